@@ -1,0 +1,118 @@
+"""From a user's function and options to a task for the loop. Runs while tracing."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ._inputs import check_residual, flat_coordinates, real_pieces, spread_bound, working_dtype
+from ._inputs import with_rest
+from ._linear.cg import CG
+from ._linear.cholesky import Cholesky
+from ._linear.system import LinearSolver
+from ._loop import Task
+from ._options import Options
+from ._problem.bounds import Box
+from ._problem.problem import Coordinates, FunctionResidual, Problem, Residual
+from ._progress import Progress
+from ._stopping import Stopping
+from ._util.arrays import Flag, Vector
+from ._util.autodiff import find_modes
+from ._util.traced import Traced, primitives
+
+# Beyond these a dense Jacobian costs more than the CG iterations that it saves.
+_ALWAYS_DENSE = 32
+_MOST_DENSE_UNKNOWNS = 512
+_MOST_DENSE_ENTRIES = 2**24
+
+
+def assemble(
+    fn: Any, start: Any, rest: Any, args: tuple[Any, ...], options: Options
+) -> tuple[Task, Coordinates]:
+    def call(x: Any) -> tuple[Any, Any]:
+        return _outputs(fn, x, args, options.has_aux)
+
+    shapes = jax.eval_shape(lambda x: call(with_rest(x, rest))[0], start)
+    check_residual(shapes)
+    dtype, eps = working_dtype(start, shapes)
+    coordinates = flat_coordinates(start, rest, dtype)
+    x0 = coordinates.ravel(start)
+    function = Traced(lambda x: call(coordinates.unravel(x)), x0)
+    modes = find_modes(lambda x: real_pieces(function(x)[0]), x0, primitives(function.jaxpr))
+    residual = FunctionResidual(function, modes)
+    solver = options.linear_solver or _default_solver(residual, x0.size)
+    problem = Problem(
+        residual=residual,
+        losses=[options.loss] * len(residual.sizes),
+        start=x0,
+        box=_box(options.bounds, start, coordinates),
+        movable=None,
+        lineariser=solver._lineariser(),
+        eps=eps,
+    )
+    return _task(problem, solver, coordinates, options), coordinates
+
+
+def _task(problem: Problem, solver: LinearSolver, x: Coordinates, options: Options) -> Task:
+    if not any(problem.residual.modes):
+        raise TypeError(
+            "`fn` can be differentiated neither forward nor in reverse. Give its callbacks a "
+            "custom_jvp, and do not combine a custom_vjp with a while_loop."
+        )
+    return Task(
+        problem=problem,
+        method=options.method._prepare(problem, x),
+        solver=solver._prepare(problem, x),
+        stopping=_stopping(problem, x, options),
+        history=options.history,
+        progress=Progress() if options.progress else None,
+        reversible=False,
+    )
+
+
+def _outputs(fn: Callable[..., Any], x: Any, args: Any, has_aux: bool) -> tuple[Any, Any]:
+    try:
+        result = fn(x, *args)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        error.add_note("jaxlm traces `fn`: use jax.numpy in it, and jnp.where in place of `if`.")
+        raise
+    if not has_aux:
+        return result, None
+    if not (isinstance(result, tuple | list) and len(result) == 2):
+        raise TypeError("With `has_aux=True`, `fn` must return a pair (residual, aux).")
+    return result[0], result[1]
+
+
+def _default_solver(residual: Residual, n: int) -> LinearSolver:
+    small = n <= _MOST_DENSE_UNKNOWNS and n * sum(residual.sizes) <= _MOST_DENSE_ENTRIES
+    return Cholesky() if small or n <= _ALWAYS_DENSE or not residual.modes.reverse else CG()
+
+
+def _box(bounds: tuple[Any, Any] | None, start: Any, coordinates: Coordinates) -> Box | None:
+    if bounds is None:
+        return None
+    lower, upper = spread_bound(bounds[0], start, -jnp.inf), spread_bound(bounds[1], start, jnp.inf)
+    return Box(coordinates.ravel(lower), coordinates.ravel(upper))
+
+
+def _stopping(problem: Problem, coordinates: Coordinates, options: Options) -> Stopping:
+    def tolerance(given: Any, multiple_of_eps: float) -> jax.Array:
+        value = multiple_of_eps * problem.eps if given is None else given
+        return jnp.asarray(value, problem.start.dtype)
+
+    def fires(x: Vector) -> Flag:
+        assert options.stop_when is not None
+        flag = jnp.asarray(options.stop_when(coordinates.unravel(x), problem.residual.outputs(x)[0]))
+        if flag.shape != () or flag.dtype != bool:
+            raise TypeError(f"`stop_when` must return one boolean, not {flag.dtype}{list(flag.shape)}.")
+        return flag
+
+    max_steps = options.max_steps
+    return Stopping(
+        ftol=tolerance(options.ftol, 1),
+        xtol=tolerance(options.xtol, 4),
+        gtol=tolerance(options.gtol, 1),
+        stop_when=None if options.stop_when is None else Traced(fires, problem.start),
+        max_steps=options.method._default_max_steps if max_steps is None else max_steps,
+    )

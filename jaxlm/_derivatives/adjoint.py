@@ -1,0 +1,31 @@
+"""What the two ways to differentiate a solve have in common."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+
+from .._loop import Result, Task
+from .._problem.problem import Problem, real_pieces
+from .._util.arrays import Scalar, Vector
+
+
+class Outputs(NamedTuple):
+    """The parts of a solution that have derivatives."""
+
+    x: Vector
+    cost: Scalar
+    residual: Any
+    aux: Any
+
+
+def outputs_at(problem: Problem, x: Vector) -> Outputs:
+    residual, aux = problem.residual.outputs(x)
+    cost = problem.cost_of([piece.astype(x.dtype) for piece in real_pieces(residual)])
+    return Outputs(x, cost, residual, aux)
+
+
+class Adjoint(eqx.Module):
+    @abc.abstractmethod
+    def _run(self, task: Task, width: int, throw: bool) -> tuple[Result, Outputs]:
+        """Solve, `width` problems at a time under `vmap`, with derivatives attached."""

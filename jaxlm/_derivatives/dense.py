@@ -1,0 +1,38 @@
+"""The pseudo-inverse of a small Hessian."""
+
+import jax
+import jax.numpy as jnp
+
+from .._linear.cholesky import restrict_matrix, solve_positive
+from .._linear.spectral import scaled_pseudo_inverse
+from .._util.arrays import Matrix, divide, matmul, root
+from .._util.lanes import when
+from .hessian import Hessian
+
+
+def pseudo_inverse(hessian: Hessian) -> Matrix:
+    """By Cholesky where that is plainly safe, and by eigenvalues otherwise.
+
+    Rank is judged with the diagonal scaled to one, so that it does not depend on units.
+    """
+    eps, identity = hessian.problem.eps, jnp.eye(hessian.x.size, dtype=hessian.x.dtype)
+    matrix = restrict_matrix(jax.vmap(hessian.operator(hessian.exact))(identity), hessian.free)
+    diagonal = jnp.abs(jnp.sum(matrix * identity, axis=1))
+    scale = divide(1, root(diagonal), 1)
+    scaled = scale[:, None] * matrix * scale[None]
+    inverse = solve_positive(scaled, identity)
+    faint = eps ** (1 / 3)
+
+    def by_eigenvalues() -> Matrix:
+        gauss_newton = restrict_matrix(jax.vmap(hessian.operator(False))(identity), hessian.free)
+        values, vectors = jnp.linalg.eigh(scaled)
+        directions, size = scale[:, None] * vectors, jnp.abs(values)
+        seen_by_jacobian = jnp.abs(jnp.sum(directions * matmul(gauss_newton, directions), axis=0))
+        # Along a curve of minimisers the curvature is not zero but as large as the gradient that
+        # the solve left. Such a direction is known by the Jacobian, which does vanish along it.
+        flat = (size <= faint) & (seen_by_jacobian <= size / 100)
+        null = flat | (size <= 4 * eps * jnp.max(size))
+        return scaled_pseudo_inverse(directions, values, null)
+
+    doubtful = ~(jnp.max(jnp.abs(inverse)) * faint < 1)
+    return when(doubtful, by_eigenvalues, scale[:, None] * inverse * scale[None])

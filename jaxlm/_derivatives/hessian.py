@@ -1,0 +1,47 @@
+"""The cost's Hessian at a solution."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from .._problem.losses import influence
+from .._problem.problem import Operator, Problem
+from .._util.arrays import Mask, Vector
+from .._util.autodiff import linearise
+
+
+class Hessian(eqx.Module):
+    """Zero in the rows and columns of unknowns that are not free."""
+
+    problem: Problem
+    x: Vector
+    free: Mask | None
+    exact: bool = eqx.field(static=True)
+
+    def restrict(self, v: Vector) -> Vector:
+        return v if self.free is None else jnp.where(self.free, v, 0)
+
+    def apply(self, v: Vector) -> Vector:
+        return self.operator(self.exact)(v)
+
+    def operator(self, exact: bool) -> Operator:
+        """The product with the Hessian, or with its Gauss-Newton part, linearised once."""
+        problem, modes = self.problem, self.problem.residual.modes
+        if exact and modes.forward:
+            product = jax.linearize(problem.gradient, self.x)[1]
+        elif exact:
+            pullback = jax.vjp(problem.gradient, self.x)[1]  # the same, by symmetry
+
+            def product(v: Vector) -> Vector:
+                return pullback(v)[0]
+
+        else:
+            pieces, push, pull = linearise(problem.residual.pieces, self.x, modes)
+
+            def influences(pieces: list) -> list:
+                return [influence(r, loss) for r, loss in zip(pieces, problem.losses, strict=True)]
+
+            def product(v: Vector) -> Vector:
+                return pull(jax.jvp(influences, (pieces,), (push(v),))[1])
+
+        return lambda v: self.restrict(product(self.restrict(v)))

@@ -1,0 +1,165 @@
+"""Derivatives from the optimality condition: H dx = −∂g/∂θ dθ on the free unknowns."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+
+from .._batch import queue
+from .._loop import Result, Task
+from .._problem.dense import Dense
+from .._problem.problem import Problem
+from .._solution import could_start
+from .._util.arrays import Mask, Vector, matmul
+from .._util.autodiff import UNDIFFERENTIABLE, transposable_jvp
+from .._util.checks import check_count
+from .._util.lanes import in_chunks, quarantine
+from .adjoint import Adjoint, Outputs, outputs_at
+from .dense import pseudo_inverse
+from .hessian import Hessian
+from .iterative import minimum_norm_solver
+
+
+class Implicit(Adjoint):
+    """Differentiate the solution itself, whatever path led to it.
+
+    Args:
+        hessian: "exact" uses JᵀJ + Σ rᵢ∇²rᵢ. "gauss_newton" drops the second term, which is
+            cheaper, and exact only where the residual is zero or linear in `x`.
+        max_steps: The most CG iterations in a matrix-free or sparse derivative; None allows 20n,
+            between 100 and 20,000. A derivative that has not converged by then is NaN.
+    """
+
+    hessian: Literal["exact", "gauss_newton"] = eqx.field(static=True, default="exact")
+    max_steps: int | None = eqx.field(static=True, default=None)
+
+    def __check_init__(self) -> None:
+        check_count("max_steps", self.max_steps)
+        if self.hessian not in ("exact", "gauss_newton"):
+            raise ValueError(f"`hessian` must be 'exact' or 'gauss_newton', not {self.hessian!r}")
+
+    def _run(self, task: Task, width: int, throw: bool) -> tuple[Result, Outputs]:
+        arrays, static = eqx.partition(task, eqx.is_array)
+
+        @jax.custom_jvp
+        def solve(arrays: Task) -> tuple[Result, Outputs]:
+            task = eqx.combine(arrays, static)
+            result = queue.solve(task, width)
+            return result, in_chunks(lambda pair: outputs_at(*pair), (task.problem, result.x), width)
+
+        @functools.partial(solve.defjvp, symbolic_zeros=True)
+        def solve_jvp(primals: tuple[Task], tangents: tuple[Task]) -> Any:
+            result, outputs = solve(*primals)
+            healthy = could_start(result.status)
+            x, arrays = jax.tree.map(lambda a: quarantine(healthy, a), (outputs.x, primals[0]))
+            task = eqx.combine(arrays, static)
+            with_inputs, inputs, changes = _moving_inputs(task.problem, tangents[0].problem)
+            changes = jax.jvp(
+                lambda moving: [quarantine(healthy, a) for a in moving], (inputs,), (changes,)
+            )[1]
+            try:
+                moved = self._tangents(task, x, with_inputs, inputs, changes, width, throw)
+            except UNDIFFERENTIABLE as error:
+                if all(task.problem.residual.modes):
+                    raise
+                raise TypeError(_NO_SECOND_DERIVATIVE) from error
+            moved = jax.tree.map(
+                lambda t: t if t.dtype == jax.dtypes.float0 else jnp.where(healthy, t, 0), moved
+            )
+            return (result, outputs), (zero_from_primal(result, symbolic_zeros=True), moved)
+
+        return solve(arrays)
+
+    def _tangents(
+        self,
+        task: Task,
+        x: Vector,
+        with_inputs: Callable[[list[Any]], Problem],
+        inputs: list[Any],
+        changes: list[Any],
+        width: int,
+        throw: bool,
+    ) -> Outputs:
+        problem, modes = task.problem, task.problem.residual.modes
+        free, place = _holds(problem, x)
+        hessian = Hessian(problem, problem.inside(x), free, self.hessian == "exact")
+
+        def held_and_gradient(inputs: list[Any]) -> tuple[Vector, Vector]:
+            changed = with_inputs(inputs)
+            held = place(changed)
+            return held, changed.gradient(changed.inside(held))
+
+        def invert(_: Any, rhs: Vector) -> Vector:
+            return inverse(rhs)
+
+        # Higher derivatives come from the product, so the inverse needs none of its own.
+        frozen, parts = _frozen((hessian, task))
+        if isinstance(problem.lineariser, Dense):
+            inverse = functools.partial(matmul, in_chunks(pseudo_inverse, frozen, width))
+        else:
+            inverse = minimum_norm_solver(frozen, parts.solver, self.max_steps, throw)
+        d_held, d_gradient = transposable_jvp(held_and_gradient, inputs, changes, modes)
+        rhs = -hessian.restrict(d_gradient)
+        dx = d_held + lax.custom_linear_solve(hessian.apply, rhs, invert, symmetric=True)
+
+        def other_outputs(pair: tuple[Vector, list[Any]]) -> Outputs:
+            changed = with_inputs(pair[1])
+            return outputs_at(changed, changed.inside(pair[0]))._replace(x=None)
+
+        return transposable_jvp(other_outputs, (x, inputs), (dx, changes), modes)._replace(x=dx)
+
+
+_NO_SECOND_DERIVATIVE = (
+    "The derivative of a solve needs second derivatives of `fn`, and `fn` has none. If it calls "
+    "Diffrax, pass `adjoint=diffrax.DirectAdjoint()` to `diffeqsolve`. If it uses a custom_vjp, "
+    "write the rule in differentiable operations, or as a custom_jvp."
+)
+
+
+def _frozen(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
+
+
+def _moving_inputs(problem: Problem, tangent: Problem) -> tuple[Any, list[Any], list[Any]]:
+    """The inputs that have tangents, those tangents, and a way to put new inputs in.
+
+    The others must stay out of the derivative: the slope in a fixed input may well be infinite.
+    """
+    leaves, structure = jax.tree.flatten(problem)
+    changes = structure.flatten_up_to(tangent)
+    moving = [
+        k
+        for k, change in enumerate(changes)
+        if not isinstance(change, SymbolicZero) and eqx.is_inexact_array(leaves[k])
+    ]
+
+    def with_inputs(inputs: list[Any]) -> Problem:
+        new = dict(zip(moving, inputs, strict=True))
+        return jax.tree.unflatten(structure, [new.get(k, leaf) for k, leaf in enumerate(leaves)])
+
+    return with_inputs, [leaves[k] for k in moving], [changes[k] for k in moving]
+
+
+def _holds(problem: Problem, x: Vector) -> tuple[Mask | None, Callable[[Problem], Vector]]:
+    """Which unknowns are free, and x as a function of the bounds and starts that hold the rest."""
+    free, held = problem.movable, None
+    if problem.box is not None:
+        frozen, at = _frozen((problem, x))
+        held = frozen.box.holds(at, frozen.gradient(frozen.inside(at)))
+        unheld = ~(held[0] | held[1])
+        free = unheld if free is None else free & unheld
+
+    def place(changed: Problem) -> Vector:
+        placed = x
+        if changed.box is not None and held is not None:
+            placed = jnp.where(held[0], changed.box.lower, jnp.where(held[1], changed.box.upper, x))
+        if changed.movable is not None:
+            placed = jnp.where(changed.movable, placed, changed.start)
+        return placed
+
+    return free, place

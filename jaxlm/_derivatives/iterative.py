@@ -1,0 +1,83 @@
+"""The minimum-norm solve with a large Hessian, from products alone."""
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from .._linear.krylov import conjugate_gradient
+from .._linear.system import Diagonal, LinearSolver, System
+from .._problem.matrix_free import random_signs
+from .._problem.problem import Operator
+from .._util.arrays import Vector, divide, inner, root
+from .._util.lanes import when
+from .hessian import Hessian
+
+_NOT_CONVERGED = (
+    "The linear solve for the derivative did not converge. Raise `Implicit(max_steps=...)`, give "
+    "`CG` a preconditioner, or use a direct `linear_solver`."
+)
+
+
+def minimum_norm_solver(
+    hessian: Hessian, solver: LinearSolver, max_steps: int | None, throw: bool
+) -> Operator:
+    """b -> H⁺b, by CG with the forward solver's preconditioner. NaN if that fails.
+
+    On a singular H, CG diverges unless b is in the range, and returns a solution of least norm
+    in the wrong metric. So if a probe finds a null direction, both are projected.
+    """
+    problem, eps = hessian.problem, hessian.problem.eps
+    max_steps = max_steps or min(max(20 * hessian.x.size, 100), 20_000)
+    rtol = eps**0.75
+
+    def solve(rhs: Vector) -> Vector:
+        point = problem.evaluate(hessian.x)
+        point = eqx.tree_at(lambda p: p.free, point, hessian.free, is_leaf=lambda a: a is None)
+        scale = jnp.where(point.column_norms > 0, point.column_norms, 1)
+        faint = jnp.asarray(eps ** (2 / 3), scale.dtype)
+        system = System.at(problem, point, faint, Diagonal(scale, is_scaled=True), faint)
+        approximate_inverse = solver._approximate_inverse(system)
+        apply = hessian.operator(hessian.exact)
+
+        def gauss_newton(v: Vector) -> Vector:
+            return hessian.restrict(system.gauss_newton(v))
+
+        def precondition(v: Vector) -> Vector:
+            return hessian.restrict(approximate_inverse(v))
+
+        def reproduce(v: Vector, precondition: Operator) -> tuple[Vector, Vector]:
+            """The part of v that J sees, and the number of iterations that finding it took."""
+            return conjugate_gradient(gauss_newton, gauss_newton(v), precondition, rtol, max_steps)
+
+        def project(v: Vector) -> Vector:
+            def projected() -> Vector:
+                seen, steps = reproduce(v, lambda r: r)
+                return jnp.where(steps < max_steps, seen, jnp.nan)
+
+            return when(singular, projected, v)
+
+        # Unequal sizes, or the signs could be orthogonal to a null direction such as (1, −1).
+        probe = random_signs(scale, 1) * (2 + jnp.sin(jnp.arange(scale.size, dtype=scale.dtype)))
+        probe = hessian.restrict(probe / scale)
+        unseen = probe - reproduce(probe, precondition)[0]
+        length = inner(scale * unseen, scale * unseen)
+        singular = (
+            (length > eps**0.25)
+            & (inner(unseen, gauss_newton(unseen)) <= eps**0.625 * length)
+            & (jnp.abs(inner(unseen, apply(unseen))) <= eps ** (1 / 3) * length)
+        )
+
+        def regular(v: Vector) -> Vector:
+            # The null space is only as flat as the solve was converged, which CG must not chase.
+            return apply(v) + jnp.where(singular, faint, 0) * scale**2 * v
+
+        rhs = project(hessian.restrict(rhs))
+        solution, _ = conjugate_gradient(regular, rhs, precondition, rtol, max_steps)
+        size = jnp.max(jnp.abs(rhs / scale))
+        error, wanted = (divide(v / scale, size) for v in (regular(solution) - rhs, rhs))
+        converged = root(inner(error, error)) <= eps**0.4 * root(inner(wanted, wanted))
+        solution = project(jnp.where(converged & jnp.isfinite(size), solution, jnp.nan))
+        if throw:
+            solution = eqx.error_if(solution, ~jnp.all(jnp.isfinite(solution)), _NOT_CONVERGED)
+        return solution
+
+    return solve

@@ -1,0 +1,40 @@
+"""Derivatives of the iteration itself."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+from jax import lax
+
+from .. import _loop
+from .._loop import Result, Task
+from .._solution import Status
+from .._stopping import input_status
+from .._util.arrays import count, select
+from .._util.lanes import quarantine
+from .adjoint import Adjoint, Outputs, outputs_at
+
+
+class Unrolled(Adjoint):
+    """Differentiate the steps that were taken, for a solve that is stopped early on purpose.
+
+    Unlike `Implicit`, this is the true derivative of the result at any point, and it includes
+    the dependence on `x0`. Memory grows as the square root of `max_steps`.
+    """
+
+    def _run(self, task: Task, width: int, throw: bool) -> tuple[Result, Outputs]:
+        if task.progress is not None:
+            raise ValueError("`progress` cannot be used with `Unrolled()`, which repeats steps.")
+        task = dataclasses.replace(task, reversible=True)
+        arrays, static = eqx.partition(task, eqx.is_array)
+        frozen = eqx.combine(lax.stop_gradient(arrays), static)
+        first = frozen.problem.evaluate(frozen.problem.project(frozen.problem.start))
+        fault = input_status(frozen.problem, first)
+        healthy = fault == Status.RUNNING.value
+
+        task = eqx.combine(jax.tree.map(lambda a: quarantine(healthy, a), arrays), static)
+        result = _loop.run(task)
+        outputs = outputs_at(task.problem, result.x)
+        failure = Result(first.x, first.grad_norm, count(0), fault, _loop.start(frozen).history)
+        result = lax.stop_gradient(select(healthy, result, failure))
+        return result, select(healthy, outputs, outputs_at(frozen.problem, first.x))

@@ -1,0 +1,1 @@
+"""Solvers for the damped linear subproblem, and their preconditioners."""

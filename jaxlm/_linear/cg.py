@@ -1,0 +1,84 @@
+"""Truncated conjugate gradients on the normal equations."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+
+from .._problem.matrix_free import MatrixFree
+from .._problem.problem import Coordinates, Lineariser, Operator, Problem
+from .._util.arrays import Count, Vector
+from .._util.checks import check_count, check_range, check_type
+from .krylov import conjugate_gradient
+from .preconditioners import Preconditioner, UserPreconditioner
+from .system import LinearSolver, System
+
+
+class Iterative(LinearSolver):
+    """A solver that runs CG on the subproblem or on a part of it."""
+
+    max_steps: int | None
+    rtol: float | None
+
+    def __check_init__(self) -> None:
+        check_count("max_steps", self.max_steps)
+        check_range("rtol", self.rtol, 0, 1, ends="[)")
+
+    def _iterate(
+        self, system: System, apply: Operator, rhs: Vector, precondition: Operator
+    ) -> tuple[Vector, Count]:
+        # Rounding delays CG well past the n steps that it needs in exact arithmetic.
+        max_steps = self.max_steps or min(10 * rhs.size, 2000)
+        rtol = system.forcing if self.rtol is None else self.rtol
+        return conjugate_gradient(
+            apply,
+            rhs,
+            precondition,
+            jnp.maximum(rtol, system.problem.eps),
+            max_steps,
+            settle=self.rtol is None,
+            reversible=system.reversible,
+        )
+
+
+class CG(Iterative):
+    """Conjugate gradients from zero, on products with J and Jᵀ. No matrix is formed.
+
+    Args:
+        preconditioner: `Nystrom()`, `SplitPreconditioner()`, or a function that maps a pytree
+            like `x0` through a positive definite approximation of (JᵀJ)⁻¹. None uses the
+            method's column scaling, or block Jacobi for a `SparseProblem`.
+        max_steps: The most iterations for one step. None allows 10n, up to 2000.
+        rtol: The relative residual at which to stop. None tightens it as the solve converges.
+    """
+
+    preconditioner: Any
+
+    def __init__(
+        self,
+        preconditioner: Preconditioner | Callable[[Any], Any] | None = None,
+        max_steps: int | None = None,
+        rtol: float | None = None,
+    ) -> None:
+        kinds = Preconditioner, Callable, type(None)
+        check_type("preconditioner", preconditioner, kinds, "a function or jaxlm.Nystrom()")
+        self.preconditioner, self.max_steps, self.rtol = preconditioner, max_steps, rtol
+
+    def _lineariser(self) -> Lineariser:
+        return MatrixFree()
+
+    def _prepare(self, problem: Problem, coordinates: Coordinates) -> "CG":
+        if not callable(self.preconditioner):
+            return self
+        traced = UserPreconditioner(self.preconditioner, problem, coordinates)
+        return CG(traced, self.max_steps, self.rtol)
+
+    def _approximate_inverse(self, system: System) -> Operator:
+        jacobi = super()._approximate_inverse(system)
+        return jacobi if self.preconditioner is None else self.preconditioner._build(system, jacobi)
+
+    def _solve(self, system: System) -> tuple[Vector, Count]:
+        # The papers' methods, which have no scaling, rely on CG's first step being Cauchy's.
+        plain = self.preconditioner is None and not system.metric.is_scaled
+        inverse = (lambda v: v) if plain else self._approximate_inverse(system)
+        return self._iterate(system, system.apply, system.rhs, lambda v: system.restrict(inverse(v)))

@@ -1,0 +1,69 @@
+"""The preconditioned conjugate gradient iteration."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+from .._problem.problem import Operator
+from .._util.arrays import Count, Flag, Scalar, Vector, count, divide, inner
+from .._util.loops import while_loop
+
+
+class _State(NamedTuple):
+    x: Vector
+    residual: Vector
+    direction: Vector
+    size: Scalar  # the squared residual in the preconditioner's norm, which is free of units
+    gain: Scalar  # twice the decrease of the quadratic so far
+    steps: Count
+    going: Flag
+
+
+def conjugate_gradient(
+    apply: Operator,
+    rhs: Vector,
+    precondition: Operator,
+    rtol: ArrayLike,
+    max_steps: int,
+    *,
+    settle: bool = False,
+    reversible: bool = False,
+) -> tuple[Vector, Count]:
+    """Solve apply(x) = rhs from zero, to a relative residual of `rtol`.
+
+    With `settle`, also go on while iterations gain more than half as much as the average one
+    (Nash and Sofer's test). A small residual alone can hide most of the decrease when the matrix
+    is ill-conditioned.
+    """
+
+    def iterate(state: _State) -> _State:
+        product = apply(state.direction)
+        curvature = inner(state.direction, product)
+        length = jnp.sign(curvature) * divide(state.size, jnp.abs(curvature))
+        residual = state.residual - length * product
+        smoothed = precondition(residual)
+        size = inner(residual, smoothed)
+        gain, steps = state.gain + length * state.size, state.steps + 1
+        going = size > target
+        if settle:
+            going |= (2 * steps * length * state.size > gain) & (size > 1e-6 * target)
+        return _State(
+            x=state.x + length * state.direction,
+            residual=residual,
+            direction=smoothed + divide(size, state.size) * state.direction,
+            size=size,
+            gain=gain,
+            steps=steps,
+            going=going & (steps < max_steps) & (curvature != 0),
+        )
+
+    # Working on a right-hand side of size one keeps the squares inside float32's range.
+    magnitude = jnp.max(jnp.abs(rhs))
+    unit = divide(rhs, magnitude, rhs)
+    direction = precondition(unit)
+    size = inner(unit, direction)
+    target = jnp.asarray(rtol, size.dtype) ** 2 * size
+    start = _State(jnp.zeros_like(rhs), unit, direction, size, 0 * size, count(0), size > 0)
+    end = while_loop(lambda s: s.going, iterate, start, limit=max_steps, reversible=reversible)
+    return magnitude * end.x, end.steps

@@ -1,0 +1,37 @@
+"""Preconditioners for matrix-free CG."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+
+from .._problem.problem import Coordinates, Operator, Problem
+from .._util.arrays import Vector
+from .._util.traced import Traced
+from .system import System
+
+
+class Preconditioner(eqx.Module):
+    @abc.abstractmethod
+    def _build(self, system: System, jacobi: Operator) -> Operator:
+        """An approximate inverse of the system's matrix, given the inverse of its diagonal."""
+
+
+class UserPreconditioner(Preconditioner):
+    function: Traced
+
+    def __init__(self, function: Callable[[Any], Any], problem: Problem, x: Coordinates) -> None:
+        def on_vector(v: Vector) -> Vector:
+            given = x.unravel(v)
+            result = function(given)
+            expected, found = (jax.tree.map(jax.numpy.shape, eqx.filter(t, eqx.is_array)) for t in (given, result))
+            if expected != found:
+                raise ValueError(f"`preconditioner` must return shapes {expected}, not {found}.")
+            return x.ravel(result).astype(v.dtype)
+
+        self.function = Traced(on_vector, problem.start)
+
+    def _build(self, system: System, jacobi: Operator) -> Operator:
+        return self.function

@@ -1,0 +1,33 @@
+"""QR on the stacked least-squares form of the subproblem."""
+
+import jax.numpy as jnp
+from jax.scipy.linalg import cho_solve, solve_triangular
+
+from .._problem.dense import Triangular
+from .._problem.problem import Lineariser
+from .._util.arrays import Count, Vector, count, matmul, root
+from .system import LinearSolver, System, diagonal_matrix
+
+
+class QR(LinearSolver):
+    """Minimise ‖[J; √γ L]s + [r; 0]‖ by QR.
+
+    Slower than `Cholesky`, but it resolves Jacobians with condition numbers up to 1/ε and not
+    1/√ε, which matters most in float32.
+    """
+
+    def _lineariser(self) -> Lineariser:
+        return Triangular()
+
+    def _solve(self, system: System) -> tuple[Vector, Count]:
+        factor, n = system.point.jacobian, system.gradient.size
+        guard = root(system.safeguard(n * system.problem.eps))
+        rows = jnp.concatenate([factor[:, :n], root(system.damping) * system.metric.matrix()])
+        if system.free is not None:
+            rows, guard = jnp.where(system.free[None], rows, 0), jnp.where(system.free, guard, 1)
+        q, r = jnp.linalg.qr(jnp.concatenate([rows, diagonal_matrix(guard)]))
+        step = -solve_triangular(r, matmul(factor[:, n], q[: len(factor)]))
+        if system.gradient is not system.point.gradient:
+            # Bounds and acceleration change the right-hand side by a vector that is not Jᵀr.
+            step -= cho_solve((r, False), system.restrict(system.gradient - system.point.gradient))
+        return system.restrict(step), count(0)

@@ -1,0 +1,190 @@
+"""The one iteration that every method, solver and batch runs.
+
+    for j = 0, 1, 2, ...
+        evaluate the point that was proposed
+        ρ = actual decrease / predicted decrease
+        move there if the method accepts ρ, and update the damping
+        solve the subproblem for the next proposal
+        stop if that proposal shows that nothing is left to gain
+
+The start is the first proposal, so the residual is compiled once, and a lane of a batch can take
+up a new problem at no extra cost.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ._linear.system import LinearSolver
+from ._methods.method import Method, Proposal, Trial
+from ._problem.dense import Dense
+from ._problem.problem import Point, Problem
+from ._progress import Progress
+from ._solution import History, Status
+from ._stopping import Stopping, Watch, cost_noise, first_of, input_status, update_watch, verdict
+from ._util.arrays import Count, Flag, Scalar, Vector, count, divide, inner, select
+from ._util.lanes import when
+from ._util.loops import while_loop
+
+_LOOSEST_FORCING = 0.1
+
+
+class Task(eqx.Module):
+    """A problem, and the parts that solve it."""
+
+    problem: Problem
+    method: Method
+    solver: LinearSolver
+    stopping: Stopping
+    history: bool = eqx.field(static=True)
+    progress: Progress | None = eqx.field(static=True)
+    reversible: bool = eqx.field(static=True)
+
+
+class Result(NamedTuple):
+    x: Vector
+    grad_norm: Scalar
+    steps: Count
+    status: Count
+    history: History | None
+
+
+class State(NamedTuple):
+    point: Point
+    proposal: Proposal
+    method: Any
+    watch: Watch
+    steps: Count
+    status: Count
+    history: History | None
+
+    @property
+    def running(self) -> Flag:
+        return self.status == Status.RUNNING.value
+
+    @property
+    def result(self) -> Result:
+        return Result(self.point.x, self.point.grad_norm, self.steps, self.status, self.history)
+
+
+def run(task: Task) -> Result:
+    def turn(state: State) -> State:
+        state = step(task, state)
+        if task.progress is not None:
+            task.progress.report(state.steps, ~state.running, cost=state.point.cost)
+        return state
+
+    limit = task.stopping.max_steps + 1
+    end = while_loop(lambda s: s.running, turn, start(task), limit=limit, reversible=task.reversible)
+    return end.result
+
+
+def start(task: Task) -> State:
+    point = task.problem.before_start()
+    zero = jnp.zeros_like(point.cost)
+    history = None
+    if task.history:
+        blank = jnp.full(task.stopping.max_steps, jnp.nan, zero.dtype)
+        unused = jnp.zeros(blank.shape, bool), jnp.zeros(blank.shape, jnp.int32)
+        history = History(blank, blank, blank, blank, *unused)
+    return State(
+        point=point,
+        proposal=Proposal(point.x, zero, zero, count(0), point.gradient, zero),
+        method=jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), task.method._init(point)),
+        watch=Watch(count(0), point.column_norms),
+        steps=count(-1),
+        status=count(Status.RUNNING),
+        history=history,
+    )
+
+
+def step(task: Task, state: State) -> State:
+    problem, method, stopping = task.problem, task.method, task.stopping
+    first, steps = state.steps < 0, state.steps + 1
+
+    candidate, gain_ratio = _try(task, state)
+    accepted = method._accepts(gain_ratio)
+    point = select(first | accepted, candidate, state.point)
+    trial = Trial(state.proposal, state.point, point, gain_ratio, accepted)
+    memory = select(first, method._init(point), method._update(state.method, trial))
+    memory = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), memory, state.method)
+    fresh = Watch(count(0), point.column_norms)
+    watch = select(first, fresh, lax.stop_gradient(update_watch(state.watch, trial, problem.eps)))
+
+    fault = input_status(problem, point)
+    fired = stopping.stop_when is not None and stopping.stop_when(lax.stop_gradient(point.x))
+    status = first_of((fault != Status.RUNNING.value, fault), (fired, Status.STOP_WHEN))
+
+    def propose() -> Proposal:
+        system = method._system(problem, point, memory, _forcing(trial))
+        return method._propose(system.replace(reversible=task.reversible), task.solver, memory)
+
+    if isinstance(problem.lineariser, Dense):
+        proposal = propose()  # cheaper than a branch
+    else:
+        proposal = when(status == Status.RUNNING.value, propose, state.proposal)
+    converged = verdict(stopping, problem, point, proposal, watch)
+    status = first_of(
+        (status != Status.RUNNING.value, status),
+        (converged != Status.RUNNING.value, converged),
+        (steps >= stopping.max_steps, Status.MAX_STEPS),
+    )
+    return State(point, proposal, memory, watch, steps, status, _record(state, trial))
+
+
+def _try(task: Task, state: State) -> tuple[Point, Scalar]:
+    """Evaluate the proposal. The gain ratio is −inf if it is of no use."""
+    problem, point, proposal = task.problem, state.point, state.proposal
+    usable = jnp.all(jnp.isfinite(proposal.x))
+    if task.reversible:
+        # A NaN that is evaluated and then discarded would still spoil the gradient.
+        frozen = jax.tree.map(lax.stop_gradient, (problem, proposal.x, point))
+        usable &= frozen[0].evaluate(*frozen[1:]).is_finite
+    candidate = problem.evaluate(jnp.where(usable, proposal.x, point.x), point)
+    usable &= candidate.is_finite & (proposal.predicted > 0)
+    if problem.box is not None:
+        # Where the slope on a bound is infinite no step could leave it, so do not land there.
+        leaving = problem.box.touches(candidate.x) & candidate.free
+        steep = problem.eps**0.25 * candidate.column_norms > point.column_norms
+        usable &= ~jnp.any(leaving & steep & (point.column_norms > 0) & (candidate.x != point.x))
+    usable &= ~jnp.any(candidate.column_norms < task.method.collapse * point.column_norms) | (candidate.cost < task.method.collapse**2*point.cost)
+
+    # Near the solution the difference of two costs is all rounding, while the gradients still
+    # measure it, by the trapezoidal rule.
+    actual = point.cost - candidate.cost
+    blurred = jnp.maximum(jnp.abs(actual), proposal.predicted) <= cost_noise(point, problem.eps)
+    trapezoid = -inner(point.gradient + candidate.gradient, candidate.x - point.x) / 2
+    ratio = jnp.where(
+        blurred,
+        lax.stop_gradient(divide(trapezoid, proposal.predicted)),
+        divide(actual, jnp.where(blurred, 0, proposal.predicted)),
+    )
+    cost = jnp.where(blurred, jnp.minimum(point.cost, candidate.cost), candidate.cost)
+    return eqx.tree_at(lambda p: p.cost, candidate, cost), jnp.where(usable, ratio, -jnp.inf)
+
+
+def _forcing(trial: Trial) -> Scalar:
+    """Eisenstat and Walker's tolerance: solve as finely as the outer iteration converges."""
+    before, after = lax.stop_gradient((trial.before.grad_norm, trial.after.grad_norm))
+    return jnp.clip(divide(after, before, 1) ** 2, 1e-4, _LOOSEST_FORCING)
+
+
+def _record(state: State, trial: Trial) -> History | None:
+    if state.history is None:
+        return None
+    row = History(
+        trial.before.cost,
+        trial.before.grad_norm,
+        trial.proposal.damping,
+        trial.gain_ratio,
+        trial.accepted,
+        trial.proposal.inner_steps,
+    )
+    return jax.tree.map(
+        lambda rows, value: rows.at[state.steps].set(value, mode="drop", wrap_negative_indices=False),
+        state.history,
+        lax.stop_gradient(row),
+    )

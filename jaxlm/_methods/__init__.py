@@ -1,0 +1,1 @@
+"""Methods: how a step is proposed, judged and damped."""

@@ -1,0 +1,150 @@
+"""Rules for the damping γ."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from .._util.arrays import Flag, Scalar, divide, epsilon
+from .._util.checks import check_range
+
+
+class StepReport(NamedTuple):
+    """What a damping rule learns from one step."""
+
+    cost: Scalar  # at the point that the step left
+    grad_norm: Scalar  # likewise
+    damping: Scalar
+    gain_ratio: Scalar  # actual over predicted decrease; −inf if the step was not finite
+    accepted: Flag
+    curvature: Scalar  # ‖Js‖² / ‖Ds‖²: damping of this size would have halved the step
+
+
+class Damping(eqx.Module):
+    """A rule for γ. Subclass it, and pass an instance as `LM(damping=...)`.
+
+    The state is any pytree of arrays. A step is accepted if its gain ratio is at least `eta`.
+    """
+
+    eta: float = eqx.field(default=0.01, kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_range("eta", self.eta, 0, 1)
+
+    @abc.abstractmethod
+    def init(self, cost: Scalar, grad_norm: Scalar, curvature: Scalar) -> Any:
+        """The state at the start, where `curvature` is the largest diagonal entry of D⁻¹JᵀJD⁻¹."""
+
+    @abc.abstractmethod
+    def value(self, state: Any, cost: Scalar, grad_norm: Scalar) -> Scalar:
+        """γ at a point with this cost and gradient norm."""
+
+    @abc.abstractmethod
+    def update(self, state: Any, step: StepReport) -> Any:
+        """The state after a step, accepted or not."""
+
+
+class _NielsenState(NamedTuple):
+    damping: Scalar
+    cost: Scalar  # at which the damping has that value
+    growth: Scalar
+
+
+class Nielsen(Damping):
+    """γ = μ‖F‖²/‖F₀‖², with Nielsen's smooth update of μ."""
+
+    initial: float = 1e-3
+    fastest: float = 1 / 3
+    jump: float = 0.5
+    power: float = 1.0
+
+    def __check_init__(self) -> None:
+        check_range("damping", self.initial)
+
+    def init(self, cost: Scalar, grad_norm: Scalar, curvature: Scalar) -> _NielsenState:
+        return _NielsenState(self.initial * curvature, cost, jnp.full_like(cost, 2))
+
+    def value(self, state: _NielsenState, cost: Scalar, grad_norm: Scalar) -> Scalar:
+        return state.damping * divide(cost, state.cost)**self.power
+
+    def update(self, state: _NielsenState, step: StepReport) -> _NielsenState:
+        agreement = 2 * jnp.clip(step.gain_ratio, 0, 1) - 1
+        eased = step.damping * jnp.maximum(self.fastest, 1 - agreement**3)
+        # Damping far below the curvature does nothing, so a rejection skips that range.
+        raised = state.growth * jnp.maximum(step.damping, self.jump * step.curvature)
+        damping = jnp.where(step.accepted, eased, raised)
+        return _NielsenState(
+            jnp.maximum(damping, epsilon(damping) ** 2 * step.curvature),
+            step.cost,
+            jnp.where(step.accepted, 2, 2 * state.growth),
+        )
+
+
+class _Published(Damping):
+    """The constants that the papers' rules share. μ grows by `lam` after a rejection."""
+
+    lam: float
+    mu0: float
+    mu_min: float
+
+    def __check_init__(self) -> None:
+        check_range("lam", self.lam, 1)
+        check_range("mu0", self.mu0)
+        check_range("mu_min", self.mu_min)
+
+
+class _Remembering(_Published):
+    """Bergou, Diouane and Kungurtsev's rules, whose state is μ and the last good value μ̄."""
+
+    def init(self, cost: Scalar, grad_norm: Scalar, curvature: Scalar) -> tuple[Scalar, Scalar]:
+        return jnp.full_like(cost, self.mu0), jnp.full_like(cost, self.mu0)
+
+    @abc.abstractmethod
+    def _on_success(self, mu: Scalar, good: Scalar, lowered: Scalar) -> tuple[Scalar, Scalar]: ...
+
+    def update(self, state: tuple[Scalar, Scalar], step: StepReport) -> tuple[Scalar, Scalar]:
+        mu, good = state
+        success = self._on_success(mu, good, jnp.maximum(good / self.lam, self.mu_min))
+        return (
+            jnp.where(step.accepted, success[0], self.lam * mu),
+            jnp.where(step.accepted, success[1], good),
+        )
+
+
+class Bergou2020(_Remembering):
+    variant: int = eqx.field(static=True)
+
+    def value(self, state: tuple[Scalar, Scalar], cost: Scalar, grad_norm: Scalar) -> Scalar:
+        return state[0] * 2 * cost
+
+    def _on_success(self, mu: Scalar, good: Scalar, lowered: Scalar) -> tuple[Scalar, Scalar]:
+        return lowered if self.variant == 1 else good, mu
+
+
+class Bergou2017(_Remembering):
+    def value(self, state: tuple[Scalar, Scalar], cost: Scalar, grad_norm: Scalar) -> Scalar:
+        return state[0] * grad_norm**2
+
+    def _on_success(self, mu: Scalar, good: Scalar, lowered: Scalar) -> tuple[Scalar, Scalar]:
+        return lowered, lowered
+
+
+class ZhaoFan(_Published):
+    eta1: float
+    eta2: float
+
+    def __check_init__(self) -> None:
+        check_range("eta1", self.eta1)
+        check_range("eta2", self.eta2)
+
+    def init(self, cost: Scalar, grad_norm: Scalar, curvature: Scalar) -> Scalar:
+        return jnp.full_like(cost, self.mu0)
+
+    def value(self, state: Scalar, cost: Scalar, grad_norm: Scalar) -> Scalar:
+        return state * grad_norm
+
+    def update(self, state: Scalar, step: StepReport) -> Scalar:
+        lowered = jnp.maximum(state * self.lam / (self.lam + 1), self.mu_min)
+        kept = jnp.where(step.damping > self.eta2, lowered, state)
+        return jnp.where(~step.accepted | (step.damping < self.eta1), self.lam * state, kept)

@@ -1,0 +1,167 @@
+"""Levenberg-Marquardt with a gain-ratio test: the default method and the papers' presets."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from .._linear.system import Diagonal, LinearSolver, System
+from .._problem.losses import reweigh
+from .._problem.problem import Coordinates, Point, Problem
+from .._util.arrays import Flag, Scalar, Vector, divide, inner
+from .._util.autodiff import linearise
+from .._util.checks import check_type
+from .damping import Bergou2017, Bergou2020, Damping, Nielsen, StepReport, ZhaoFan
+from .method import Method, Proposal, Trial, damped_step
+
+# Transtrum and Sethna's limit 2‖a‖ ≤ 1.5‖v‖ on the acceleration, squared.
+_ACCELERATION_LIMIT = 0.75**2
+
+
+class _State(NamedTuple):
+    rule: Any
+    column_norms: Vector
+
+
+class LM(Method):
+    """Levenberg-Marquardt: solve (JᵀJ + γD²)s = −g, and take s if the cost falls as predicted.
+
+    Args:
+        damping: A `Damping` rule, or the first γ of the default rule. The default rule keeps γ
+            proportional to the cost, and adapts the factor to the gain ratio.
+        scale: Whether D follows the Jacobian's column norms, which makes the steps independent
+            of the units of `x`. Otherwise D = I.
+        geodesic: Whether to bend each step along the residual's curvature. It about doubles the
+            cost of a step, and saves many steps in a narrow curved valley.
+    """
+
+    damping: Damping
+    scale: bool = eqx.field(static=True)
+    geodesic: bool = eqx.field(static=True)
+    decay: float = 1.0
+    collapse: float = 0.0
+
+    def __init__(
+        self, damping: Damping | float | None = None, scale: bool = True, geodesic: bool = False
+    ) -> None:
+        check_type("scale", scale, bool, "True or False")
+        check_type("geodesic", geodesic, bool, "True or False")
+        if not isinstance(damping, Damping):
+            damping = Nielsen() if damping is None else Nielsen(damping)
+        self.damping, self.scale, self.geodesic = damping, scale, geodesic
+
+    @classmethod
+    def bergou(
+        cls,
+        variant: int = 1,
+        *,
+        eta: float = 0.01,
+        lam: float = 5.0,
+        mu0: float = 1.0,
+        mu_min: float = 1e-16,
+    ) -> "LM":
+        """Bergou, Diouane and Kungurtsev (2020): γ = μ‖F‖².
+
+        A rejection multiplies μ by `lam`. An acceptance returns it to the last good value μ̄
+        (variant 2), or to μ̄ / `lam` (variant 1).
+        """
+        if variant not in (1, 2):
+            raise ValueError(f"`variant` must be 1 or 2, not {variant!r}")
+        return cls(Bergou2020(lam, mu0, mu_min, variant, eta=eta), scale=False)
+
+    @classmethod
+    def bergou_2017(
+        cls, *, eta: float = 0.01, lam: float = 2.0, mu0: float = 1.0, mu_min: float = 1e-16
+    ) -> "LM":
+        """Bergou, Diouane and Kungurtsev (2017): γ = μ‖g‖²."""
+        return cls(Bergou2017(lam, mu0, mu_min, eta=eta), scale=False)
+
+    @classmethod
+    def zhao_fan(
+        cls,
+        *,
+        eta: float = 0.01,
+        lam: float = 5.0,
+        mu0: float = 1.0,
+        mu_min: float = 1e-16,
+        eta1: float = 0.1,
+        eta2: float = 0.9,
+    ) -> "LM":
+        """Zhao and Fan's rule as the 2020 paper states it: γ = μ‖g‖, steered to [eta1, eta2]."""
+        return cls(ZhaoFan(lam, mu0, mu_min, eta1, eta2, eta=eta), scale=False)
+
+    def _prepare(self, problem: Problem, coordinates: Coordinates) -> "LM":
+        if self.geodesic and not problem.residual.modes.forward:
+            raise ValueError(
+                "`LM(geodesic=True)` needs forward-mode derivatives, which `fn` lacks because it "
+                "uses a custom_vjp. Use `LM()`."
+            )
+        return self
+
+    @property
+    def _default_max_steps(self) -> int:
+        return 2000 if isinstance(self.damping, Nielsen) else 10_000
+
+    def _metric(self, column_norms: Vector) -> Diagonal:
+        if not self.scale:
+            return Diagonal(jnp.ones_like(column_norms), is_scaled=False)
+        return Diagonal(jnp.where(column_norms > 0, column_norms, 1), is_scaled=True)
+
+    def _init(self, point: Point) -> _State:
+        norms = point.restrict(point.column_norms)
+        curvature = jnp.max(norms / self._metric(norms).scale) ** 2
+        return _State(self.damping.init(point.cost, point.grad_norm, curvature), norms)
+
+    def _system(self, problem: Problem, point: Point, state: _State, forcing: Scalar) -> System:
+        damping = self.damping.value(state.rule, point.cost, point.grad_norm)
+        metric = self._metric(state.column_norms)
+        return System.at(problem, point, jnp.asarray(damping, point.x.dtype), metric, forcing)
+
+    def _propose(self, system: System, solver: LinearSolver, state: _State) -> Proposal:
+        proposal = damped_step(system, solver)
+        return _accelerate(system, solver, proposal) if self.geodesic else proposal
+
+    def _accepts(self, gain_ratio: Scalar) -> Flag:
+        return gain_ratio >= self.damping.eta
+
+    def _update(self, state: _State, trial: Trial) -> _State:
+        proposal, after = trial.proposal, trial.after
+        length = inner(proposal.direction, self._metric(state.column_norms).squared(proposal.direction))
+        report = StepReport(
+            cost=trial.before.cost,
+            grad_norm=trial.before.grad_norm,
+            damping=proposal.damping,
+            gain_ratio=trial.gain_ratio,
+            accepted=trial.accepted,
+            curvature=jnp.nan_to_num(divide(proposal.curvature, length), posinf=0),
+        )
+        remembered = jnp.where(trial.accepted, self.decay, 1) * state.column_norms
+        norms = jnp.maximum(remembered, after.restrict(after.column_norms))
+        return _State(self.damping.update(state.rule, report), norms)
+
+
+def _accelerate(system: System, solver: LinearSolver, proposal: Proposal) -> Proposal:
+    """Add ½a to the step v, where (JᵀJ + γD²)a = −Jᵀr_vv, or give up if a is too large."""
+    problem, x = system.problem, system.problem.inside(system.point.x)
+    velocity = proposal.x - system.point.x
+
+    def slope(x: Vector) -> Any:
+        return jax.jvp(problem.residual.pieces, (x,), (velocity,))[1]
+
+    pieces, _, pull = linearise(problem.residual.pieces, x, problem.residual.modes)
+    bends = jax.jvp(slope, (x,), (velocity,))[1]
+    for k, loss in enumerate(problem.losses):
+        weight, _ = reweigh(pieces[k], loss, jnp.zeros((), x.dtype))
+        bends[k] = bends[k] if weight is None else weight**2 * bends[k]
+    free = system.free
+    if problem.box is not None and free is not None:
+        free = free & ~problem.box.touches(proposal.x)
+    acceleration, inner_steps = solver._solve(system.replace(gradient=pull(bends), free=free))
+    size, speed = (inner(v, system.metric.squared(v)) for v in (acceleration, velocity))
+    trusted = size <= _ACCELERATION_LIMIT * speed
+    return proposal._replace(
+        x=problem.project(proposal.x + jnp.where(trusted, acceleration / 2, 0)),
+        predicted=jnp.where(trusted, proposal.predicted, 0),
+        inner_steps=proposal.inner_steps + inner_steps,
+    )

@@ -1,0 +1,63 @@
+"""The options of a solve, checked."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ._derivatives.adjoint import Adjoint
+from ._inputs import as_data
+from ._linear.system import LinearSolver
+from ._methods.method import Method
+from ._problem.losses import Loss, as_loss
+from ._util.arrays import is_traced
+from ._util.checks import check_count, check_range, check_type
+
+
+class Options(NamedTuple):
+    method: Method
+    linear_solver: LinearSolver | None
+    adjoint: Adjoint
+    bounds: tuple[Any, Any] | None
+    loss: Loss | None
+    ftol: Any
+    xtol: Any
+    gtol: Any
+    max_steps: int | None
+    stop_when: Callable[[Any, Any], Any] | None
+    has_aux: bool
+    history: bool
+    progress: bool
+    throw: bool
+    chunk_size: int | None = None
+
+
+def checked(options: Options) -> Options:
+    """The options with their numbers as arrays, so that new values need no new compilation."""
+    nothing = type(None)
+    check_type("method", options.method, Method, "a method such as jaxlm.LM()")
+    check_type(
+        "linear_solver", options.linear_solver, (LinearSolver, nothing), "a solver such as jaxlm.CG()"
+    )
+    check_type("adjoint", options.adjoint, Adjoint, "jaxlm.Implicit() or jaxlm.Unrolled()")
+    check_type("stop_when", options.stop_when, (Callable, nothing), "a function of (x, residual)")
+    check_count("max_steps", options.max_steps, 0)
+    check_count("chunk_size", options.chunk_size)
+    for name in ("has_aux", "history", "progress", "throw"):
+        check_type(name, getattr(options, name), bool, "True or False")
+    tolerances = {name: getattr(options, name) for name in ("ftol", "xtol", "gtol")}
+    for name, value in tolerances.items():
+        check_range(name, value, ends="[)")
+        tolerances[name] = value if value is None or is_traced(value) else np.float64(value)
+    bounds = options.bounds
+    if bounds is not None:
+        if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+            raise ValueError(f"`bounds` must be a pair (lower, upper), not {bounds!r}")
+        bounds = _bound(bounds[0]), _bound(bounds[1])
+    return options._replace(bounds=bounds, loss=as_loss(options.loss), **tolerances)
+
+
+def _bound(side: Any) -> Any:
+    # Lists stay lists here: they may follow the structure of `x0` rather than one array's shape.
+    return jax.tree.map(lambda v: np.float64(v) if type(v) in (int, float) else as_data(v), side)

@@ -1,0 +1,1 @@
+"""The residual, its cost and its linearisations."""

@@ -1,0 +1,103 @@
+"""Jacobians that are never formed: only their products with vectors are."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._util.arrays import Count, Scalar, Vector, count, divide, root
+from .._util.autodiff import linearise
+from .._util.lanes import when
+from .losses import reweigh
+from .problem import Lineariser, Operator, Point, Problem
+
+_PROBES = 8
+_STEPS_BETWEEN_PROBES = 16
+_FALL_BETWEEN_PROBES = 30
+
+
+class _Memory(NamedTuple):
+    caution: Scalar
+    probed_cost: Scalar  # the cost when the column norms were last estimated
+    age: Count
+
+
+def _weigh(weights: list[Array | None], pieces: list[Array]) -> list[Array]:
+    return [p if w is None else w * p for w, p in zip(weights, pieces, strict=True)]
+
+
+def _reweigh(problem: Problem, pieces: list[Array], caution: Scalar) -> tuple[list, list]:
+    pairs = [reweigh(r, loss, caution) for r, loss in zip(pieces, problem.losses, strict=True)]
+    return [weight for weight, _ in pairs], [residual for _, residual in pairs]
+
+
+def random_signs(like: Array, seed: Array | int) -> Array:
+    """A fixed pattern of ±1, from an integer hash, which compiles far faster than `jax.random`."""
+    bits = jnp.zeros(like.shape, jnp.uint32) + jnp.asarray(seed).astype(jnp.uint32)
+    for axis in [*range(like.ndim), None]:
+        bits = (bits + 1) * jnp.uint32(0x9E3779B1)
+        if axis is not None:
+            bits += lax.broadcasted_iota(jnp.uint32, like.shape, axis)
+        bits = (bits ^ (bits >> 16)) * jnp.uint32(0x85EBCA6B)
+        bits = (bits ^ (bits >> 13)) * jnp.uint32(0xC2B2AE35)
+    return jnp.where(bits >> 31 == 1, jnp.ones_like(like), -1)
+
+
+def _column_norms(pull: Callable[[list[Array]], Vector], pieces: list[Array], x: Vector) -> Vector:
+    """An estimate of J's column norms: for random signs z, (Jᵀz)² averages their squares.
+
+    Noise in a preconditioner slows CG, so a column gets the typical norm unless its estimate
+    differs by more than the noise explains. With a diagonal J there is no noise.
+    """
+
+    def probe(number: Array, sums: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+        signs = [random_signs(p, number * len(pieces) + k) for k, p in enumerate(pieces)]
+        sample = jnp.abs(pull(signs))
+        return sums[0] + sample / _PROBES, sums[1] + sample**2 / _PROBES
+
+    mean, square = lax.fori_loop(0, _PROBES, probe, (jnp.zeros_like(x),) * 2)
+    seen = square > 0
+
+    def average(values: Vector) -> Scalar:
+        return jnp.sum(jnp.where(seen, values, 0)) / jnp.maximum(jnp.sum(seen, dtype=x.dtype), 1)
+
+    level = jnp.log(jnp.where(seen, square, 1)) / 2
+    noise = 3 * average(root(jnp.maximum(1 - divide(mean**2, square), 0)))
+    typical = average(level)
+    estimate = jnp.exp(jnp.where(jnp.abs(level - typical) > noise, level, typical))
+    return jnp.where(jnp.isfinite(square), estimate, square)
+
+
+class MatrixFree(Lineariser):
+    def evaluate(self, problem: Problem, x: Vector, previous: Point | None) -> Point:
+        pieces, _, pull = linearise(problem.residual.pieces, x, problem.residual.modes)
+        cost = problem.cost_of(pieces)
+        caution = problem.caution(cost, previous)
+        weights, residuals = _reweigh(problem, pieces, caution)
+        gradient = pull(_weigh(weights, residuals))
+
+        def probe() -> tuple[Vector, _Memory]:
+            norms = _column_norms(lambda z: pull(_weigh(weights, z)), pieces, x)
+            return norms, _Memory(caution, cost, count(0))
+
+        if previous is None:
+            norms, memory = probe()
+        else:
+            _, probed_cost, age = previous.jacobian
+            stale = (age >= _STEPS_BETWEEN_PROBES) | (_FALL_BETWEEN_PROBES * cost < probed_cost)
+            kept = previous.column_norms, _Memory(caution, probed_cost, age + 1)
+            norms, memory = when(stale, probe, kept)
+        return Point(x, cost, gradient, norms, memory)
+
+    def gauss_newton(self, problem: Problem, point: Point) -> Operator:
+        x = problem.inside(point.x)
+        pieces, push, pull = linearise(problem.residual.pieces, x, problem.residual.modes)
+        weights, _ = _reweigh(problem, pieces, point.jacobian.caution)
+        return jax.jit(lambda v: pull(_weigh(weights, _weigh(weights, push(v)))))
+
+    def blank(self, problem: Problem) -> _Memory:
+        one = jnp.ones((), problem.start.dtype)
+        return _Memory(one, one, count(_STEPS_BETWEEN_PROBES))

@@ -1,0 +1,154 @@
+"""A least-squares problem in one vector of unknowns, and a point of it."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._util.arrays import Flag, Mask, Scalar, Vector, divide, epsilon, norm
+from .._util.autodiff import Modes, linearise
+from .._util.traced import Traced
+from .bounds import Box
+from .losses import Loss, cost_of, influence
+
+Operator = Callable[[Vector], Vector]
+
+
+class Coordinates(NamedTuple):
+    """Between the user's pytree of unknowns and the solver's vector."""
+
+    ravel: Callable[[Any], Vector]
+    unravel: Callable[[Vector], Any]
+
+
+class Point(eqx.Module):
+    """What the loop knows about one value of the unknowns."""
+
+    x: Vector
+    cost: Scalar
+    gradient: Vector
+    column_norms: Vector
+    jacobian: Any  # in the form that the problem's `Lineariser` keeps
+    free: Mask | None = None  # False where a bound or a fixed row holds the unknown
+
+    def restrict(self, v: Vector) -> Vector:
+        return v if self.free is None else jnp.where(self.free, v, 0)
+
+    @property
+    def grad_norm(self) -> Scalar:
+        return norm(self.restrict(self.gradient))
+
+    @property
+    def is_finite(self) -> Flag:
+        parts = jnp.isfinite(self.x) & jnp.isfinite(self.gradient) & jnp.isfinite(self.column_norms)
+        return jnp.isfinite(self.cost) & jnp.all(parts)
+
+
+class Residual(eqx.Module):
+    """The user's function of the solver's vector."""
+
+    modes: eqx.AbstractVar[Modes]
+
+    @abc.abstractmethod
+    def outputs(self, x: Vector) -> tuple[Any, Any]:
+        """The residual and the auxiliary result, as the user sees them."""
+
+    @abc.abstractmethod
+    def pieces(self, x: Vector) -> list[Array]:
+        """The residual as real arrays. Joining them would copy them, or gather sharded ones."""
+
+    @property
+    @abc.abstractmethod
+    def sizes(self) -> list[int]:
+        """The number of entries in each piece."""
+
+
+def real_pieces(residual: Any) -> list[Any]:
+    leaves = jax.tree.leaves(residual)
+    return [p for r in leaves for p in ((r.real, r.imag) if jnp.iscomplexobj(r) else (r,))]
+
+
+class FunctionResidual(Residual):
+    function: Traced  # x -> (residual, aux)
+    modes: Modes = eqx.field(static=True)
+
+    def outputs(self, x: Vector) -> tuple[Any, Any]:
+        return self.function(x)
+
+    def pieces(self, x: Vector) -> list[Array]:
+        return [piece.astype(x.dtype) for piece in real_pieces(self.function(x)[0])]
+
+    @property
+    def sizes(self) -> list[int]:
+        return [piece.size for piece in jax.eval_shape(real_pieces, self.function.shapes[0])]
+
+
+class Lineariser(eqx.Module):
+    """A form in which to hold the Jacobian."""
+
+    @abc.abstractmethod
+    def evaluate(self, problem: "Problem", x: Vector, previous: Point | None) -> Point: ...
+
+    @abc.abstractmethod
+    def gauss_newton(self, problem: "Problem", point: Point) -> Operator:
+        """v -> JᵀJv."""
+
+    @abc.abstractmethod
+    def blank(self, problem: "Problem") -> Any:
+        """A `Point.jacobian` to stand in before the first evaluation."""
+
+
+class Problem(eqx.Module):
+    residual: Residual
+    losses: list[Loss | None]  # one for each piece of the residual
+    start: Vector
+    box: Box | None
+    movable: Mask | None
+    lineariser: Lineariser
+    eps: float = eqx.field(static=True)  # of the residual, which may be coarser than x's
+
+    def project(self, x: Vector) -> Vector:
+        return x if self.box is None else self.box.project(x)
+
+    def inside(self, x: Vector) -> Vector:
+        return x if self.box is None else self.box.inside(x, self.start)
+
+    def cost_of(self, pieces: list[Array]) -> Scalar:
+        costs = [cost_of(r, loss) for r, loss in zip(pieces, self.losses, strict=True)]
+        return sum(costs[1:], costs[0])
+
+    def cost(self, x: Vector) -> Scalar:
+        return self.cost_of(self.residual.pieces(x))
+
+    def gradient(self, x: Vector) -> Vector:
+        if not self.residual.modes.reverse:
+            return jax.jacfwd(self.cost)(x)
+        pieces, _, pull = linearise(self.residual.pieces, x, self.residual.modes)
+        return pull([influence(r, loss) for r, loss in zip(pieces, self.losses, strict=True)])
+
+    def caution(self, cost: Scalar, previous: Point | None) -> Scalar:
+        """How much of reweighting's curvature a robust loss keeps: all while the cost falls fast."""
+        least = jnp.asarray(epsilon(cost) ** 0.25, cost.dtype)
+        if previous is None:
+            return least
+        return jnp.clip(divide(100 * (previous.cost - cost), cost), least, 1)
+
+    def evaluate(self, x: Vector, previous: Point | None = None) -> Point:
+        point = self.lineariser.evaluate(self, self.inside(x), previous)
+        free = self.movable
+        if self.box is not None:
+            unheld = ~jnp.logical_or(*self.box.holds(x, point.gradient))
+            free = unheld if free is None else free & unheld
+        return Point(x, point.cost, point.gradient, point.column_norms, point.jacobian, free)
+
+    def before_start(self) -> Point:
+        """A point that any evaluation improves on."""
+        x = self.project(self.start)
+        free = None if self.box is None and self.movable is None else jnp.ones(x.shape, bool)
+        worst = jnp.asarray(jnp.finfo(x.dtype).max / 1024, x.dtype)
+        zero = jnp.zeros_like(x)
+        return Point(x, worst, zero, zero, self.lineariser.blank(self), free)

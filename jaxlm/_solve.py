@@ -1,0 +1,135 @@
+"""The entry point: check the input, run the compiled solve, report."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ._assemble import assemble
+from ._batch.queue import default_width
+from ._derivatives.adjoint import Adjoint
+from ._derivatives.implicit import Implicit
+from ._inputs import as_arguments, presented, restored, split_start, unknowns_in, with_rest
+from ._linear.system import LinearSolver
+from ._methods.lm import LM
+from ._methods.method import Method
+from ._options import Options, checked
+from ._problem.losses import Loss
+from ._problem.problem import real_pieces
+from ._solution import Solution, Status
+from ._util.arrays import is_traced
+from ._util.checks import check_type
+from ._util.compiled import compiled
+
+
+def least_squares(
+    fn: Callable[..., Any] | Any,
+    x0: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    method: Method = LM(),  # noqa: B008 - immutable
+    linear_solver: LinearSolver | None = None,
+    adjoint: Adjoint = Implicit(),  # noqa: B008 - immutable
+    bounds: tuple[Any, Any] | None = None,
+    loss: Loss | str | None = None,
+    ftol: float | None = None,
+    xtol: float | None = None,
+    gtol: float | None = None,
+    max_steps: int | None = None,
+    stop_when: Callable[[Any, Any], Any] | None = None,
+    has_aux: bool = False,
+    history: bool = False,
+    progress: bool = False,
+    throw: bool = False,
+) -> Solution:
+    """Minimise ½‖fn(x, *args)‖² from `x0`. Works under `jit`, `vmap` and `grad`.
+
+    >>> import jax.numpy as jnp, jaxlm
+    >>> t = jnp.linspace(0, 1, 10)
+    >>> sol = jaxlm.least_squares(lambda k, y: jnp.exp(-k * t) - y, 1.0, args=(jnp.exp(-3 * t),))
+    >>> round(float(sol.x), 4), bool(sol.success)
+    (3.0, True)
+
+    Args:
+        fn: A JAX function that returns any pytree of real or complex arrays, or a `SparseProblem`.
+        x0: The start: a number, an array or any pytree of them.
+        args: Further arguments of `fn`.
+        method: `LM()` or one of its presets, `SingularScalingLM(L)` or `SplitLM()`.
+        linear_solver: `Cholesky()`, `QR()`, `CG()`, `CauchyStep()`, `Schur()` or
+            `SparseCholesky()`. None chooses from the size and structure.
+        adjoint: How the solve is differentiated: `Implicit()` or `Unrolled()`.
+        bounds: `(lower, upper)`, each a scalar, None, or a prefix of the tree of `x0`.
+        loss: A robust loss such as `Huber(scale)`, or its name in SciPy.
+        ftol: Stop when the cost can fall by no more than this fraction. None is the dtype's ε,
+            and 0 turns the test off, here and below.
+        xtol: Stop when no unknown would move by more than this fraction. None is 4ε.
+        gtol: Stop when no column of the Jacobian has a larger cosine with the residual. None is ε.
+        max_steps: The most steps, accepted or not. None is 2000, or 10,000 for the presets.
+        stop_when: A function `(x, residual) -> bool` that ends the solve as a success.
+        has_aux: Whether `fn` returns `(residual, aux)`.
+        history: Whether to record each step in `Solution.history`.
+        progress: Whether to show a progress bar.
+        throw: Whether a failed solve raises, rather than only setting `Solution.status`.
+    """
+    options = checked(
+        Options(
+            method,
+            linear_solver,
+            adjoint,
+            bounds,
+            loss,
+            ftol,
+            xtol,
+            gtol,
+            max_steps,
+            stop_when,
+            has_aux,
+            history,
+            progress,
+            throw,
+        )
+    )
+    unknowns, rest = split_start(x0)
+    check_type("fn", fn, Callable, "a function or a jaxlm.SparseProblem")
+    solution = compiled(solve, fn, unknowns, rest, as_arguments(args), options)
+    return finish(solution, rest, throw)
+
+
+def solve(fn: Any, unknowns: Any, rest: Any, args: tuple[Any, ...], options: Options) -> Solution:
+    """One problem, while tracing. Its `x` holds the unknowns alone."""
+    start = presented(unknowns)
+    task, coordinates = assemble(fn, start, rest, args, options)
+    width = options.chunk_size or default_width(task.problem)
+    result, outputs = options.adjoint._run(task, width, options.throw)
+
+    # A cost that is zero only because the squares underflow looks converged, and is not.
+    nonzero = jnp.array([jnp.any(piece != 0) for piece in real_pieces(outputs.residual)]).any()
+    underflow = (result.status > 0) & (result.steps == 0) & (outputs.cost == 0) & nonzero
+    status = jnp.where(underflow, Status.STALLED.value, result.status)
+    return Solution(
+        x=restored(unknowns_in(coordinates.unravel(outputs.x), start), unknowns),
+        cost=outputs.cost,
+        residual=outputs.residual,
+        grad_norm=result.grad_norm,
+        steps=result.steps,
+        status=status,
+        success=status > 0,
+        aux=outputs.aux,
+        history=result.history,
+    )
+
+
+def finish(solution: Solution, rest: Any, throw: bool) -> Solution:
+    """Raise on failure if asked to, and put back the parts of `x0` that were not unknowns."""
+    if throw and is_traced(solution.status):
+        failures = [Status(-code) for code in range(1 - min(Status))]
+        messages = [f"{status.name}. {status.message}" for status in failures]
+        solution = eqx.branched_error_if(solution, ~solution.success, -solution.status, messages)
+    elif throw and not np.all(solution.success):
+        raise RuntimeError(f"The solve failed. {solution.message}")
+    if not jax.tree.leaves(rest):
+        return solution
+    return eqx.tree_at(lambda s: s.x, solution, with_rest(solution.x, rest))

@@ -1,0 +1,1 @@
+"""Problems made of many small residuals: their structure, blocks and solvers."""

@@ -1,0 +1,68 @@
+"""Array arithmetic that stays finite, in values and in derivatives."""
+
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+Scalar: TypeAlias = Float[Array, ""]
+Flag: TypeAlias = Bool[Array, ""]
+Count: TypeAlias = Int[Array, ""]
+Vector: TypeAlias = Float[Array, " n"]
+Mask: TypeAlias = Bool[Array, " n"]
+Matrix: TypeAlias = Float[Array, "n n"]
+Tree = TypeVar("Tree")
+
+
+def matmul(a: ArrayLike, b: ArrayLike) -> Array:
+    """`a @ b` in full precision: GPUs default to TF32, which has three digits."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+def inner(a: Array, b: Array) -> Scalar:
+    return jnp.sum(a * b)
+
+
+def root(square: Array) -> Array:
+    """The square root, with derivative zero at zero."""
+    zero = square == 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square)))
+
+
+def norm(a: Array) -> Scalar:
+    return root(inner(a, a))
+
+
+def divide(a: ArrayLike, b: Array, otherwise: ArrayLike = 0) -> Array:
+    """`a / b` where `b` is positive, and `otherwise` elsewhere."""
+    positive = b > 0
+    return jnp.where(positive, a / jnp.where(positive, b, 1), otherwise)
+
+
+def epsilon(a: Array) -> float:
+    return float(jnp.finfo(a.dtype).eps)
+
+
+def count(value: ArrayLike) -> Count:
+    return jnp.asarray(value, jnp.int32)
+
+
+def select(condition: Array, on_true: Tree, on_false: Tree) -> Tree:
+    """`where` over pytrees. The condition lines up with the leading axes of each leaf."""
+
+    def choose(a: Array, b: Array) -> Array:
+        if a is b:
+            return a
+        trailing = tuple(range(jnp.ndim(condition), jnp.ndim(a)))
+        return jnp.where(jnp.expand_dims(condition, trailing), a, b)
+
+    return jax.tree.map(choose, on_true, on_false)
+
+
+def zeros(shapes: Any) -> Any:
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

@@ -1,0 +1,80 @@
+"""Derivatives of functions that may support only one mode of differentiation."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
+
+from .arrays import Vector, matmul
+from .traced import primitives
+
+# What JAX raises, between its versions, for a derivative that a function does not have.
+UNDIFFERENTIABLE = (TypeError, ValueError, NotImplementedError, AssertionError)
+
+
+class Modes(NamedTuple):
+    forward: bool = True
+    reverse: bool = True
+
+
+def find_modes(function: Callable[[Any], Any], x: Any, operations: set[str]) -> Modes:
+    """Which modes work, tried only if the function's operations give cause for doubt."""
+
+    def forward(x: Any) -> Any:
+        return jax.jvp(function, (x,), (x,))
+
+    def reverse(x: Any) -> Any:
+        value, pull = jax.vjp(function, x)
+        return pull(value)
+
+    def works(derivative: Callable[[Any], Any], *suspects: str) -> bool:
+        if not any(suspect in name for name in operations for suspect in suspects):
+            return True
+        try:
+            # The forward derivative of a custom_vjp traces, and fails only when it is compiled.
+            return "custom_lin" not in primitives(jax.make_jaxpr(derivative)(x).jaxpr)
+        except UNDIFFERENTIABLE:
+            return False
+
+    return Modes(
+        works(forward, "custom_vjp", "callback", "ffi"), works(reverse, "while", "callback", "ffi")
+    )
+
+
+def jacobian(function: Callable[[Vector], Any], x: Vector, forward: bool) -> tuple[Any, Any]:
+    """The value, and its derivatives stacked along a new first axis."""
+    if forward:
+        basis = jnp.eye(x.size, dtype=x.dtype)
+        return jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 0))(basis)
+    rows, value = jax.jacrev(lambda x: (function(x),) * 2, has_aux=True)(x)
+    return value, jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), rows)
+
+
+def linearise(function: Callable[[Vector], Any], x: Vector, modes: Modes) -> tuple[Any, Any, Any]:
+    """The value, v -> Jv and u -> Jᵀu."""
+    if not modes.reverse:
+        value, columns = jacobian(function, x, forward=True)
+
+        def push(v: Vector) -> Any:
+            return jax.tree.map(lambda c: matmul(jnp.moveaxis(c, 0, -1), v), columns)
+
+    elif modes.forward:
+        value, push = jax.linearize(function, x)
+    else:
+        value, pull = jax.vjp(function, x)
+        # The pullback is linear, so its own pullback, anywhere, is the missing derivative.
+        return value, lambda v: jax.vjp(pull, value)[1]((v,))[0], lambda u: pull(u)[0]
+    transposed = jax.linear_transpose(push, x)
+    return value, push, lambda u: transposed(u)[0]
+
+
+def transposable_jvp(function: Callable[[Any], Any], primal: Any, tangent: Any, modes: Modes) -> Any:
+    """A directional derivative that reverse mode can pass through."""
+    if modes.reverse:
+        return jax.jvp(function, (primal,), (tangent,))[1]
+    flat, unravel = ravel_pytree(primal)
+    direction: Array = ravel_pytree(tangent)[0]
+    return linearise(lambda v: function(unravel(v)), flat, modes)[1](direction)

@@ -1,0 +1,34 @@
+"""Checks of options, with messages that name the option."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from .arrays import is_traced
+
+
+def check_range(
+    name: str, value: Any, low: float = 0, high: float = np.inf, *, ends: str = "()"
+) -> None:
+    """Require a number in an interval. None passes, and so does a traced value."""
+    if value is None or is_traced(value):
+        return
+    number = np.asarray(value)
+    valid = number.dtype.kind in "iuf" and number.ndim == 0
+    valid = valid and bool(number >= low if ends[0] == "[" else number > low)
+    if not (valid and (number <= high if ends[1] == "]" else number < high)):
+        raise ValueError(f"`{name}` must be a number in {ends[0]}{low}, {high}{ends[1]}: {value!r}")
+
+
+def check_count(name: str, value: Any, low: int = 1) -> None:
+    """Require a Python integer, or None."""
+    if value is not None and (
+        not isinstance(value, Integral) or isinstance(value, bool) or int(value) < low
+    ):
+        raise ValueError(f"`{name}` must be an integer of at least {low}, not traced: {value!r}")
+
+
+def check_type(name: str, value: Any, kind: Any, examples: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"`{name}` must be {examples}, not {value!r}")

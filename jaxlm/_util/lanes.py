@@ -1,0 +1,158 @@
+"""Operations that see across the lanes of `jax.vmap`, and are plain outside it."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array
+
+from .arrays import Flag, Tree, select
+
+# What the chunk in hand may occupy. A CPU wants it in cache; an accelerator wants it wide.
+_CPU_CHUNK_BYTES = 2**19
+_ACCELERATOR_CHUNK_BYTES = 2**28
+
+
+def chunk_width(bytes_per_lane: int) -> int:
+    """How many problems to work on at once."""
+    if jax.default_backend() != "cpu":
+        return max(_ACCELERATOR_CHUNK_BYTES // bytes_per_lane, 1)
+    # A few lanes share each kernel launch even when one alone overflows the cache.
+    fewest = min(max(32 * _CPU_CHUNK_BYTES // bytes_per_lane, 1), 16)
+    return max(min(_CPU_CHUNK_BYTES // bytes_per_lane // 16 * 16, 256), fewest)
+
+
+@custom_vmap
+def any_lane(flag: Flag) -> Flag:
+    """Whether the flag is set in any lane. The result is the same for all lanes."""
+    return flag
+
+
+@any_lane.def_vmap
+def _any_lane_batched(size: int, batched: list[bool], flag: Flag) -> tuple[Flag, bool]:
+    return any_lane(jnp.any(flag)), False
+
+
+def when(needed: Flag, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """`compute()` where needed. Unlike `lax.cond` under `vmap`, free if no lane needs it."""
+    return lax.cond(
+        any_lane(needed), lambda: select(needed, compute(), otherwise), lambda: otherwise
+    )
+
+
+@custom_vmap
+def _borrow(healthy: Flag, value: Array) -> Array:
+    return value
+
+
+@_borrow.def_vmap
+def _borrow_batched(size: int, batched: list[bool], healthy: Flag, value: Array) -> Any:
+    if all(batched) and size:
+        value = select(healthy, value, value[jnp.argmax(healthy)][None])
+    return _borrow(jnp.any(healthy), value), batched[1]
+
+
+@jax.custom_jvp
+def quarantine(healthy: Flag, value: Array) -> Array:
+    """Give each unhealthy lane the value of a healthy one.
+
+    A zero cotangent times a NaN is still NaN, so masking outputs cannot protect a parameter that
+    the lanes share. Masking that parameter in each lane would store a gradient for each lane.
+    """
+    return _borrow(healthy, value)
+
+
+@quarantine.defjvp
+def _quarantine_jvp(primals: Any, tangents: Any) -> Any:
+    healthy, value = primals
+    has_donor = any_lane(healthy)
+    return quarantine(healthy, value), jnp.where(has_donor, tangents[1], 0)
+
+
+class Batch:
+    """The inputs of one or more nested `vmap`s, numbered as one batch."""
+
+    def __init__(self, shape: tuple[int, ...], mapped: list[Any], inputs: Any) -> None:
+        self.shape = shape
+        self.size = math.prod(shape)
+        self._mapped = mapped  # for each level, which leaves have its axis
+        self._inputs = inputs
+
+    def map(self, function: Callable[..., Any], lanes: Array, *extra: Any) -> Any:
+        """`function(inputs, *extra)` for the problems numbered `lanes`."""
+
+        def one(lane: Array, *rest: Any) -> Any:
+            position = jnp.unravel_index(lane, self.shape) if len(self.shape) > 1 else (lane,)
+
+            def take(leaf: Array, *mapped: bool) -> Array:
+                index = tuple(i for i, has_axis in zip(position, mapped, strict=True) if has_axis)
+                if not index:
+                    return leaf
+                return leaf.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+            return function(jax.tree.map(take, self._inputs, *self._mapped), *rest)
+
+        return jax.vmap(one)(lanes, *extra)
+
+    def map_in_chunks(self, function: Callable[[Any], Any], width: int) -> Any:
+        """`function(inputs)` for every problem, `width` at a time."""
+        lanes = jnp.arange(min(width, self.size), dtype=jnp.int32)
+        if self.size <= width:
+            return self.map(function, lanes)
+
+        def chunk(number: Array, outputs: Any) -> Any:
+            # The last chunk overlaps its neighbour, which saves padding and a second compilation.
+            start = jnp.minimum(number * width, self.size - width).astype(jnp.int32)
+            return jax.tree.map(
+                lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0),
+                outputs,
+                self.map(function, start + lanes),
+            )
+
+        shapes = jax.eval_shape(lambda: self.map(function, lanes))
+        return lax.fori_loop(0, math.ceil(self.size / width), chunk, self.allocate(shapes))
+
+    def allocate(self, chunk: Any) -> Any:
+        """Room for the whole batch's outputs, given a chunk of them."""
+        return jax.tree.map(lambda a: jnp.zeros((self.size, *a.shape[1:]), a.dtype), chunk)
+
+
+def with_batch_rule(
+    single: Callable[[Any], Any], many: Callable[[Batch], Any], inputs: Any
+) -> Any:
+    """`single(inputs)`, which `vmap` replaces by `many(batch)`.
+
+    Neither function may close over a traced value.
+    """
+
+    def level(shape: tuple[int, ...], mapped: list[Any]) -> Callable[[Any], Any]:
+        @custom_vmap
+        def run(inputs: Any) -> Any:
+            if not shape:
+                return single(inputs)
+            outputs = many(Batch(shape, mapped, inputs))
+            return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), outputs)
+
+        @run.def_vmap
+        def rule(size: int, batched: list[Any], inputs: Any) -> Any:
+            outputs = level((size, *shape), [batched[0], *mapped])(inputs)
+            return outputs, jax.tree.map(lambda _: True, outputs)
+
+        return run
+
+    return level((), [])(inputs)
+
+
+def in_chunks(function: Callable[[Any], Any], inputs: Any, width: int) -> Any:
+    """`function(inputs)`, which `vmap` runs `width` lanes at a time. Not for differentiation."""
+    arrays, static = eqx.partition(inputs, eqx.is_array)
+
+    def single(arrays: Any) -> Any:
+        return function(eqx.combine(arrays, static))
+
+    return with_batch_rule(single, lambda batch: batch.map_in_chunks(single, width), arrays)

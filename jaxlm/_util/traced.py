@@ -1,0 +1,44 @@
+"""A user's function as a pytree, with everything that it closes over among the leaves."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Jaxpr, jaxprs_in_params
+from jaxtyping import Array
+
+
+class Traced(eqx.Module):
+    """A function traced once. Batching and derivative rules see its captured values."""
+
+    captured: list[Array]
+    jaxpr: Jaxpr = eqx.field(static=True)
+    _outputs: Any = eqx.field(static=True)
+
+    def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
+        # A fresh wrapper, since JAX would reuse an earlier trace of the same function object.
+        closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
+        self.captured = [jnp.asarray(value) for value in closed.consts]
+        self.jaxpr = closed.jaxpr
+        leaves, structure = jax.tree.flatten(shapes)
+        self._outputs = structure, tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in leaves)
+
+    @property
+    def shapes(self) -> Any:
+        return jax.tree.unflatten(*self._outputs)
+
+    def __call__(self, *args: Any) -> Any:
+        outputs = jax.core.eval_jaxpr(self.jaxpr, self.captured, *jax.tree.leaves(args))
+        return jax.tree.unflatten(self._outputs[0], [jnp.asarray(leaf) for leaf in outputs])
+
+
+def primitives(jaxpr: Jaxpr) -> set[str]:
+    """The names of the operations in a program, at any depth."""
+    names = set()
+    for equation in jaxpr.eqns:
+        names.add(equation.primitive.name)
+        for inner in jaxprs_in_params(equation.params):
+            names |= primitives(inner)
+    return names
