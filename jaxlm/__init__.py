@@ -1,13 +1,61 @@
 """A differentiable Levenberg-Marquardt solver for nonlinear least squares in JAX."""
 
+from . import assimilation, plotting, training
+from ._batch import least_squares_batch
+from ._covariance import covariance
+from ._curve_fit import curve_fit
 from ._derivatives.implicit import Implicit
 from ._derivatives.unrolled import Unrolled
 from ._linear.cauchy import CauchyStep
 from ._linear.cg import CG
 from ._linear.cholesky import Cholesky
+from ._linear.nystrom import Nystrom
 from ._linear.qr import QR
 from ._methods.damping import Damping, StepReport
+from ._methods.differences import first_differences, second_differences
 from ._methods.lm import LM
+from ._methods.singular_scaling import SingularScalingLM
+from ._methods.split import SplitLM
 from ._problem.losses import Arctan, Cauchy, Huber, SoftL1, Tukey
 from ._solution import History, Solution, Status
 from ._solve import least_squares
+from ._sparse.direct import SparseCholesky, SplitPreconditioner
+from ._sparse.schur import Schur
+from ._sparse.terms import SparseProblem, Term
+
+__all__ = [
+    "Arctan",
+    "CG",
+    "Cauchy",
+    "CauchyStep",
+    "Cholesky",
+    "Damping",
+    "History",
+    "Huber",
+    "Implicit",
+    "LM",
+    "Nystrom",
+    "QR",
+    "Schur",
+    "SingularScalingLM",
+    "SoftL1",
+    "Solution",
+    "SparseCholesky",
+    "SparseProblem",
+    "SplitLM",
+    "SplitPreconditioner",
+    "Status",
+    "StepReport",
+    "Term",
+    "Tukey",
+    "Unrolled",
+    "assimilation",
+    "covariance",
+    "curve_fit",
+    "first_differences",
+    "least_squares",
+    "least_squares_batch",
+    "plotting",
+    "second_differences",
+    "training",
+]

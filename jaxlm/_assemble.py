@@ -3,19 +3,22 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ._inputs import check_residual, flat_coordinates, real_pieces, spread_bound, working_dtype
-from ._inputs import with_rest
+from ._inputs import check_residual, flat_coordinates, spread_bound, with_rest, working_dtype
 from ._linear.cg import CG
 from ._linear.cholesky import Cholesky
 from ._linear.system import LinearSolver
 from ._loop import Task
 from ._options import Options
 from ._problem.bounds import Box
-from ._problem.problem import Coordinates, FunctionResidual, Problem, Residual
+from ._problem.matrix_free import MatrixFree
+from ._problem.problem import Coordinates, FunctionResidual, Problem, Residual, real_pieces
 from ._progress import Progress
+from ._sparse.blocks import Blocks
+from ._sparse.residual import Model, SparseResidual
 from ._stopping import Stopping
 from ._util.arrays import Flag, Vector
 from ._util.autodiff import find_modes
@@ -30,28 +33,47 @@ _MOST_DENSE_ENTRIES = 2**24
 def assemble(
     fn: Any, start: Any, rest: Any, args: tuple[Any, ...], options: Options
 ) -> tuple[Task, Coordinates]:
-    def call(x: Any) -> tuple[Any, Any]:
-        return _outputs(fn, x, args, options.has_aux)
+    solver = options.linear_solver
+    if isinstance(fn, Model):
+        residual, coordinates, x0, eps = _sparse_residual(fn, start, args)
+        losses, movable, lineariser = fn.losses, fn.indices.movable, solver._lineariser()
+        lineariser = Blocks() if isinstance(lineariser, MatrixFree) else lineariser
+    else:
+        residual, coordinates, x0, eps = function_residual(fn, start, rest, args, options.has_aux)
+        solver = solver or _default_solver(residual, x0.size)
+        losses, movable, lineariser = (
+            [options.loss] * len(residual.sizes),
+            None,
+            solver._lineariser(),
+        )
+    box = _box(options.bounds, start, coordinates)
+    problem = Problem(residual, losses, x0, box, movable, lineariser, eps)
+    return _task(problem, solver, coordinates, options), coordinates
 
-    shapes = jax.eval_shape(lambda x: call(with_rest(x, rest))[0], start)
+
+def function_residual(
+    fn: Callable[..., Any], start: Any, rest: Any, args: tuple[Any, ...], has_aux: bool
+) -> tuple[Residual, Coordinates, Vector, float]:
+    """The traced residual, its coordinates, the start in them, and its precision."""
+    shapes = jax.eval_shape(lambda x: _outputs(fn, with_rest(x, rest), args, has_aux)[0], start)
     check_residual(shapes)
     dtype, eps = working_dtype(start, shapes)
     coordinates = flat_coordinates(start, rest, dtype)
     x0 = coordinates.ravel(start)
-    function = Traced(lambda x: call(coordinates.unravel(x)), x0)
+    function = Traced(lambda x: _outputs(fn, coordinates.unravel(x), args, has_aux), x0)
     modes = find_modes(lambda x: real_pieces(function(x)[0]), x0, primitives(function.jaxpr))
-    residual = FunctionResidual(function, modes)
-    solver = options.linear_solver or _default_solver(residual, x0.size)
-    problem = Problem(
-        residual=residual,
-        losses=[options.loss] * len(residual.sizes),
-        start=x0,
-        box=_box(options.bounds, start, coordinates),
-        movable=None,
-        lineariser=solver._lineariser(),
-        eps=eps,
-    )
-    return _task(problem, solver, coordinates, options), coordinates
+    return FunctionResidual(function, modes), coordinates, x0, eps
+
+
+def _sparse_residual(
+    model: Model, start: Any, args: tuple[Any, ...]
+) -> tuple[Residual, Coordinates, Vector, float]:
+    # Under the user's jit the indices are constants, and XLA would spend minutes folding them.
+    model = eqx.tree_at(lambda m: m.indices, model, jax.lax.optimization_barrier(model.indices))
+    dtype, eps = working_dtype(start, model.shapes(start, args))
+    coordinates = model.coordinates(dtype)
+    x0 = coordinates.ravel(start)
+    return SparseResidual(model, x0, args), coordinates, x0, eps
 
 
 def _task(problem: Problem, solver: LinearSolver, x: Coordinates, options: Options) -> Task:
@@ -103,9 +125,13 @@ def _stopping(problem: Problem, coordinates: Coordinates, options: Options) -> S
 
     def fires(x: Vector) -> Flag:
         assert options.stop_when is not None
-        flag = jnp.asarray(options.stop_when(coordinates.unravel(x), problem.residual.outputs(x)[0]))
+        flag = jnp.asarray(
+            options.stop_when(coordinates.unravel(x), problem.residual.outputs(x)[0])
+        )
         if flag.shape != () or flag.dtype != bool:
-            raise TypeError(f"`stop_when` must return one boolean, not {flag.dtype}{list(flag.shape)}.")
+            raise TypeError(
+                f"`stop_when` must return one boolean, not {flag.dtype}{list(flag.shape)}."
+            )
         return flag
 
     max_steps = options.max_steps

@@ -45,7 +45,9 @@ def as_data(tree: Any) -> Any:
 
 def as_arguments(args: Any) -> tuple[Any, ...]:
     if not isinstance(args, tuple | list):
-        raise TypeError(f"`args` must be a tuple, such as `args=(data,)`, not {type(args).__name__}.")
+        raise TypeError(
+            f"`args` must be a tuple, such as `args=(data,)`, not {type(args).__name__}."
+        )
     return as_data(tuple(args))
 
 
@@ -67,7 +69,9 @@ def split_start(x0: Any) -> tuple[Any, Any]:
     if not sum(leaf.size for leaf in leaves):
         raise ValueError(f"`x0` holds no numbers to solve for (a module needs arrays): {x0!r}")
     for leaf in leaves:
-        if not (jnp.issubdtype(leaf.dtype, jnp.floating) or jnp.issubdtype(leaf.dtype, jnp.integer)):
+        if not (
+            jnp.issubdtype(leaf.dtype, jnp.floating) or jnp.issubdtype(leaf.dtype, jnp.integer)
+        ):
             raise TypeError(
                 f"`x0` must be real, not {leaf.dtype}. For a complex unknown, solve for its real "
                 "and imaginary parts."
@@ -114,7 +118,10 @@ def flat_coordinates(start: Any, rest: Any, dtype: DTypeLike) -> Coordinates:
 def unknowns_in(tree: Any, start: Any) -> Any:
     """The parts of `tree` that stand where `start` has unknowns."""
     return jax.tree.map(
-        lambda known, part: None if known is None else part, start, tree, is_leaf=lambda n: n is None
+        lambda known, part: None if known is None else part,
+        start,
+        tree,
+        is_leaf=lambda n: n is None,
     )
 
 

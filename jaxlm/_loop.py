@@ -24,8 +24,8 @@ from ._problem.dense import Dense
 from ._problem.problem import Point, Problem
 from ._progress import Progress
 from ._solution import History, Status
-from ._stopping import Stopping, Watch, cost_noise, first_of, input_status, update_watch, verdict
-from ._util.arrays import Count, Flag, Scalar, Vector, count, divide, inner, select
+from ._stopping import Stopping, Watch, first_of, input_status, update_watch, verdict
+from ._util.arrays import Count, Flag, Scalar, Vector, count, divide, inner, root, select
 from ._util.lanes import when
 from ._util.loops import while_loop
 
@@ -56,6 +56,7 @@ class State(NamedTuple):
     point: Point
     proposal: Proposal
     method: Any
+    solver: Any
     watch: Watch
     steps: Count
     status: Count
@@ -78,7 +79,9 @@ def run(task: Task) -> Result:
         return state
 
     limit = task.stopping.max_steps + 1
-    end = while_loop(lambda s: s.running, turn, start(task), limit=limit, reversible=task.reversible)
+    end = while_loop(
+        lambda s: s.running, turn, start(task), limit=limit, reversible=task.reversible
+    )
     return end.result
 
 
@@ -92,8 +95,9 @@ def start(task: Task) -> State:
         history = History(blank, blank, blank, blank, *unused)
     return State(
         point=point,
-        proposal=Proposal(point.x, zero, zero, count(0), point.gradient, zero),
+        proposal=Proposal(point.x, zero, zero, count(0), point.gradient, zero, zero),
         method=jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), task.method._init(point)),
+        solver=task.solver._blank(task.problem),
         watch=Watch(count(0), point.column_norms),
         steps=count(-1),
         status=count(Status.RUNNING),
@@ -106,7 +110,7 @@ def step(task: Task, state: State) -> State:
     first, steps = state.steps < 0, state.steps + 1
 
     candidate, gain_ratio = _try(task, state)
-    accepted = method._accepts(gain_ratio)
+    accepted = gain_ratio >= state.proposal.least_ratio
     point = select(first | accepted, candidate, state.point)
     trial = Trial(state.proposal, state.point, point, gain_ratio, accepted)
     memory = select(first, method._init(point), method._update(state.method, trial))
@@ -118,21 +122,26 @@ def step(task: Task, state: State) -> State:
     fired = stopping.stop_when is not None and stopping.stop_when(lax.stop_gradient(point.x))
     status = first_of((fault != Status.RUNNING.value, fault), (fired, Status.STOP_WHEN))
 
-    def propose() -> Proposal:
+    def propose() -> tuple[Proposal, Any]:
         system = method._system(problem, point, memory, _forcing(trial))
-        return method._propose(system.replace(reversible=task.reversible), task.solver, memory)
+        system = system.replace(reversible=task.reversible, memory=state.solver)
+        kept, set_up = task.solver._refresh(system, state.proposal.inner_steps)
+        proposal = method._propose(system.replace(memory=kept), task.solver, memory)
+        return proposal._replace(inner_steps=proposal.inner_steps + set_up), kept
 
     if isinstance(problem.lineariser, Dense):
-        proposal = propose()  # cheaper than a branch
+        proposal, kept = propose()  # cheaper than a branch
     else:
-        proposal = when(status == Status.RUNNING.value, propose, state.proposal)
+        proposal, kept = when(
+            status == Status.RUNNING.value, propose, (state.proposal, state.solver)
+        )
     converged = verdict(stopping, problem, point, proposal, watch)
     status = first_of(
         (status != Status.RUNNING.value, status),
         (converged != Status.RUNNING.value, converged),
         (steps >= stopping.max_steps, Status.MAX_STEPS),
     )
-    return State(point, proposal, memory, watch, steps, status, _record(state, trial))
+    return State(point, proposal, memory, kept, watch, steps, status, _record(state, trial))
 
 
 def _try(task: Task, state: State) -> tuple[Point, Scalar]:
@@ -148,14 +157,15 @@ def _try(task: Task, state: State) -> tuple[Point, Scalar]:
     if problem.box is not None:
         # Where the slope on a bound is infinite no step could leave it, so do not land there.
         leaving = problem.box.touches(candidate.x) & candidate.free
-        steep = problem.eps**0.25 * candidate.column_norms > point.column_norms
-        usable &= ~jnp.any(leaving & steep & (point.column_norms > 0) & (candidate.x != point.x))
-    usable &= ~jnp.any(candidate.column_norms < task.method.collapse * point.column_norms) | (candidate.cost < task.method.collapse**2*point.cost)
+        usual = point.column_norms * root(2 * point.cost)
+        steep = problem.eps**0.25 * jnp.abs(candidate.gradient) > usual
+        usable &= ~jnp.any(leaving & steep & (usual > 0) & (candidate.x != point.x))
+    usable &= jnp.logical_not(task.method._vetoes(state.method, point, candidate))
 
     # Near the solution the difference of two costs is all rounding, while the gradients still
     # measure it, by the trapezoidal rule.
     actual = point.cost - candidate.cost
-    blurred = jnp.maximum(jnp.abs(actual), proposal.predicted) <= cost_noise(point, problem.eps)
+    blurred = jnp.maximum(jnp.abs(actual), proposal.predicted) <= point.cost_noise(problem.eps)
     trapezoid = -inner(point.gradient + candidate.gradient, candidate.x - point.x) / 2
     ratio = jnp.where(
         blurred,
@@ -184,7 +194,9 @@ def _record(state: State, trial: Trial) -> History | None:
         trial.proposal.inner_steps,
     )
     return jax.tree.map(
-        lambda rows, value: rows.at[state.steps].set(value, mode="drop", wrap_negative_indices=False),
+        lambda rows, value: rows.at[state.steps].set(
+            value, mode="drop", wrap_negative_indices=False
+        ),
         state.history,
         lax.stop_gradient(row),
     )

@@ -8,7 +8,7 @@ import numpy as np
 
 from ._derivatives.adjoint import Adjoint
 from ._inputs import as_data
-from ._linear.system import LinearSolver
+from ._linear.system import LinearSolver, NeedsStructure
 from ._methods.method import Method
 from ._problem.losses import Loss, as_loss
 from ._util.arrays import is_traced
@@ -16,8 +16,8 @@ from ._util.checks import check_count, check_range, check_type
 
 
 class Options(NamedTuple):
-    method: Method
-    linear_solver: LinearSolver | None
+    method: Any
+    linear_solver: Any
     adjoint: Adjoint
     bounds: tuple[Any, Any] | None
     loss: Loss | None
@@ -36,9 +36,12 @@ class Options(NamedTuple):
 def checked(options: Options) -> Options:
     """The options with their numbers as arrays, so that new values need no new compilation."""
     nothing = type(None)
-    check_type("method", options.method, Method, "a method such as jaxlm.LM()")
+    check_type("method", options.method, (Method, NeedsStructure), "a method such as jaxlm.LM()")
     check_type(
-        "linear_solver", options.linear_solver, (LinearSolver, nothing), "a solver such as jaxlm.CG()"
+        "linear_solver",
+        options.linear_solver,
+        (LinearSolver, NeedsStructure, nothing),
+        "a solver such as jaxlm.CG()",
     )
     check_type("adjoint", options.adjoint, Adjoint, "jaxlm.Implicit() or jaxlm.Unrolled()")
     check_type("stop_when", options.stop_when, (Callable, nothing), "a function of (x, residual)")

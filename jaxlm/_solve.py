@@ -8,30 +8,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ._analyse import analyse, as_start
 from ._assemble import assemble
-from ._batch.queue import default_width
 from ._derivatives.adjoint import Adjoint
 from ._derivatives.implicit import Implicit
 from ._inputs import as_arguments, presented, restored, split_start, unknowns_in, with_rest
-from ._linear.system import LinearSolver
+from ._linear.system import LinearSolver, NeedsStructure
 from ._methods.lm import LM
 from ._methods.method import Method
 from ._options import Options, checked
 from ._problem.losses import Loss
 from ._problem.problem import real_pieces
+from ._queue import default_width
 from ._solution import Solution, Status
+from ._sparse.terms import SparseProblem
 from ._util.arrays import is_traced
-from ._util.checks import check_type
 from ._util.compiled import compiled
 
 
 def least_squares(
-    fn: Callable[..., Any] | Any,
+    fn: Callable[..., Any] | SparseProblem,
     x0: Any,
     args: tuple[Any, ...] = (),
     *,
-    method: Method = LM(),  # noqa: B008 - immutable
-    linear_solver: LinearSolver | None = None,
+    method: Method | NeedsStructure = LM(),  # noqa: B008 - immutable
+    linear_solver: LinearSolver | NeedsStructure | None = None,
     adjoint: Adjoint = Implicit(),  # noqa: B008 - immutable
     bounds: tuple[Any, Any] | None = None,
     loss: Loss | str | None = None,
@@ -92,8 +93,8 @@ def least_squares(
             throw,
         )
     )
-    unknowns, rest = split_start(x0)
-    check_type("fn", fn, Callable, "a function or a jaxlm.SparseProblem")
+    unknowns, rest = split_start(as_start(fn, x0))
+    fn, options = analyse(fn, unknowns, options)
     solution = compiled(solve, fn, unknowns, rest, as_arguments(args), options)
     return finish(solution, rest, throw)
 

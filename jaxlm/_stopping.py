@@ -39,16 +39,6 @@ def first_of(*cases: tuple[Array | bool, Status | Array]) -> Count:
     return status
 
 
-def _residual_noise(point: Point, eps: float) -> Scalar:
-    """How far rounding x, or the residual itself, moves the residual."""
-    return eps * (norm(point.restrict(point.column_norms * point.x)) + root(2 * point.cost))
-
-
-def cost_noise(point: Point, eps: float) -> Scalar:
-    """A change in the cost too small to tell from rounding, with room for hidden cancellation."""
-    return 4 * _residual_noise(point, eps) * root(2 * point.cost) + eps**0.75 * point.cost
-
-
 def _scaled_gradient(point: Point, column_norms: Vector) -> Scalar:
     """The most that moving one unknown could take off the residual."""
     size = jnp.abs(point.restrict(point.gradient))
@@ -69,8 +59,8 @@ def input_status(problem: Problem, point: Point) -> Count:
 
 def update_watch(watch: Watch, trial: Trial, eps: float) -> Watch:
     point, proposal = trial.before, trial.proposal
-    noise = _residual_noise(point, eps)
-    unresolved = (proposal.predicted > 0) & (proposal.predicted <= cost_noise(point, eps))
+    noise = point.residual_noise(eps)
+    unresolved = (proposal.predicted > 0) & (proposal.predicted <= point.cost_noise(eps))
     at_noise = (
         (root(jnp.abs(proposal.curvature)) <= noise)
         | (_scaled_gradient(point, point.column_norms) <= noise)
@@ -90,7 +80,7 @@ def _is_stationary(problem: Problem, point: Point, watch: Watch) -> Flag:
     # At the minimum of x² + 1 the column vanishes with the gradient. Such a column is measured
     # against the distance that its unknown has covered.
     norms = jnp.clip(divide(residual, extent), point.column_norms, watch.largest_norms)
-    hidden = root(2 * (cost_noise(point, eps) + eps ** (2 / 3) * point.cost))
+    hidden = root(2 * (point.cost_noise(eps) + eps ** (2 / 3) * point.cost))
     rounding = 32 * eps * norm(point.restrict(point.column_norms * extent))
     return _scaled_gradient(point, norms) <= jnp.maximum(hidden, rounding)
 

@@ -20,12 +20,15 @@ def _rational(b: Array, x: Array) -> Array:
 def _enso(b: Array, x: Array) -> Array:
     cycles = (12, b[1], b[2]), b[3:6], b[6:9]
     return b[0] + sum(
-        c * jnp.cos(2 * pi * x / period) + s * jnp.sin(2 * pi * x / period) for period, c, s in cycles
+        c * jnp.cos(2 * pi * x / period) + s * jnp.sin(2 * pi * x / period)
+        for period, c, s in cycles
     )
 
 
 def _gauss(b: Array, x: Array) -> Array:
-    return b[0] * exp(-b[1] * x) + sum(a * exp(-(((x - c) / w) ** 2)) for a, c, w in (b[2:5], b[5:]))
+    return b[0] * exp(-b[1] * x) + sum(
+        a * exp(-(((x - c) / w) ** 2)) for a, c, w in (b[2:5], b[5:])
+    )
 
 
 _FAMILIES: dict[str, Callable[[Array, Array], Array]] = {

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 
 from .._loop import Result, Task
-from .._problem.problem import Problem, real_pieces
+from .._problem.problem import Problem
 from .._util.arrays import Scalar, Vector
 
 
@@ -21,7 +21,7 @@ class Outputs(NamedTuple):
 
 def outputs_at(problem: Problem, x: Vector) -> Outputs:
     residual, aux = problem.residual.outputs(x)
-    cost = problem.cost_of([piece.astype(x.dtype) for piece in real_pieces(residual)])
+    cost = problem.cost_of([piece.astype(x.dtype) for piece in problem.residual.split(residual)])
     return Outputs(x, cost, residual, aux)
 
 

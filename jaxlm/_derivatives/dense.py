@@ -3,10 +3,9 @@
 import jax
 import jax.numpy as jnp
 
-from .._linear.cholesky import restrict_matrix, solve_positive
-from .._linear.spectral import scaled_pseudo_inverse
 from .._util.arrays import Matrix, divide, matmul, root
 from .._util.lanes import when
+from .._util.linalg import restrict_matrix, scaled_pseudo_inverse, solve_positive
 from .hessian import Hessian
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from .._batch import queue
+from .. import _queue
 from .._loop import Result, Task
 from .._problem.dense import Dense
 from .._problem.problem import Problem
@@ -49,8 +49,10 @@ class Implicit(Adjoint):
         @jax.custom_jvp
         def solve(arrays: Task) -> tuple[Result, Outputs]:
             task = eqx.combine(arrays, static)
-            result = queue.solve(task, width)
-            return result, in_chunks(lambda pair: outputs_at(*pair), (task.problem, result.x), width)
+            result = _queue.solve(task, width)
+            return result, in_chunks(
+                lambda pair: outputs_at(*pair), (task.problem, result.x), width
+            )
 
         @functools.partial(solve.defjvp, symbolic_zeros=True)
         def solve_jvp(primals: tuple[Task], tangents: tuple[Task]) -> Any:

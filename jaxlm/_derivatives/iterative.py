@@ -7,7 +7,7 @@ from .._linear.krylov import conjugate_gradient
 from .._linear.system import Diagonal, LinearSolver, System
 from .._problem.matrix_free import random_signs
 from .._problem.problem import Operator
-from .._util.arrays import Vector, divide, inner, root
+from .._util.arrays import Vector, count, divide, inner, root
 from .._util.lanes import when
 from .hessian import Hessian
 
@@ -35,7 +35,8 @@ def minimum_norm_solver(
         scale = jnp.where(point.column_norms > 0, point.column_norms, 1)
         faint = jnp.asarray(eps ** (2 / 3), scale.dtype)
         system = System.at(problem, point, faint, Diagonal(scale, is_scaled=True), faint)
-        approximate_inverse = solver._approximate_inverse(system)
+        memory, _ = solver._refresh(system.replace(memory=solver._blank(problem)), count(0))
+        approximate_inverse = solver._approximate_inverse(system.replace(memory=memory))
         apply = hessian.operator(hessian.exact)
 
         def gauss_newton(v: Vector) -> Vector:

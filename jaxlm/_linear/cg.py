@@ -11,7 +11,7 @@ from .._util.arrays import Count, Vector
 from .._util.checks import check_count, check_range, check_type
 from .krylov import conjugate_gradient
 from .preconditioners import Preconditioner, UserPreconditioner
-from .system import LinearSolver, System
+from .system import LinearSolver, NeedsStructure, System
 
 
 class Iterative(LinearSolver):
@@ -60,7 +60,7 @@ class CG(Iterative):
         max_steps: int | None = None,
         rtol: float | None = None,
     ) -> None:
-        kinds = Preconditioner, Callable, type(None)
+        kinds = Preconditioner, NeedsStructure, Callable, type(None)
         check_type("preconditioner", preconditioner, kinds, "a function or jaxlm.Nystrom()")
         self.preconditioner, self.max_steps, self.rtol = preconditioner, max_steps, rtol
 
@@ -74,11 +74,21 @@ class CG(Iterative):
         return CG(traced, self.max_steps, self.rtol)
 
     def _approximate_inverse(self, system: System) -> Operator:
-        jacobi = super()._approximate_inverse(system)
-        return jacobi if self.preconditioner is None else self.preconditioner._build(system, jacobi)
+        if self.preconditioner is None:
+            return super()._approximate_inverse(system)
+        return self.preconditioner._build(system)
+
+    def _blank(self, problem: Problem) -> Any:
+        return (self.preconditioner or super())._blank(problem)
+
+    def _refresh(self, system: System, inner_steps: Count) -> tuple[Any, Count]:
+        return (self.preconditioner or super())._refresh(system, inner_steps)
 
     def _solve(self, system: System) -> tuple[Vector, Count]:
         # The papers' methods, which have no scaling, rely on CG's first step being Cauchy's.
         plain = self.preconditioner is None and not system.metric.is_scaled
+        plain &= isinstance(system.problem.lineariser, MatrixFree)
         inverse = (lambda v: v) if plain else self._approximate_inverse(system)
-        return self._iterate(system, system.apply, system.rhs, lambda v: system.restrict(inverse(v)))
+        return self._iterate(
+            system, system.apply, system.rhs, lambda v: system.restrict(inverse(v))
+        )

@@ -8,15 +8,23 @@ import equinox as eqx
 import jax
 
 from .._problem.problem import Coordinates, Operator, Problem
-from .._util.arrays import Vector
+from .._util.arrays import Count, Vector, count
 from .._util.traced import Traced
 from .system import System
 
 
 class Preconditioner(eqx.Module):
+    """It may keep a memory between steps, in the same way as a `LinearSolver`."""
+
+    def _blank(self, problem: Problem) -> Any:
+        return None
+
+    def _refresh(self, system: System, inner_steps: Count) -> tuple[Any, Count]:
+        return None, count(0)
+
     @abc.abstractmethod
-    def _build(self, system: System, jacobi: Operator) -> Operator:
-        """An approximate inverse of the system's matrix, given the inverse of its diagonal."""
+    def _build(self, system: System) -> Operator:
+        """An approximate inverse of the system's matrix."""
 
 
 class UserPreconditioner(Preconditioner):
@@ -26,12 +34,14 @@ class UserPreconditioner(Preconditioner):
         def on_vector(v: Vector) -> Vector:
             given = x.unravel(v)
             result = function(given)
-            expected, found = (jax.tree.map(jax.numpy.shape, eqx.filter(t, eqx.is_array)) for t in (given, result))
+            expected, found = (
+                jax.tree.map(jax.numpy.shape, eqx.filter(t, eqx.is_array)) for t in (given, result)
+            )
             if expected != found:
                 raise ValueError(f"`preconditioner` must return shapes {expected}, not {found}.")
             return x.ravel(result).astype(v.dtype)
 
         self.function = Traced(on_vector, problem.start)
 
-    def _build(self, system: System, jacobi: Operator) -> Operator:
+    def _build(self, system: System) -> Operator:
         return self.function

@@ -6,7 +6,8 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from .._problem.dense import Triangular
 from .._problem.problem import Lineariser
 from .._util.arrays import Count, Vector, count, matmul, root
-from .system import LinearSolver, System, diagonal_matrix
+from .._util.linalg import diagonal_matrix
+from .system import LinearSolver, System
 
 
 class QR(LinearSolver):

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._problem.problem import Coordinates, Lineariser, Operator, Point, Problem
-from .._util.arrays import Count, Mask, Scalar, Vector, inner
+from .._util.arrays import Count, Mask, Scalar, Vector, count, inner
+from .._util.linalg import diagonal_matrix
 
 
 class Metric(eqx.Module):
@@ -49,10 +50,6 @@ class Diagonal(Metric):
         return diagonal_matrix(self.diagonal())
 
 
-def diagonal_matrix(v: Vector) -> Float[Array, "n n"]:
-    return jnp.where(jnp.eye(v.size, dtype=bool), v[None], 0)
-
-
 @dataclasses.dataclass(frozen=True)
 class System:
     """Minimise gᵀs + ½‖Js‖² + ½γ‖Ls‖² over the free unknowns."""
@@ -65,7 +62,8 @@ class System:
     gradient: Vector
     free: Mask | None
     forcing: Scalar  # the relative residual that an iterative solver should reach
-    reversible: bool  # whether inner loops must allow reverse-mode derivatives
+    reversible: bool = False  # whether inner loops must allow reverse-mode derivatives
+    memory: Any = None  # what the linear solver keeps between steps
 
     @classmethod
     def at(
@@ -75,12 +73,9 @@ class System:
         damping: Scalar,
         metric: Metric,
         forcing: Scalar,
-        reversible: bool = False,
     ) -> Self:
         product = problem.lineariser.gauss_newton(problem, point)
-        return cls(
-            problem, point, product, damping, metric, point.gradient, point.free, forcing, reversible
-        )
+        return cls(problem, point, product, damping, metric, point.gradient, point.free, forcing)
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
@@ -100,6 +95,11 @@ class System:
         """γ‖Ls‖²."""
         return self.damping * inner(step, self.metric.squared(step))
 
+    @property
+    def shift(self) -> Vector:
+        """What damping and rounding add to the diagonal of JᵀJ."""
+        return self.damping * self.metric.diagonal() + self.safeguard(8)
+
     def safeguard(self, margin: float) -> Vector:
         """What to add to the diagonal so that rounding cannot leave the matrix indefinite."""
         diagonal = self.point.column_norms**2 + self.damping * self.metric.diagonal()
@@ -109,11 +109,19 @@ class System:
 class LinearSolver(eqx.Module):
     @abc.abstractmethod
     def _lineariser(self) -> Lineariser:
-        """The form of Jacobian that this solver needs of a plain residual function."""
+        """The form of Jacobian that this solver needs. Stored blocks can stand in for products."""
 
     def _prepare(self, problem: Problem, coordinates: Coordinates) -> "LinearSolver":
         """A copy in which any function of the user's is traced."""
         return self
+
+    def _blank(self, problem: Problem) -> Any:
+        """The memory before the first step."""
+        return None
+
+    def _refresh(self, system: System, inner_steps: Count) -> tuple[Any, Count]:
+        """The memory for this step, given the last step's work, and the products spent on it."""
+        return None, count(0)
 
     @abc.abstractmethod
     def _solve(self, system: System) -> tuple[Vector, Count]:
@@ -121,6 +129,14 @@ class LinearSolver(eqx.Module):
 
     def _approximate_inverse(self, system: System) -> Operator:
         """A fixed positive definite map near the inverse of the system's matrix."""
-        diagonal = system.point.column_norms**2 + system.damping * system.metric.diagonal()
-        inverse = 1 / (diagonal + system.safeguard(1))
-        return lambda v: inverse * v
+        return system.problem.lineariser.jacobi(
+            system.problem, system.point, system.shift, system.free
+        )
+
+
+class NeedsStructure(eqx.Module):
+    """A method, solver or preconditioner that works only on sparse problems."""
+
+    @abc.abstractmethod
+    def _bind(self, structure: Any) -> Any:
+        """The part to run, which holds its own analysis of the problem's structure."""

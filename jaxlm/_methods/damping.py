@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._util.arrays import Flag, Scalar, divide, epsilon
+from .._util.arrays import Flag, Scalar, divide, epsilon, root
 from .._util.checks import check_range
 
 
@@ -52,12 +52,9 @@ class _NielsenState(NamedTuple):
 
 
 class Nielsen(Damping):
-    """γ = μ‖F‖²/‖F₀‖², with Nielsen's smooth update of μ."""
+    """γ = μ‖F‖/‖F₀‖, with Nielsen's smooth update of μ."""
 
-    initial: float = 1e-3
-    fastest: float = 1 / 3
-    jump: float = 0.5
-    power: float = 1.0
+    initial: float = 1e-2
 
     def __check_init__(self) -> None:
         check_range("damping", self.initial)
@@ -66,13 +63,13 @@ class Nielsen(Damping):
         return _NielsenState(self.initial * curvature, cost, jnp.full_like(cost, 2))
 
     def value(self, state: _NielsenState, cost: Scalar, grad_norm: Scalar) -> Scalar:
-        return state.damping * divide(cost, state.cost)**self.power
+        return state.damping * root(divide(cost, state.cost))
 
     def update(self, state: _NielsenState, step: StepReport) -> _NielsenState:
         agreement = 2 * jnp.clip(step.gain_ratio, 0, 1) - 1
-        eased = step.damping * jnp.maximum(self.fastest, 1 - agreement**3)
+        eased = step.damping * jnp.maximum(0.1, 1 - agreement**3)
         # Damping far below the curvature does nothing, so a rejection skips that range.
-        raised = state.growth * jnp.maximum(step.damping, self.jump * step.curvature)
+        raised = state.growth * jnp.maximum(step.damping, step.curvature / 10)
         damping = jnp.where(step.accepted, eased, raised)
         return _NielsenState(
             jnp.maximum(damping, epsilon(damping) ** 2 * step.curvature),

@@ -14,6 +14,7 @@ from .._util.autodiff import linearise
 from .._util.checks import check_type
 from .damping import Bergou2017, Bergou2020, Damping, Nielsen, StepReport, ZhaoFan
 from .method import Method, Proposal, Trial, damped_step
+from .scaling import Scaling
 
 # Transtrum and Sethna's limit 2‖a‖ ≤ 1.5‖v‖ on the acceleration, squared.
 _ACCELERATION_LIMIT = 0.75**2
@@ -21,7 +22,7 @@ _ACCELERATION_LIMIT = 0.75**2
 
 class _State(NamedTuple):
     rule: Any
-    column_norms: Vector
+    scaling: Scaling | None
 
 
 class LM(Method):
@@ -29,7 +30,7 @@ class LM(Method):
 
     Args:
         damping: A `Damping` rule, or the first γ of the default rule. The default rule keeps γ
-            proportional to the cost, and adapts the factor to the gain ratio.
+            proportional to ‖F‖, and adapts the factor to the gain ratio.
         scale: Whether D follows the Jacobian's column norms, which makes the steps independent
             of the units of `x`. Otherwise D = I.
         geodesic: Whether to bend each step along the residual's curvature. It about doubles the
@@ -39,8 +40,6 @@ class LM(Method):
     damping: Damping
     scale: bool = eqx.field(static=True)
     geodesic: bool = eqx.field(static=True)
-    decay: float = 1.0
-    collapse: float = 0.0
 
     def __init__(
         self, damping: Damping | float | None = None, scale: bool = True, geodesic: bool = False
@@ -103,42 +102,43 @@ class LM(Method):
     def _default_max_steps(self) -> int:
         return 2000 if isinstance(self.damping, Nielsen) else 10_000
 
-    def _metric(self, column_norms: Vector) -> Diagonal:
-        if not self.scale:
-            return Diagonal(jnp.ones_like(column_norms), is_scaled=False)
-        return Diagonal(jnp.where(column_norms > 0, column_norms, 1), is_scaled=True)
-
     def _init(self, point: Point) -> _State:
-        norms = point.restrict(point.column_norms)
-        curvature = jnp.max(norms / self._metric(norms).scale) ** 2
-        return _State(self.damping.init(point.cost, point.grad_norm, curvature), norms)
+        scaling = Scaling.at(point) if self.scale else None
+        curvature = jnp.ones_like(point.cost) if self.scale else jnp.max(point.column_norms) ** 2
+        return _State(self.damping.init(point.cost, point.grad_norm, curvature), scaling)
 
     def _system(self, problem: Problem, point: Point, state: _State, forcing: Scalar) -> System:
-        damping = self.damping.value(state.rule, point.cost, point.grad_norm)
-        metric = self._metric(state.column_norms)
-        return System.at(problem, point, jnp.asarray(damping, point.x.dtype), metric, forcing)
+        damping = jnp.asarray(
+            self.damping.value(state.rule, point.cost, point.grad_norm), point.x.dtype
+        )
+        return System.at(problem, point, damping, _metric(state, point), forcing)
 
     def _propose(self, system: System, solver: LinearSolver, state: _State) -> Proposal:
-        proposal = damped_step(system, solver)
+        proposal = damped_step(system, solver, self.damping.eta)
         return _accelerate(system, solver, proposal) if self.geodesic else proposal
 
-    def _accepts(self, gain_ratio: Scalar) -> Flag:
-        return gain_ratio >= self.damping.eta
+    def _vetoes(self, state: _State, point: Point, candidate: Point) -> Flag | bool:
+        return state.scaling is not None and state.scaling.loses_an_unknown(point, candidate)
 
     def _update(self, state: _State, trial: Trial) -> _State:
-        proposal, after = trial.proposal, trial.after
-        length = inner(proposal.direction, self._metric(state.column_norms).squared(proposal.direction))
+        proposal, before = trial.proposal, trial.before
+        length = inner(proposal.direction, _metric(state, before).squared(proposal.direction))
         report = StepReport(
-            cost=trial.before.cost,
-            grad_norm=trial.before.grad_norm,
+            cost=before.cost,
+            grad_norm=before.grad_norm,
             damping=proposal.damping,
             gain_ratio=trial.gain_ratio,
             accepted=trial.accepted,
             curvature=jnp.nan_to_num(divide(proposal.curvature, length), posinf=0),
         )
-        remembered = jnp.where(trial.accepted, self.decay, 1) * state.column_norms
-        norms = jnp.maximum(remembered, after.restrict(after.column_norms))
-        return _State(self.damping.update(state.rule, report), norms)
+        scaling = None if state.scaling is None else state.scaling.update(trial)
+        return _State(self.damping.update(state.rule, report), scaling)
+
+
+def _metric(state: _State, point: Point) -> Diagonal:
+    if state.scaling is None:
+        return Diagonal(jnp.ones_like(point.x), is_scaled=False)
+    return Diagonal(state.scaling.diagonal(point), is_scaled=True)
 
 
 def _accelerate(system: System, solver: LinearSolver, proposal: Proposal) -> Proposal:

@@ -21,6 +21,7 @@ class Proposal(NamedTuple):
     inner_steps: Count
     direction: Vector  # the subproblem's solution, before any bound, search or correction
     curvature: Scalar  # ‖J direction‖²
+    least_ratio: Scalar  # the gain ratio that the step must reach to be accepted
 
 
 class Trial(NamedTuple):
@@ -52,8 +53,9 @@ class Method(eqx.Module):
     @abc.abstractmethod
     def _propose(self, system: System, solver: LinearSolver, state: Any) -> Proposal: ...
 
-    @abc.abstractmethod
-    def _accepts(self, gain_ratio: Scalar) -> Flag: ...
+    def _vetoes(self, state: Any, point: Point, candidate: Point) -> Flag | bool:
+        """Whether to refuse a step whatever its gain."""
+        return False
 
     @abc.abstractmethod
     def _update(self, state: Any, trial: Trial) -> Any: ...
@@ -79,7 +81,9 @@ def _within_bounds(system: System, solver: LinearSolver) -> tuple[Vector, Vector
     def solve(last: _Pass) -> _Pass:
         offset = jnp.where(last.pinned, last.target - x, 0)
         gradient = system.gradient + system.apply(offset)
-        step, inner_steps = solver._solve(system.replace(gradient=gradient, free=free & ~last.pinned))
+        step, inner_steps = solver._solve(
+            system.replace(gradient=gradient, free=free & ~last.pinned)
+        )
         wanted = jnp.where(last.pinned, last.target, x + step)
         target = system.problem.project(wanted)
         crossed = jnp.abs(target - wanted) > 0
@@ -99,7 +103,7 @@ def _within_bounds(system: System, solver: LinearSolver) -> tuple[Vector, Vector
     return end.target, end.direction, end.inner_steps
 
 
-def damped_step(system: System, solver: LinearSolver) -> Proposal:
+def damped_step(system: System, solver: LinearSolver, least_ratio: float) -> Proposal:
     """Minimise the model m(s) = ½‖r + Js‖² + ½γ‖Ls‖² within the bounds."""
     if system.problem.box is None:
         direction, inner_steps = solver._solve(system)
@@ -110,4 +114,5 @@ def damped_step(system: System, solver: LinearSolver) -> Proposal:
     curvature = inner(direction, system.gauss_newton(direction))
     along_step = curvature if step is direction else inner(step, system.gauss_newton(step))
     predicted = -inner(system.gradient, step) - (along_step + system.penalty(step)) / 2
-    return Proposal(target, predicted, system.damping, inner_steps, direction, curvature)
+    least = jnp.asarray(least_ratio, curvature.dtype)
+    return Proposal(target, predicted, system.damping, inner_steps, direction, curvature, least)

@@ -73,7 +73,9 @@ class Gram(Dense):
         diagonal = jnp.sum(jnp.where(np.eye(x.size, dtype=bool), normal, 0), axis=1)
         return Point(x, cost, gram[-1, :-1], root(diagonal), normal)
 
-    def _pairwise(self, problem: Problem, x: Vector, previous: Point | None) -> tuple[Scalar, Array]:
+    def _pairwise(
+        self, problem: Problem, x: Vector, previous: Point | None
+    ) -> tuple[Scalar, Array]:
         pieces, push = jax.linearize(problem.residual.pieces, x)
         columns = [push(unit) for unit in jnp.asarray(np.eye(x.size), x.dtype)]
         cost, blocks = _weighted(problem, pieces, list(zip(*columns, strict=True)), previous)

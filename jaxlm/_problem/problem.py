@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._util.arrays import Flag, Mask, Scalar, Vector, divide, epsilon, norm
+from .._util.arrays import Flag, Mask, Scalar, Vector, divide, epsilon, norm, root
 from .._util.autodiff import Modes, linearise
 from .._util.traced import Traced
 from .bounds import Box
@@ -42,6 +42,14 @@ class Point(eqx.Module):
     def grad_norm(self) -> Scalar:
         return norm(self.restrict(self.gradient))
 
+    def residual_noise(self, eps: float) -> Scalar:
+        """How far rounding x, or the residual itself, moves the residual."""
+        return eps * (norm(self.restrict(self.column_norms * self.x)) + root(2 * self.cost))
+
+    def cost_noise(self, eps: float) -> Scalar:
+        """A change in the cost too small to tell from rounding, hidden cancellation included."""
+        return 4 * self.residual_noise(eps) * root(2 * self.cost) + eps**0.75 * self.cost
+
     @property
     def is_finite(self) -> Flag:
         parts = jnp.isfinite(self.x) & jnp.isfinite(self.gradient) & jnp.isfinite(self.column_norms)
@@ -57,9 +65,12 @@ class Residual(eqx.Module):
     def outputs(self, x: Vector) -> tuple[Any, Any]:
         """The residual and the auxiliary result, as the user sees them."""
 
-    @abc.abstractmethod
-    def pieces(self, x: Vector) -> list[Array]:
+    def split(self, residual: Any) -> list[Array]:
         """The residual as real arrays. Joining them would copy them, or gather sharded ones."""
+        return real_pieces(residual)
+
+    def pieces(self, x: Vector) -> list[Array]:
+        return [piece.astype(x.dtype) for piece in self.split(self.outputs(x)[0])]
 
     @property
     @abc.abstractmethod
@@ -79,9 +90,6 @@ class FunctionResidual(Residual):
     def outputs(self, x: Vector) -> tuple[Any, Any]:
         return self.function(x)
 
-    def pieces(self, x: Vector) -> list[Array]:
-        return [piece.astype(x.dtype) for piece in real_pieces(self.function(x)[0])]
-
     @property
     def sizes(self) -> list[int]:
         return [piece.size for piece in jax.eval_shape(real_pieces, self.function.shapes[0])]
@@ -100,6 +108,13 @@ class Lineariser(eqx.Module):
     @abc.abstractmethod
     def blank(self, problem: "Problem") -> Any:
         """A `Point.jacobian` to stand in before the first evaluation."""
+
+    def jacobi(
+        self, problem: "Problem", point: Point, shift: Vector, free: Mask | None
+    ) -> Operator:
+        """The inverse of the diagonal, or the diagonal blocks, of JᵀJ + diag(shift)."""
+        inverse = 1 / (point.column_norms**2 + shift)
+        return lambda v: inverse * v
 
 
 class Problem(eqx.Module):

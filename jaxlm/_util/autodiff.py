@@ -71,7 +71,9 @@ def linearise(function: Callable[[Vector], Any], x: Vector, modes: Modes) -> tup
     return value, push, lambda u: transposed(u)[0]
 
 
-def transposable_jvp(function: Callable[[Any], Any], primal: Any, tangent: Any, modes: Modes) -> Any:
+def transposable_jvp(
+    function: Callable[[Any], Any], primal: Any, tangent: Any, modes: Modes
+) -> Any:
     """A directional derivative that reverse mode can pass through."""
     if modes.reverse:
         return jax.jvp(function, (primal,), (tangent,))[1]

@@ -122,9 +122,7 @@ class Batch:
         return jax.tree.map(lambda a: jnp.zeros((self.size, *a.shape[1:]), a.dtype), chunk)
 
 
-def with_batch_rule(
-    single: Callable[[Any], Any], many: Callable[[Batch], Any], inputs: Any
-) -> Any:
+def with_batch_rule(single: Callable[[Any], Any], many: Callable[[Batch], Any], inputs: Any) -> Any:
     """`single(inputs)`, which `vmap` replaces by `many(batch)`.
 
     Neither function may close over a traced value.

@@ -10,12 +10,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from .. import _loop
-from .._problem.dense import Dense, Gram
-from .._problem.problem import Problem
-from .._progress import Progress
-from .._util.arrays import Count, count, select
-from .._util.lanes import Batch, chunk_width, with_batch_rule
+from . import _loop
+from ._problem.dense import Dense, Gram
+from ._problem.problem import Problem
+from ._progress import Progress
+from ._util.arrays import Count, count, select
+from ._util.lanes import Batch, chunk_width, with_batch_rule
+
+_STRAGGLERS = 4
+# A second loop doubles the compilation, which a small batch does not repay.
+_LEAST_FOR_STRAGGLERS = 2048
 
 
 def default_width(problem: Problem) -> int:
@@ -76,10 +80,18 @@ def _drain(batch: Batch, task_of: Callable[[Any], _loop.Task], width: int, show:
         problems = jnp.where(done, width - 1 + tally, queue.problems)
         return _Queue(states, problems, done | idle, tally[-1], results)
 
+    def until(remaining: int, queue: _Queue) -> _Queue:
+        return lax.while_loop(lambda queue: queue.finished < batch.size - remaining, turn, queue)
+
     lanes = jnp.arange(width, dtype=jnp.int32)
     states = batch.map(lambda inputs: _loop.start(task_of(inputs)), lanes)
     results = batch.allocate(jax.vmap(lambda state: state.result)(states))
     if not batch.size:
         return results
     queue = _Queue(states, lanes, jnp.ones(width, bool), count(0), results)
-    return lax.while_loop(lambda queue: queue.finished < batch.size, turn, queue).results
+    if width >= 8 * _STRAGGLERS and batch.size >= _LEAST_FOR_STRAGGLERS:
+        # One slow problem would otherwise keep the whole chunk turning.
+        queue = until(_STRAGGLERS, queue)
+        busy = jnp.argsort(queue.problems)[:_STRAGGLERS]
+        queue = _Queue(*jax.tree.map(lambda leaf: leaf[busy], queue[:3]), *queue[3:])
+    return until(0, queue).results

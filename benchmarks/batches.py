@@ -1,0 +1,156 @@
+"""Batches of small fits, beside Optimistix and JAXopt."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import lineax
+import numpy as np
+import optimistix
+from jax import Array
+from matplotlib import pyplot
+
+import jaxlm
+
+from .harness import Report, once, timed
+from .problems import batches
+
+with warnings.catch_warnings(action="ignore"):
+    import jaxopt
+
+Solver = Callable[[Array, Array], Array]
+
+
+def _mapped(fit: Solver, chunk: int | None) -> Solver:
+    if chunk is None:
+        return jax.jit(jax.vmap(fit))
+    return jax.jit(lambda *batch: jax.lax.map(lambda one: fit(*one), batch, batch_size=chunk))
+
+
+def _optimistix(residual: Callable, tolerance: float, normal: bool, chunk: int | None) -> Solver:
+    linear = {"linear_solver": lineax.Normal(lineax.Cholesky())} if normal else {}
+    solver = optimistix.LevenbergMarquardt(tolerance, tolerance, **linear)
+    return _mapped(
+        lambda x, y: optimistix.least_squares(residual, solver, x, y, throw=False).value, chunk
+    )
+
+
+def _jaxopt(residual: Callable, steps: int, chunk: int | None) -> Solver:
+    solver = jaxopt.LevenbergMarquardt(
+        residual, maxiter=steps, solver="cholesky", materialize_jac=True, damping_parameter=1e-6
+    )
+    return _mapped(lambda x, y: solver.run(x, y).params, chunk)
+
+
+def _vmapped(residual: Callable, ftol: float | None) -> Solver:
+    return _mapped(lambda x, y: jaxlm.least_squares(residual, x, (y,), ftol=ftol).x, None)
+
+
+def _batched(residual: Callable, ftol: float | None) -> Solver:
+    return lambda x, y: jaxlm.least_squares_batch(residual, x, (y,), ftol=ftol).x
+
+
+class Entry(NamedTuple):
+    name: str
+    make: Callable[[Any], Solver]
+    setting: str
+    values: list[Any]  # from loose to tight
+
+
+def _entries(residual: Callable, chunk: int, double: bool) -> list[Entry]:
+    tolerances = [1e-2, 1e-3, 1e-4, 1e-5, 1e-6]
+    ftols = [1e-6, 1e-7, 1e-8, 1e-10] if double else [1e-4, 1e-5, 1e-6]
+    steps = [4, 5, 6, 8, 12, 16, 24, 48, 100]
+    return [
+        Entry(
+            "Optimistix, vmap",
+            partial(_optimistix, residual, normal=False, chunk=None),
+            "tol",
+            tolerances,
+        ),
+        Entry(
+            "Optimistix, tuned",
+            partial(_optimistix, residual, normal=True, chunk=chunk),
+            "tol",
+            tolerances,
+        ),
+        Entry("JAXopt, tuned", partial(_jaxopt, residual, chunk=chunk), "maxiter", steps),
+        Entry("jaxlm, vmap", partial(_vmapped, residual), "ftol", ftols),
+        Entry("jaxlm, batch", partial(_batched, residual), "ftol", ftols),
+        Entry("jaxlm, vmap, defaults", partial(_vmapped, residual), "ftol", [None]),
+        Entry("jaxlm, batch, defaults", partial(_batched, residual), "ftol", [None]),
+    ]
+
+
+def compare(
+    report: Report, workload: Callable, size: int, dtype: type, chunk: int
+) -> dict[str, float]:
+    """Time each solver at its loosest accurate setting. Returns fits a second."""
+    fits, exact = workload(size, dtype), workload(size)
+    inputs, limit = jax.device_put((fits.starts, fits.data)), 1e-6 if dtype is np.float64 else 1e-4
+    data = fits.data.astype(float)
+    best = jaxlm.least_squares_batch(exact.residual, exact.starts, (data,)).cost
+    cost = jax.jit(jax.vmap(lambda x, y: (exact.residual(x.astype(float), y) ** 2).sum() / 2))
+    report.table(
+        f"{workload.__name__}, {np.dtype(dtype)}",
+        f"{size:,} fits; tuned peers use Cholesky and chunks of {chunk}. A fit is accurate if its cost "
+        f"is within {limit:g} of a fully converged float64 fit's.",
+        *("Solver", "Setting", "Accurate", "Fits a second", "First call, s"),
+    )
+    rates = {}
+    for entry in _entries(fits.residual, chunk, dtype is np.float64):
+        # A peer that never reaches 99.9% is timed at the loosest setting that does about as well.
+        tried = []
+        with jax.enable_x64(dtype is np.float64):
+            for value in entry.values:
+                solve = partial(entry.make(value), *inputs)
+                x, first = once(solve)
+                with jax.enable_x64(True):
+                    tried.append(
+                        (float(np.mean(cost(x, data) <= best * (1 + limit))), value, solve, first)
+                    )
+                if tried[-1][0] >= 0.999:
+                    break
+            enough = 0.999 if tried[-1][0] >= 0.999 else max(t[0] for t in tried) - 0.001
+            accurate, value, solve, first = next(t for t in tried if t[0] >= enough)
+            rates[entry.name] = size / timed(solve, 5 if "jaxlm" in entry.name else 2).seconds
+        setting = "" if value is None else f"{entry.setting} {value:g}"
+        report.row(
+            entry.name, setting, f"{accurate:.2%}", f"{round(rates[entry.name], -1):,.0f}", first
+        )
+    peer = max(rate for name, rate in rates.items() if "jaxlm" not in name)
+    report.text(
+        "Speed-up of vmap and batch: {:.1f} and {:.1f} over Optimistix under vmap; {:.1f} and {:.1f} "
+        "over the fastest peer.".format(
+            *(
+                rates[f"jaxlm, {way}"] / base
+                for base in (rates["Optimistix, vmap"], peer)
+                for way in ("vmap", "batch")
+            )
+        )
+    )
+    return rates
+
+
+def main(report: Report) -> None:
+    report.text(
+        "Each solver runs at the loosest setting that makes 99.9% of the fits accurate. Times are "
+        "medians after a warm-up. *vmap* is `jit(vmap(...))`; *batch* is `least_squares_batch`."
+    )
+    rates = compare(report, batches.spots, 32_768, np.float64, 256)
+    figure, panel = pyplot.subplots(figsize=(7, 2.6), layout="constrained")
+    names = [name for name in rates if "defaults" not in name]
+    colours = ["C0" if "jaxlm" in name else "0.6" for name in names]
+    panel.bar_label(panel.barh(names, [rates[n] / 1e3 for n in names], color=colours), fmt=" %.0f")
+    panel.set(
+        xlabel="thousands of Gaussian-spot fits a second (CPU, float64, equal accuracy)",
+        xmargin=0.1,
+    )
+    if jax.default_backend() != "cpu":
+        panel.set_xlabel(panel.get_xlabel().replace("CPU", jax.default_backend().upper()))
+    report.plot(figure, "spots", "Fits a second")
+    compare(report, batches.spots, 32_768, np.float32, 256)
+    compare(report, batches.decays, 32_768, np.float64, 256)
+    compare(report, batches.spectra, 1024, np.float64, 16)

@@ -1,0 +1,74 @@
+"""Timing, and the tables and plots that the docs show."""
+
+import os
+import platform
+import statistics
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+
+
+class Timing(NamedTuple):
+    result: Any
+    seconds: float  # the median, once compiled
+    first: float  # the first call, compilation included
+
+
+def once(run: Callable[[], Any]) -> tuple[Any, float]:
+    start = time.perf_counter()
+    result = jax.block_until_ready(run())
+    return result, time.perf_counter() - start
+
+
+def timed(run: Callable[[], Any], repeats: int = 3) -> Timing:
+    result, first = once(run)
+    return Timing(result, statistics.median(once(run)[1] for _ in range(repeats)), first)
+
+
+def _hardware() -> str:
+    device = jax.devices()[0]
+    if device.platform != "cpu":
+        return device.device_kind
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+    return f"{os.cpu_count()} cores of {names[0] if names else platform.machine()}"
+
+
+class Report:
+    """One Markdown page, printed as it grows."""
+
+    def __init__(self, folder: Path, name: str) -> None:
+        self.folder = folder / ("jax-" + ".".join(jax.__version__.split(".")[:2]))
+        self.folder.mkdir(parents=True, exist_ok=True)
+        self.name, self.lines = name, [f"# Benchmark: {name}"]
+        self.text(
+            f"Written by `python -m benchmarks {name}` on {_hardware()}, "
+            f"with JAX {jax.__version__} and Python {platform.python_version()}."
+        )
+
+    def _add(self, *lines: str) -> None:
+        self.lines += lines
+        print("\n".join(lines), flush=True)
+
+    def text(self, paragraph: str) -> None:
+        self._add("", paragraph)
+
+    def table(self, title: str, note: str, *columns: str) -> None:
+        self._add("", f"## {title}", "", note, "")
+        self.row(*columns)
+        self.row(*["---"] * len(columns))
+
+    def row(self, *cells: object) -> None:
+        shown = [f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells]
+        self._add("| " + " | ".join(shown) + " |")
+
+    def plot(self, figure: Any, stem: str, description: str) -> None:
+        figure.savefig(self.folder / f"{stem}.png", dpi=110)
+        self.text(f"![{description}]({stem}.png)")
+
+    def save(self) -> None:
+        (self.folder / f"{self.name}.md").write_text("\n".join(self.lines) + "\n")

@@ -1,0 +1,122 @@
+"""Matrix-free problems, the Nyström preconditioner and the Optax optimiser."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import lineax
+import numpy as np
+import optax
+import optimistix
+
+import jaxlm
+
+from .harness import Report, timed
+from .problems import inverse, lorenz96
+
+
+def _lorenz96(report: Report) -> None:
+    report.table(
+        "Lorenz-96 4D-Var",
+        "10,000 unknowns, float64. Each solver runs at the loosest outer tolerance that ends within "
+        "1e-6 of the least cost.",
+        *("Solver", "Outer tolerance", "Cost", "Seconds", "First call, s"),
+    )
+    experiment = lorenz96.experiment(10_000)
+    start, args = experiment.background, (experiment.background, experiment.observations[0])
+    best = jaxlm.least_squares(lorenz96.residual, start, args).cost
+
+    def ours(ftol: float | None) -> Any:
+        return jaxlm.least_squares(lorenz96.residual, start, args, ftol=ftol).x
+
+    def residual(x: jax.Array, args: Any) -> Any:
+        return lorenz96.residual(x, *args)
+
+    def peer(linear: Any) -> Callable[[float], Any]:
+        def solve(tolerance: float) -> Any:
+            solver = optimistix.LevenbergMarquardt(tolerance, tolerance, linear_solver=linear)
+            return optimistix.least_squares(residual, solver, start, args, throw=False).value
+
+        return solve
+
+    outer = [1e-1, 1e-2, 1e-3, 1e-4, 1e-6]
+    entries: dict[str, Any] = {
+        "jaxlm": (ours, [1e-6, 1e-7, 1e-8]),
+        "jaxlm, defaults": (ours, [None]),
+    }
+    for rtol in (1e-1, 1e-2, 1e-3):
+        entries[f"Optimistix, CG to {rtol:g}"] = peer(lineax.Normal(lineax.CG(rtol, rtol))), outer
+        entries[f"Optimistix, LSMR to {rtol:g}"] = peer(lineax.LSMR(rtol, rtol)), outer
+    for name, (solve, tolerances) in entries.items():
+        for tolerance in tolerances:
+            timing = timed(lambda solve=solve, tolerance=tolerance: solve(tolerance))
+            cost = sum(jnp.sum(r**2) for r in residual(timing.result, args)) / 2
+            if cost <= best * (1 + 1e-6):
+                break
+        report.row(name, tolerance or "", f"{cost:.4f}", timing.seconds, timing.first)
+
+
+def _nystrom(report: Report) -> None:
+    report.table(
+        "Nyström preconditioner",
+        "A nonlinear deconvolution with 2,000 unknowns, at default tolerances. Products with JᵀJ "
+        "include those that build the preconditioner.",
+        *("Preconditioner", "Cost", "Steps", "Products", "Seconds"),
+    )
+    problem = inverse.deconvolution()
+    for name, solver in (("none", jaxlm.CG()), ("Nystrom()", jaxlm.CG(jaxlm.Nystrom()))):
+        sol, seconds, _ = timed(
+            lambda s=solver: jaxlm.least_squares(
+                problem.residual, problem.start, linear_solver=s, history=True
+            )
+        )
+        report.row(name, f"{sol.cost:.9e}", sol.steps, sol.history.inner_steps.sum(), seconds)
+
+
+def _training(report: Report) -> None:
+    report.table(
+        "Training a small network",
+        "A 1-16-16-1 tanh network on 200 points of sin 5x + x², full batch, float64, each run one "
+        "compiled scan. Adam has a cosine schedule, and at least the time that LM took.",
+        *("Optimiser", "Steps", "Seconds", "Mean squared error"),
+    )
+    x = jnp.linspace(-1, 1, 200)[:, None]
+    first, static = eqx.partition(
+        eqx.nn.MLP(1, 1, 16, 2, jnp.tanh, key=jax.random.key(0)), eqx.is_array
+    )
+
+    def residual(params: Any) -> jax.Array:
+        return jax.vmap(eqx.combine(params, static))(x) - jnp.sin(5 * x) - x**2
+
+    def loss(params: Any) -> jax.Array:
+        return jnp.mean(residual(params) ** 2)
+
+    def train(optimiser: Any, steps: int) -> Any:
+        def step(_: int, carry: Any) -> Any:
+            params, state = carry
+            updates, state = optimiser.update(
+                jax.grad(loss)(params), state, params, residual_fn=residual
+            )
+            return optax.apply_updates(params, updates), state
+
+        return timed(
+            jax.jit(
+                lambda: loss(jax.lax.fori_loop(0, steps, step, (first, optimiser.init(first)))[0])
+            ),
+            1,
+        )
+
+    error, budget, _ = train(jaxlm.training.levenberg_marquardt(), 300)
+    report.row("LM", 300, budget, float(error))
+    steps = int(np.ceil(1.3 * budget / train(optax.adam(1e-3), 2000).seconds * 2000))
+    for rate in (1e-3, 3e-3, 1e-2, 3e-2, 1e-1):
+        error, seconds, _ = train(optax.adam(optax.cosine_decay_schedule(rate, steps)), steps)
+        report.row(f"Adam, rate {rate:g}", steps, seconds, float(error))
+
+
+def main(report: Report) -> None:
+    _lorenz96(report)
+    _nystrom(report)
+    _training(report)

@@ -1,0 +1,109 @@
+"""Bundle adjustment (Agarwal, Snavely, Seitz and Szeliski) and pose graphs in g2o format."""
+
+import lzma
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.spatial.transform import Rotation
+
+import jaxlm
+
+from . import data_path
+
+
+class Scene(NamedTuple):
+    problem: jaxlm.SparseProblem
+    start: dict[str, np.ndarray]
+    optimum: float
+
+
+def _quaternion(w: Array) -> tuple[Array, Array]:
+    """The scalar and vector parts of the rotation by the vector w."""
+    angle = jnp.sqrt((w * w).sum() + 1e-30)
+    return jnp.cos(angle / 2), jnp.sin(angle / 2) / angle * w
+
+
+def _rotate(q: tuple[Array, Array], v: Array) -> Array:
+    return v + 2 * jnp.cross(q[1], jnp.cross(q[1], v) + q[0] * v)
+
+
+def _compose(p: tuple[Array, Array], q: tuple[Array, Array]) -> tuple[Array, Array]:
+    return p[0] * q[0] - (p[1] * q[1]).sum(), p[0] * q[1] + q[0] * p[1] + jnp.cross(p[1], q[1])
+
+
+def _inverse(q: tuple[Array, Array]) -> tuple[Array, Array]:
+    return q[0], -q[1]
+
+
+def reproject(camera: Array, point: Array, pixel: Array) -> Array:
+    seen = _rotate(_quaternion(camera[:3]), point) + camera[3:6]
+    flat = -seen[:2] / seen[2]
+    radius = (flat * flat).sum()
+    return camera[6] * (1 + radius * (camera[7] + camera[8] * radius)) * flat - pixel
+
+
+def ladybug() -> Scene:
+    with lzma.open(data_path("bal", "problem-49-7776-pre.txt.xz"), "rt") as file:
+        numbers = np.array(file.read().split(), float)
+    cameras, _, count = numbers[:3].astype(int)
+    table, values = numbers[3 : 3 + 4 * count].reshape(-1, 4), numbers[3 + 4 * count :]
+    on = [("cameras", table[:, 0].astype(int)), ("points", table[:, 1].astype(int))]
+    start = {
+        "cameras": values[: 9 * cameras].reshape(-1, 9),
+        "points": values[9 * cameras :].reshape(-1, 3),
+    }
+    return Scene(
+        jaxlm.SparseProblem([jaxlm.Term(reproject, on, (table[:, 2:],))]), start, 13344.242
+    )
+
+
+def planar_edge(a: Array, b: Array, measured: Array, weight: Array) -> Array:
+    def in_frame(heading: Array, v: Array) -> Array:
+        cos, sin = jnp.cos(heading), jnp.sin(heading)
+        return jnp.stack([cos * v[0] + sin * v[1], cos * v[1] - sin * v[0]])
+
+    shift = in_frame(measured[2], in_frame(a[2], b[:2] - a[:2]) - measured[:2])
+    turn = b[2] - a[2] - measured[2]
+    return weight @ jnp.append(shift, turn - 2 * np.pi * jnp.round(turn / (2 * np.pi)))
+
+
+def spatial_edge(a: Array, b: Array, measured: Array, weight: Array) -> Array:
+    """Poses are a translation and a rotation vector; the measurement has a quaternion."""
+    undo_a, undo_measured = _inverse(_quaternion(a[3:])), (measured[6], -measured[3:6])
+    shift = _rotate(undo_measured, _rotate(undo_a, b[:3] - a[:3]) - measured[:3])
+    scalar, vector = _compose(undo_measured, _compose(undo_a, _quaternion(b[3:])))
+    return weight @ jnp.append(shift, jnp.where(scalar < 0, -vector, vector))
+
+
+POSE_GRAPHS = {
+    "intel": ("input_INTEL", 215.83023 / 2),
+    "m3500": ("input_M3500_g2o", 137.91295 / 2),
+    "sphere": ("sphere2500", 727.14967 / 2),
+}
+
+
+def pose_graph(name: str) -> Scene:
+    stem, optimum = POSE_GRAPHS[name]
+    with lzma.open(data_path("g2o", f"{stem}.g2o.xz"), "rt") as file:
+        lines = [line.split() for line in file]
+    poses, edges = (
+        np.array([line[1:] for line in lines if line and line[0].startswith(kind)], float)
+        for kind in ("VERTEX", "EDGE")
+    )
+    poses = poses[np.argsort(poses[:, 0]), 1:]
+    measured, upper = np.split(edges[:, 2:], [poses.shape[1]], axis=1)
+    if poses.shape[1] == 7:
+        poses = np.hstack([poses[:, :3], Rotation.from_quat(poses[:, 3:]).as_rotvec()])
+        measured[:, 3:] /= np.linalg.norm(measured[:, 3:], axis=1, keepdims=True)
+    size = poses.shape[1]
+    information = np.zeros((len(edges), size, size))
+    information[:, *np.triu_indices(size)[::-1]] = upper
+    term = jaxlm.Term(
+        planar_edge if size == 3 else spatial_edge,
+        [("poses", edges[:, 0].astype(int)), ("poses", edges[:, 1].astype(int))],
+        (measured, np.linalg.cholesky(information).mT),
+    )
+    problem = jaxlm.SparseProblem([term], fixed={"poses": np.arange(len(poses)) == 0})
+    return Scene(problem, {"poses": poses}, optimum)

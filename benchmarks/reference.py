@@ -1,0 +1,58 @@
+"""How often the default method reaches certified and published answers, beside SciPy."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.optimize
+
+import jaxlm
+
+from .harness import Report
+from .problems import mgh, nist
+
+
+def _ours(residual: Callable, start: np.ndarray) -> Any:
+    return jaxlm.least_squares(residual, start)
+
+
+def _scipy(residual: Callable, start: np.ndarray, **options: float) -> Any:
+    value, jacobian = jax.jit(residual), jax.jit(jax.jacfwd(residual))
+    try:
+        with np.errstate(all="ignore"):
+            return scipy.optimize.least_squares(
+                lambda x: np.array(value(x)), start, lambda x: np.array(jacobian(x)), **options
+            )
+    except ValueError:  # an overflow
+        return scipy.optimize.OptimizeResult(x=start, cost=np.inf, success=False)
+
+
+def main(report: Report) -> None:
+    report.table(
+        "Reference problems",
+        "Float64, exact Jacobians. A NIST run counts with six correct digits in every parameter, "
+        "and a Moré-Garbow-Hillstrom (MGH) run if it reaches a published minimum.",
+        *("Solver", "NIST, of 54", "MGH, of 35", "from 10 × start", "from 100 × start"),
+    )
+    regressions = [nist.load(name) for name in nist.MODELS]
+    tight = partial(_scipy, ftol=1e-15, xtol=1e-15, gtol=1e-15, max_nfev=10_000)
+    for name, solve in (
+        ("jaxlm", _ours),
+        ("SciPy trf", _scipy),
+        ("SciPy trf, tolerances 1e-15", tight),
+    ):
+        certified = sum(
+            np.allclose(solve(p.residual, start).x, p.certified, rtol=1e-6, atol=0)
+            for p in regressions
+            for start in p.starts
+        )
+        minima = [
+            sum(
+                c.reached(float(solve(c.residual, factor * c.start).cost))
+                for c in mgh.CASES.values()
+            )
+            for factor in (1, 10, 100)
+        ]
+        report.row(name, certified, *minima)

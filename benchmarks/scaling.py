@@ -1,0 +1,67 @@
+"""How batches scale: with their size, with hard fits among them, and through a gradient."""
+
+import jax
+import numpy as np
+
+import jaxlm
+
+from .harness import Report, timed
+from .problems.batches import spots
+
+
+def main(report: Report) -> None:
+    residual = spots(1).residual
+
+    def fit(start: jax.Array, data: jax.Array) -> jaxlm.Solution:
+        return jaxlm.least_squares(residual, start, (data,))
+
+    solve = jax.jit(jax.vmap(fit))
+    report.table(
+        "Size",
+        "Spots in float64 at default tolerances, returning the whole `Solution`. Working memory is "
+        "what XLA plans for `jit(vmap(...))` beyond its inputs and results.",
+        *(
+            "Fits",
+            "vmap, µs a fit",
+            "batch, µs a fit",
+            "Data and results, MB",
+            "Working memory, MB",
+        ),
+    )
+    for size in (100_000, 300_000, 1_000_000):
+        inputs = jax.device_put(spots(size)[1:])
+        program = solve.lower(*inputs).compile()
+        times = [
+            timed(lambda run=run, inputs=inputs: run(*inputs).x, 1).seconds
+            for run in (program, lambda x, y: jaxlm.least_squares_batch(residual, x, (y,)))
+        ]
+        memory = program.memory_analysis()
+        held = memory.argument_size_in_bytes + memory.output_size_in_bytes
+        report.row(
+            f"{size:,}",
+            *np.multiply(times, 1e6 / size),
+            held // 10**6,
+            memory.temp_size_in_bytes / 1e6,
+        )
+
+    report.table(
+        "Hard fits and gradients",
+        "32,768 spots under `jit(vmap(...))`, at default tolerances. A hard fit has noise and no spot. "
+        "The gradient is that of the summed parameters in every pixel, solve included.",
+        *("Batch", "Mean steps", "Most steps", "Seconds", "Over the first row"),
+    )
+    easy, mixed = (jax.device_put(spots(32_768, hard=hard)[1:]) for hard in (0, 0.01))
+    values = jax.jit(lambda *inputs: solve(*inputs).x)
+    gradient = jax.jit(jax.grad(lambda *inputs: values(*inputs).sum(), 1))
+    base = None
+    for name, run, inputs in (
+        ("easy", values, easy),
+        ("1% hard", values, mixed),
+        ("gradient", gradient, easy),
+    ):
+        seconds, steps = (
+            timed(lambda run=run, inputs=inputs: run(*inputs), 7).seconds,
+            solve(*inputs).steps,
+        )
+        base = base or seconds
+        report.row(name, float(steps.mean()), steps.max(), seconds, seconds / base)

@@ -1,0 +1,90 @@
+"""The work on a sparse problem that precedes compilation: its structure and its solver."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from ._inputs import as_data
+from ._linear.cg import CG
+from ._linear.system import LinearSolver, NeedsStructure
+from ._methods.singular_scaling import SingularScalingLM
+from ._methods.split import Split
+from ._options import Options
+from ._sparse.banded import Banded, bandwidth
+from ._sparse.direct import Direct, HostSolver
+from ._sparse.residual import Model
+from ._sparse.schur import Schur, independent_variables
+from ._sparse.structure import Structure, structure_of
+from ._sparse.terms import SparseProblem
+from ._util.checks import check_type
+
+# The most multiplications to spend on one factorisation, with and without a prior on every row.
+_ANCHORED_BUDGET = 3e7
+_UNANCHORED_BUDGET = 2e10
+
+
+def as_start(fn: Any, x0: Any) -> Any:
+    """A sparse problem's variables are tables, even when they are written as lists."""
+    return as_data(x0) if isinstance(fn, SparseProblem) else x0
+
+
+def analyse(fn: Any, unknowns: Any, options: Options) -> tuple[Any, Options]:
+    """`fn` and the options, ready to compile."""
+    structure = structure_of(fn, unknowns) if isinstance(fn, SparseProblem) else None
+
+    def bind(part: Any) -> Any:
+        if not isinstance(part, NeedsStructure):
+            return part
+        if structure is None:
+            raise TypeError(f"`{type(part).__name__}` needs `fn` to be a jaxlm.SparseProblem.")
+        return part._bind(structure)
+
+    parts = options.method, options.linear_solver
+    method, solver = jax.tree.map(bind, parts, is_leaf=lambda p: isinstance(p, NeedsStructure))
+    if structure is None:
+        check_type("fn", fn, Callable, "a function or a jaxlm.SparseProblem")
+        return fn, options
+    if options.has_aux:
+        raise ValueError("`has_aux` does not apply to a SparseProblem.")
+    if isinstance(method, Split):
+        if not (solver is None or isinstance(solver, HostSolver)):
+            raise ValueError("`SplitLM` factorises its own blocks: leave `linear_solver` as None.")
+        solver = method.solver
+    elif isinstance(method, SingularScalingLM):
+        if isinstance(solver, Direct | Schur):
+            raise ValueError("`SingularScalingLM` needs `CG()` as its sparse `linear_solver`.")
+        solver = solver or CG()
+    elif solver is None:
+        if "default" not in structure.analyses:
+            structure.analyses["default"] = _default_solver(structure)
+        solver = structure.analyses["default"]
+    model = Model(
+        functions=[term.fn for term in fn.terms],
+        data=[term.data for term in fn.terms],
+        losses=[term.loss or options.loss for term in fn.terms],
+        indices=structure.indices,
+        names=tuple(term.name for term in fn.terms),
+    )
+    return model, options._replace(method=method, linear_solver=solver)
+
+
+def _default_solver(structure: Structure) -> LinearSolver:
+    """Schur for bundle adjustment, a factorisation for pose graphs, and CG for networks.
+
+    Where nothing but its neighbours holds a variable in place, an error travels one edge in each
+    CG iteration, so a factorisation is worth far more.
+    """
+    anchored = np.zeros(structure.node_count, bool)
+    for nodes in itertools.chain.from_iterable(n for n in structure.nodes() if len(n) == 1):
+        anchored[nodes] = True
+    work = structure.size * bandwidth(structure) ** 2
+    if work <= _ANCHORED_BUDGET:
+        return Banded(structure)
+    for number in independent_variables(structure)[:1]:
+        variable = structure.variables[number]
+        if 2 * variable.rows * variable.width >= structure.size:
+            return Schur(variable.name)
+    return Banded(structure) if anchored.mean() < 0.5 and work <= _UNANCHORED_BUDGET else CG()

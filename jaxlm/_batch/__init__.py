@@ -1,1 +1,0 @@
-"""Many problems at once: on one core, on several, and on several devices."""

@@ -1,0 +1,90 @@
+"""The covariance of fitted parameters."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from ._assemble import function_residual
+from ._inputs import as_arguments, presented, split_start
+from ._problem.losses import Loss, as_loss, cost_of, reweigh
+from ._util.arrays import Mask, Matrix, divide, epsilon, matmul, root
+from ._util.autodiff import jacobian
+from ._util.checks import check_type
+from ._util.compiled import compiled
+
+
+def covariance(
+    fn: Callable[..., Any],
+    x: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    absolute_sigma: bool = False,
+    observations: ArrayLike | None = None,
+    loss: Loss | str | None = None,
+) -> Matrix:
+    """The covariance s²(JᵀJ)⁻¹ of the parameters at a solution `x`.
+
+    Rows follow the flattened leaves of `x`, so a dict's keys are in sorted order. The row and
+    column of a parameter that the data do not determine are infinite; the others stay right.
+
+    Args:
+        fn: The residual function.
+        x: The solution.
+        args: Further arguments of `fn`.
+        absolute_sigma: Whether the residuals are already divided by their true standard
+            deviations, so that s² = 1. Otherwise s² = 2 cost / (observations − rank).
+        observations: The number of real residuals, if some are zeros that pad a batch.
+        loss: The robust loss of the fit, whose curvature then weighs the rows, as in SciPy.
+    """
+    check_type("fn", fn, Callable, "a function (a SparseProblem has no dense covariance)")
+    number = None if observations is None else jnp.asarray(observations)
+    return compiled(
+        _covariance, fn, *split_start(x), as_arguments(args), absolute_sigma, number, as_loss(loss)
+    )
+
+
+def _covariance(
+    fn: Any, unknowns: Any, rest: Any, args: Any, absolute: bool, number: Any, loss: Loss | None
+) -> Matrix:
+    residual, _, x, _ = function_residual(fn, presented(unknowns), rest, args, has_aux=False)
+
+    def flat(x: Array) -> Array:
+        return jnp.concatenate([piece.ravel() for piece in residual.pieces(x)])
+
+    values, columns = jacobian(flat, x, residual.modes.forward)
+    weight, _ = reweigh(values, loss, jnp.zeros((), x.dtype))
+    rows = columns.T if weight is None else weight[:, None] * columns.T
+    inverse, rank, undetermined = _inverse_normal(rows)
+    if not absolute:
+        freedom = jnp.asarray(values.size if number is None else number, x.dtype) - rank
+        inverse *= divide(2 * cost_of(values, loss), freedom)
+        undetermined |= freedom <= 0
+    return jnp.where(undetermined[:, None] | undetermined[None], jnp.inf, inverse)
+
+
+@jax.custom_jvp
+def _inverse_normal(rows: Float[Array, "m n"]) -> tuple[Matrix, Array, Mask]:
+    """A generalised inverse of JᵀJ, the rank, and which parameters the null space moves.
+
+    The SVD of J with unit columns neither squares the condition number nor depends on units.
+    """
+    n, eps = rows.shape[1], epsilon(rows)
+    scale = divide(1, root(jnp.sum(rows**2, axis=0)), 1)
+    padded = jnp.pad(rows * scale[None], ((0, max(n - len(rows), 0)), (0, 0)))
+    _, singular, vectors = jnp.linalg.svd(padded, full_matrices=False)
+    null = singular <= 4 * max(n, len(rows) ** 0.5) * eps * singular[0]
+    factor = vectors * scale[None] / jnp.where(null, jnp.inf, singular)[:, None]
+    undetermined = jnp.sum(jnp.where(null[:, None], vectors**2, 0), axis=0) > 100 * eps
+    return matmul(factor.T, factor), jnp.sum(~null, dtype=rows.dtype), undetermined
+
+
+@_inverse_normal.defjvp
+def _inverse_normal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
+    # The SVD's own derivative is NaN wherever two singular values are equal.
+    inverse, rank, undetermined = _inverse_normal(*primals)
+    half = matmul(matmul(primals[0], inverse).T, matmul(tangents[0], inverse))
+    constant = jax.custom_derivatives.zero_from_primal((rank, undetermined))
+    return (inverse, rank, undetermined), (-half - half.T, *constant)

@@ -1,0 +1,120 @@
+"""LM with a singular scaling matrix (Filippozzi, Boos, Gonçalves and Bazán, 2024)."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import lax
+from jax.experimental.sparse import BCOO, JAXSparse
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from .._linear.system import LinearSolver, Metric, System
+from .._problem.matrix_free import random_signs
+from .._problem.problem import Coordinates, Point, Problem
+from .._util.arrays import Matrix, Scalar, Vector, inner, matmul
+from .._util.checks import check_range
+from .._util.traced import Traced
+from .line_search import armijo
+from .method import Method, Proposal, Trial, damped_step
+
+# Here the shape of the step is the regularisation, and early CG iterates do not have it.
+_FORCING = 1e-5
+
+
+class _Seminorm(Metric):
+    apply: Traced  # v -> Lv
+    like: Vector
+    is_scaled: bool = eqx.field(static=True, default=False)
+
+    def squared(self, v: Vector) -> Vector:
+        image, pull = jax.vjp(self.apply, v)
+        return pull(image)[0]
+
+    def diagonal(self) -> Vector:
+        image = self.apply(random_signs(self.like, 0))
+        return jnp.full_like(self.like, inner(image, image) / self.like.size)
+
+    def matrix(self) -> Float[Array, "p n"]:
+        return jax.vmap(self.apply, out_axes=1)(jnp.eye(self.like.size, dtype=self.like.dtype))
+
+    def squared_matrix(self) -> Matrix:
+        return jax.vmap(self.squared)(jnp.eye(self.like.size, dtype=self.like.dtype))
+
+
+class SingularScalingLM(Method):
+    """Solve (JᵀJ + λLᵀL)d = −g with λ = ‖g‖^r, where L may be singular.
+
+    With a difference operator for L the iterates stay smooth, so stopping early with `stop_when`
+    regularises an inverse problem. The whole step is taken if it shrinks ‖g‖ by the factor
+    `theta`; otherwise it is shortened by factors of `zeta` until Armijo's condition holds.
+
+    Args:
+        L: A matrix or sparse matrix (SciPy's or JAX's) with a column for each unknown, or a
+            linear function of a pytree like `x0`, such as `first_differences()`.
+        r: The exponent, in (0, 1].
+        theta: The paper's ϑ.
+        zeta: The paper's ζ.
+        nu: The fraction of the linear decrease that Armijo's condition asks for.
+    """
+
+    L: Any
+    r: float = 1.0
+    theta: float = 0.9
+    zeta: float = 0.7
+    nu: float = 0.01
+
+    def __post_init__(self) -> None:
+        check_range("r", self.r, 0, 1, ends="(]")
+        for name in ("theta", "zeta", "nu"):
+            check_range(name, getattr(self, name), 0, 1)
+        if scipy.sparse.issparse(self.L):
+            self.L = BCOO.from_scipy_sparse(self.L.astype(float))
+        elif isinstance(self.L, list | tuple):
+            self.L = np.asarray(self.L, float)
+        if not (callable(self.L) or eqx.is_array(self.L) or isinstance(self.L, JAXSparse)):
+            raise TypeError(f"`L` must be a matrix or a linear function, not {self.L!r}")
+
+    def _prepare(self, problem: Problem, coordinates: Coordinates) -> "SingularScalingLM":
+        operator, n = self.L, problem.start.size
+        if not callable(operator) and (operator.ndim != 2 or operator.shape[1] != n):
+            raise ValueError(
+                f"`L` has shape {operator.shape}, but needs {n} columns to match `x0`."
+            )
+
+        def apply(v: Vector) -> Array:
+            tree = coordinates.unravel(v)
+            if callable(operator):
+                return ravel_pytree(operator(tree))[0].astype(v.dtype)
+            flat = ravel_pytree(eqx.filter(tree, eqx.is_inexact_array))[0]
+            multiply: Callable = matmul if eqx.is_array(operator) else lambda a, b: a @ b
+            return multiply(operator, flat).astype(v.dtype)
+
+        return dataclasses.replace(self, L=Traced(apply, problem.start))
+
+    def _init(self, point: Point) -> Scalar:
+        """A factor on λ that stays one unless a search fails, which the paper's theory excludes."""
+        return jnp.ones_like(point.cost)
+
+    def _system(self, problem: Problem, point: Point, state: Scalar, forcing: Scalar) -> System:
+        size = point.grad_norm
+        damping = jnp.where(size > 0, state * jnp.where(size > 0, size, 1) ** self.r, 0)
+        metric = _Seminorm(self.L, point.x)
+        return System.at(problem, point, damping, metric, jnp.full_like(forcing, _FORCING))
+
+    def _propose(self, system: System, solver: LinearSolver, state: Scalar) -> Proposal:
+        proposal = damped_step(system, solver, 0)
+        problem, point, x = jax.tree.map(
+            lax.stop_gradient, (system.problem, system.point, proposal.x)
+        )
+        whole = problem.evaluate(jnp.where(jnp.isfinite(x), x, point.x), point)
+        shrinks = whole.is_finite & (whole.grad_norm <= self.theta * point.grad_norm)
+        return armijo(system, proposal, first=1, shrink=self.zeta, slope=self.nu, skip=shrinks)
+
+    def _update(self, state: Scalar, trial: Trial) -> Scalar:
+        return jnp.where(trial.accepted, jnp.maximum(state / 2, 1), 10 * state)

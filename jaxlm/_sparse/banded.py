@@ -1,0 +1,106 @@
+"""A block-tridiagonal Cholesky factorisation in pure JAX, for graphs that are long and thin."""
+
+import itertools
+import math
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array
+
+from .._linear.system import System
+from .._problem.problem import Operator
+from .._util.arrays import Vector, matmul
+from .blocks import BlockJacobian, cross
+from .direct import Direct
+from .residual import tables_of, take
+from .structure import Structure, on_device
+
+
+def _starts(structure: Structure) -> np.ndarray:
+    """Where each node's unknowns begin when the nodes stand in the order of the sweep."""
+    widths = np.zeros(structure.node_count, np.int32)
+    widths[structure.sweep] = structure.widths
+    return (np.cumsum(widths) - widths)[structure.sweep]
+
+
+def bandwidth(structure: Structure) -> int:
+    starts = _starts(structure)
+    spans = [
+        np.ptp([starts[n] for n in nodes], axis=0).max(initial=0) for nodes in structure.nodes()
+    ]
+    return int(max(spans)) + max(v.width for v in structure.variables)
+
+
+class Banded(Direct):
+    position: Any  # of each unknown in the band
+    width: int = eqx.field(static=True)
+
+    def __init__(self, structure: Structure) -> None:
+        widths = structure.widths
+        shift = _starts(structure) - (np.cumsum(widths) - widths)
+        self.position = on_device(
+            (np.repeat(shift, widths) + np.arange(structure.size)).astype(np.int32)
+        )
+        self.width = min(max(bandwidth(structure), 16), structure.size)
+
+    def _band(self, system: System) -> Array:
+        """For each block row, the block left of the diagonal and the one on it, side by side."""
+        jacobian, width = BlockJacobian.at(system.problem, system.point), self.width
+        size = math.ceil(self.position.size / width) * width
+        positions = tables_of(self.position, jacobian.variables)
+        free = tables_of(system.restrict(jnp.ones_like(system.shift)), jacobian.variables)
+        rows = jnp.arange(size)
+        shift = system.shift if system.free is None else jnp.where(system.free, system.shift, 1)
+        diagonal = jnp.ones(size, shift.dtype).at[self.position].set(shift)
+        band = (
+            jnp.zeros((size, 2 * width), shift.dtype).at[rows, width + rows % width].set(diagonal)
+        )
+        for term in jacobian.terms:
+            slots = [
+                (
+                    take(positions[s.variable], s.rows),
+                    s.blocks * take(free[s.variable], s.rows)[:, None],
+                )
+                for s in term
+            ]
+            for (i, left), (j, right) in itertools.product(slots, repeat=2):
+                row = i[:, :, None]
+                column = j[:, None, :] - (row // width - 1) * width
+                band = band.at[row, column].add(cross(left, right), mode="drop")
+        return band.reshape(-1, width, 2 * width)
+
+    def _approximate_inverse(self, system: System) -> Operator:
+        width = self.width
+
+        def factorise(above: Array, row: Array) -> tuple[Array, tuple[Array, Array]]:
+            coupling = solve_triangular(above, row[:, :width].T, lower=True)
+            remainder = row[:, width:] - matmul(coupling.T, coupling)
+            factor = lax.linalg.cholesky(remainder, symmetrize_input=False)
+            return factor, (factor, coupling)
+
+        def forward(before: Vector, row: tuple[Array, ...]) -> tuple[Vector, Vector]:
+            factor, coupling, rhs = row
+            solved = solve_triangular(factor, rhs - matmul(before, coupling), lower=True)
+            return solved, solved
+
+        def backward(pushed: Vector, row: tuple[Array, ...]) -> tuple[Vector, Vector]:
+            factor, coupling, rhs = row
+            solved = solve_triangular(factor, rhs - pushed, lower=True, trans=1)
+            return matmul(coupling, solved), solved
+
+        band = self._band(system)
+        factors = lax.scan(factorise, jnp.eye(width, dtype=band.dtype), band)[1]
+
+        def inverse(v: Vector) -> Vector:
+            zero = jnp.zeros(width, v.dtype)
+            rhs = jnp.zeros(len(band) * width, v.dtype).at[self.position].set(v).reshape(-1, width)
+            rhs = lax.scan(forward, zero, (*factors, rhs))[1]
+            return take(
+                lax.scan(backward, zero, (*factors, rhs), reverse=True)[1].ravel(), self.position
+            )
+
+        return inverse

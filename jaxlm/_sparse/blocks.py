@@ -1,0 +1,176 @@
+"""A Jacobian stored as one small block for each observation and slot."""
+
+from collections.abc import Callable, Container, Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._problem.losses import reweigh
+from .._problem.problem import Lineariser, Operator, Point, Problem
+from .._util.arrays import Mask, Vector, root
+from .._util.linalg import diagonal_matrix, restrict_matrix, solve_positive
+from .residual import CHECKED, SparseResidual, Table, tables_of, take, vector_of
+from .structure import Indices
+
+Block = Float[Array, "observations k width"]
+Squares = Float[Array, "rows width width"]
+_MOST_UNROLLED = 16
+
+
+def times(blocks: Block, vectors: Table) -> Float[Array, "observations k"]:
+    """Each block times its vector. Written as a sum of slices, this fuses with its neighbours."""
+    if blocks.shape[2] > _MOST_UNROLLED:
+        return jnp.einsum("okw,ow->ok", blocks, vectors, precision="highest")
+    columns = [blocks[:, :, c] * vectors[:, c, None] for c in range(blocks.shape[2])]
+    return sum(columns[1:], columns[0])
+
+
+def transposed_times(blocks: Block, vectors: Float[Array, "observations k"]) -> Table:
+    return times(blocks.mT, vectors)
+
+
+def cross(left: Block, right: Block) -> Squares:
+    """Each left block, transposed, times its right block."""
+    return jax.vmap(transposed_times, (None, 2), 2)(left, right)
+
+
+class Slot(NamedTuple):
+    variable: int
+    rows: Array
+    blocks: Block
+
+
+class BlockJacobian:
+    def __init__(self, indices: Indices, blocks: list[list[Block]]) -> None:
+        self.variables, self.dtype = indices.variables, blocks[0][0].dtype
+        self.terms = [
+            [Slot(*slot) for slot in zip(*term, strict=True)]
+            for term in zip(indices.slots, indices.rows, blocks, strict=True)
+        ]
+
+    @classmethod
+    def at(cls, problem: Problem, point: Point) -> "BlockJacobian":
+        return cls(_residual(problem).indices, point.jacobian.blocks)
+
+    def slots(self, among: Container[int] | None = None) -> Iterator[tuple[int, Slot]]:
+        for number, term in enumerate(self.terms):
+            yield from ((number, s) for s in term if among is None or s.variable in among)
+
+    def push(self, tables: dict[int, Table]) -> list[Array]:
+        """Jv, where v is zero outside the given variables."""
+        images = [jnp.zeros(term[0].blocks.shape[:2], self.dtype) for term in self.terms]
+        for number, slot in self.slots(tables):
+            images[number] += times(slot.blocks, take(tables[slot.variable], slot.rows))
+        return images
+
+    def collect(
+        self, variable: int, shape: tuple[int, ...], share: Callable[[int, Slot], Array]
+    ) -> Array:
+        """For each row of a variable, the sum of `share(term, slot)` over its observations."""
+        total = jnp.zeros((self.variables[variable].rows, *shape), self.dtype)
+        for number, slot in self.slots([variable]):
+            total = total.at[slot.rows].add(share(number, slot), **CHECKED)
+        return total
+
+    def pull(self, images: list[Array], variable: int) -> Table:
+        """One variable's part of Jᵀu."""
+        shape = (self.variables[variable].width,)
+        return self.collect(variable, shape, lambda k, s: transposed_times(s.blocks, images[k]))
+
+    def pull_all(self, images: list[Array]) -> Vector:
+        return vector_of([self.pull(images, k) for k in range(len(self.variables))])
+
+    def squares(self, variable: int) -> Squares:
+        """One variable's diagonal blocks of JᵀJ."""
+        shape = (self.variables[variable].width,) * 2
+        return self.collect(variable, shape, lambda _, slot: cross(slot.blocks, slot.blocks))
+
+
+def invert(squares: Squares, shift: Table, free: Array | None) -> Squares:
+    """The inverse of each block plus its diagonal shift, on the free unknowns; zero elsewhere."""
+
+    def one(square: Array, shift: Vector, free: Mask | None) -> Array:
+        identity = diagonal_matrix(
+            jnp.ones_like(shift) if free is None else free.astype(shift.dtype)
+        )
+        return solve_positive(restrict_matrix(square + diagonal_matrix(shift), free), identity)
+
+    return jax.vmap(one)(squares, shift, free)
+
+
+class _Stored(NamedTuple):
+    blocks: list[list[Block]]
+    squares: list[Squares]
+
+
+def _residual(problem: Problem) -> SparseResidual:
+    assert isinstance(problem.residual, SparseResidual)
+    return problem.residual
+
+
+def _differentiate(residual: SparseResidual, number: int, x: Vector) -> tuple[Array, list[Block]]:
+    """A term's residuals and blocks. Observations are independent, so one pass serves them all."""
+    rows = residual.gather(number, x)
+    height, widths = residual.heights[number], [table.shape[1] for table in rows]
+    modes = residual.modes
+    if modes.reverse and (height < sum(widths) or not modes.forward):
+        piece, pull = jax.vjp(lambda rows: residual.piece(number, rows), rows)
+        units = jnp.eye(height, dtype=x.dtype)
+        return piece, jax.vmap(lambda e: pull(jnp.broadcast_to(e, piece.shape))[0], out_axes=1)(
+            units
+        )
+    blocks = []
+    for slot, table in enumerate(rows):
+
+        def along(e: Vector, slot: int = slot, table: Table = table) -> tuple[Array, Array]:
+            def of_slot(table: Table) -> Array:
+                return residual.piece(number, [*rows[:slot], table, *rows[slot + 1 :]])
+
+            return jax.jvp(of_slot, (table,), (jnp.broadcast_to(e, table.shape),))
+
+        piece, block = jax.vmap(along, out_axes=(None, 2))(jnp.eye(widths[slot], dtype=x.dtype))
+        blocks.append(block)
+    return piece, blocks
+
+
+class Blocks(Lineariser):
+    def evaluate(self, problem: Problem, x: Vector, previous: Point | None) -> Point:
+        residual = _residual(problem)
+        terms = [_differentiate(residual, k, x) for k in range(len(residual.functions))]
+        cost = problem.cost_of([piece for piece, _ in terms])
+        caution = problem.caution(cost, previous)
+        pieces, blocks = [], []
+        for (piece, slots), loss in zip(terms, problem.losses, strict=True):
+            weight, piece = reweigh(piece, loss, caution)
+            pieces.append(piece)
+            blocks.append(slots if weight is None else [weight[..., None] * b for b in slots])
+        jacobian = BlockJacobian(residual.indices, blocks)
+        squares = [jacobian.squares(k) for k in range(len(jacobian.variables))]
+        norms = root(vector_of([jnp.diagonal(s, axis1=1, axis2=2) for s in squares]))
+        return Point(x, cost, jacobian.pull_all(pieces), norms, _Stored(blocks, squares))
+
+    def gauss_newton(self, problem: Problem, point: Point) -> Operator:
+        jacobian = BlockJacobian.at(problem, point)
+        return lambda v: jacobian.pull_all(
+            jacobian.push(dict(enumerate(tables_of(v, jacobian.variables))))
+        )
+
+    def jacobi(self, problem: Problem, point: Point, shift: Vector, free: Mask | None) -> Operator:
+        variables = _residual(problem).indices.variables
+        masks = [None] * len(variables) if free is None else tables_of(free, variables)
+        inverses = list(map(invert, point.jacobian.squares, tables_of(shift, variables), masks))
+        return lambda v: vector_of(list(map(times, inverses, tables_of(v, variables))))
+
+    def blank(self, problem: Problem) -> _Stored:
+        residual, dtype = _residual(problem), problem.start.dtype
+        variables = residual.indices.variables
+        terms = zip(residual.indices.slots, residual.indices.rows, residual.heights, strict=True)
+        return _Stored(
+            [
+                [jnp.zeros((len(rows[0]), height, variables[v].width), dtype) for v in slots]
+                for slots, rows, height in terms
+            ],
+            [jnp.zeros((v.rows, v.width, v.width), dtype) for v in variables],
+        )

@@ -1,0 +1,143 @@
+"""A sparse problem's residual, as a function of the solver's vector."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, DTypeLike, Float
+
+from .._problem.losses import Loss
+from .._problem.problem import Coordinates, Residual, real_pieces
+from .._util.arrays import Vector
+from .._util.autodiff import Modes, find_modes
+from .._util.traced import Traced, primitives
+from .structure import Indices, Variable
+from .terms import describe
+
+Table = Float[Array, "rows width"]
+# The indices were checked on the host, and a second check would cost time in every product.
+CHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+def take(table: Array, rows: Array) -> Array:
+    return table.at[rows].get(**CHECKED)
+
+
+def tables_of(x: Array, variables: tuple[Variable, ...]) -> list[Table]:
+    return [x[v.entries].reshape(v.rows, v.width) for v in variables]
+
+
+def vector_of(tables: list[Array]) -> Vector:
+    return jnp.concatenate([table.ravel() for table in tables])
+
+
+class Model(eqx.Module):
+    """A sparse problem after analysis: what the compiled solve receives in place of `fn`."""
+
+    functions: list[Any]
+    data: list[tuple[Any, ...]]
+    losses: list[Loss | None]
+    indices: Indices
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    def observation(self, number: int, rows: list[Array], data: Any, args: Any) -> Any:
+        """The residual of one observation of a term, from flat rows of its variables."""
+        variables = [self.indices.variables[slot] for slot in self.indices.slots[number]]
+        shaped = [row.reshape(v.row_shape) for row, v in zip(rows, variables, strict=True)]
+        where = describe(number, self.names[number])
+        try:
+            residual = self.functions[number](*shaped, *data, *args)
+        except Exception as error:
+            error.add_note(f"This came from {where}.")
+            raise
+        if not sum(jnp.size(leaf) for leaf in jax.tree.leaves(residual)):
+            raise ValueError(f"The residual of {where} is empty: {residual!r}")
+        return residual
+
+    def examples(self, number: int, tables: list[Array]) -> tuple[list[Array], Any]:
+        """Arguments to trace one observation with."""
+
+        def row(leaf: Array) -> Array:
+            return jnp.zeros_like(leaf, shape=leaf.shape[1:])
+
+        rows = [row(tables[slot]).ravel() for slot in self.indices.slots[number]]
+        return rows, jax.tree.map(row, self.data[number])
+
+    def shapes(self, start: dict[str, Array], args: Any) -> list[Any]:
+        tables = [start[v.name] for v in self.indices.variables]
+        return [
+            jax.eval_shape(lambda *e, k=k: self.observation(k, *e, args), *self.examples(k, tables))
+            for k in range(len(self.functions))
+        ]
+
+    def coordinates(self, dtype: DTypeLike) -> Coordinates:
+        indices = self.indices
+
+        def ravel(tree: dict[str, Array]) -> Vector:
+            pairs = zip(indices.variables, indices.row_order, strict=True)
+            return vector_of([take(jnp.asarray(tree[v.name], dtype), order) for v, order in pairs])
+
+        def unravel(x: Vector) -> dict[str, Array]:
+            parts = zip(
+                indices.variables, tables_of(x, indices.variables), indices.row_rank, strict=True
+            )
+            return {v.name: take(t, rank).reshape(v.rows, *v.row_shape) for v, t, rank in parts}
+
+        return Coordinates(ravel, unravel)
+
+
+def _flat(residual: Any) -> Array:
+    return jnp.concatenate([piece.ravel() for piece in real_pieces(residual)])
+
+
+class SparseResidual(Residual):
+    functions: list[Traced]
+    data: list[Any]  # in the new order of the observations
+    indices: Indices
+    modes: Modes = eqx.field(static=True)
+
+    def __init__(self, model: Model, x: Vector, args: Any) -> None:
+        self.indices, self.functions, self.data = model.indices, [], []
+        tables, modes = tables_of(x, model.indices.variables), []
+        for k, order in enumerate(model.indices.observation_order):
+            rows, data = model.examples(k, tables)
+            function = Traced(lambda *e, k=k: model.observation(k, *e, args), rows, data)
+            operations = primitives(function.jaxpr)
+            modes.append(find_modes(lambda r, f=function, d=data: _flat(f(r, d)), rows, operations))
+            self.functions.append(function)
+            self.data.append(jax.tree.map(lambda leaf, o=order: take(leaf, o), model.data[k]))
+        self.modes = Modes(all(m.forward for m in modes), all(m.reverse for m in modes))
+
+    def gather(self, number: int, x: Vector) -> list[Table]:
+        """For each slot of a term, the row of its variable that each observation sees."""
+        tables = tables_of(x, self.indices.variables)
+        pairs = zip(self.indices.slots[number], self.indices.rows[number], strict=True)
+        return [take(tables[slot], rows) for slot, rows in pairs]
+
+    def piece(self, number: int, rows: list[Table]) -> Float[Array, "observations k"]:
+        flat = jax.vmap(lambda *one: _flat(self.functions[number](*one)))(rows, self.data[number])
+        return flat.astype(rows[0].dtype)
+
+    def pieces(self, x: Vector) -> list[Array]:
+        return [self.piece(k, self.gather(k, x)) for k in range(len(self.functions))]
+
+    def outputs(self, x: Vector) -> tuple[Any, Any]:
+        residuals = []
+        for k, rank in enumerate(self.indices.observation_rank):
+            values = jax.vmap(self.functions[k])(self.gather(k, x), self.data[k])
+            residuals.append(jax.tree.map(lambda leaf, rank=rank: take(leaf, rank), values))
+        return residuals, None
+
+    def split(self, residual: Any) -> list[Array]:
+        return [jax.vmap(_flat)(values) for values in residual]
+
+    @property
+    def heights(self) -> list[int]:
+        """The number of residuals in one observation of each term."""
+        return [jax.eval_shape(_flat, function.shapes).size for function in self.functions]
+
+    @property
+    def sizes(self) -> list[int]:
+        pairs = zip(self.heights, self.indices.rows, strict=True)
+        return [height * len(rows[0]) for height, rows in pairs]

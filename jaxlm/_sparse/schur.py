@@ -1,0 +1,145 @@
+"""Elimination of a group of independent variables."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
+
+from .._linear.cg import Iterative
+from .._linear.system import NeedsStructure, System
+from .._problem.problem import Lineariser, Operator
+from .._util.arrays import Count, Vector, count
+from .blocks import BlockJacobian, Blocks, Slot, cross, invert, times
+from .residual import Table, tables_of, take, vector_of
+from .structure import Structure
+
+
+def independent_variables(structure: Structure) -> list[int]:
+    """The variables of which no observation touches two rows, largest first."""
+    numbers = [
+        number
+        for number in range(len(structure.variables))
+        if max(slots.count(number) for slots in structure.slots) == 1
+    ]
+    return sorted(
+        numbers, key=lambda k: -structure.variables[k].rows * structure.variables[k].width
+    )
+
+
+class Schur(Iterative, NeedsStructure):
+    """Eliminate one variable exactly, such as a bundle adjustment's points, and run CG on the rest.
+
+    The reduced matrix is never formed. Its diagonal blocks are the preconditioner.
+
+    Args:
+        eliminate: The variable's name. No observation may touch two of its rows. None takes the
+            largest such variable.
+        max_steps: As for `CG`.
+        rtol: As for `CG`.
+    """
+
+    eliminate: str | None = eqx.field(static=True)
+
+    def __init__(
+        self, eliminate: str | None = None, max_steps: int | None = None, rtol: float | None = None
+    ) -> None:
+        self.eliminate, self.max_steps, self.rtol = eliminate, max_steps, rtol
+
+    def _bind(self, structure: Structure) -> "Schur":
+        choices = [structure.variables[k].name for k in independent_variables(structure)]
+        if not choices or self.eliminate not in (None, *choices):
+            raise ValueError(
+                f"`Schur` cannot eliminate {repr(self.eliminate) if self.eliminate else 'anything'}: "
+                f"it needs a variable of which no observation touches two rows, and finds {choices}. "
+                "Use `CG()` or `SparseCholesky()`."
+            )
+        return dataclasses.replace(self, eliminate=self.eliminate or choices[0])
+
+    def _lineariser(self) -> Lineariser:
+        return Blocks()
+
+    def _solve(self, system: System) -> tuple[Vector, Count]:
+        reduction = _Reduction(system, self.eliminate)
+        rhs, complete = reduction.reduce(system.rhs)
+        if not rhs.size:
+            return complete(rhs), count(0)
+        step, steps = self._iterate(system, reduction.apply, rhs, reduction.precondition)
+        return complete(step), steps
+
+    def _approximate_inverse(self, system: System) -> Operator:
+        reduction = _Reduction(system, self.eliminate)
+
+        def inverse(v: Vector) -> Vector:
+            rhs, complete = reduction.reduce(v)
+            return complete(reduction.precondition(rhs))
+
+        return inverse
+
+
+class _Reduction:
+    """With J = [C E] and V = EᵀE + damping, the matrix S = Cᵀ(I − EV⁻¹Eᵀ)C + damping."""
+
+    def __init__(self, system: System, name: str | None) -> None:
+        self.jacobian = jacobian = BlockJacobian.at(system.problem, system.point)
+        variables = jacobian.variables
+        self.gone = [v.name for v in variables].index(str(name))
+        self.kept = [k for k in range(len(variables)) if k != self.gone]
+        self.shift = tables_of(system.shift, variables)
+        self.free = (
+            [None] * len(variables) if system.free is None else tables_of(system.free, variables)
+        )
+        self.unravel = ravel_pytree({k: self.shift[k] for k in self.kept})[1]
+        self.inverses = {
+            self.gone: self._invert(self.gone, system.point.jacobian.squares[self.gone])
+        }
+        for k in self.kept:
+            squares = jacobian.collect(k, (variables[k].width,) * 2, self._diagonal_share)
+            self.inverses[k] = self._invert(k, squares)
+
+    def _invert(self, variable: int, squares: Array) -> Array:
+        return invert(squares, self.shift[variable], self.free[variable])
+
+    def _diagonal_share(self, term: int, slot: Slot) -> Array:
+        projected = slot.blocks
+        for other in self.jacobian.terms[term]:
+            if other.variable == self.gone:
+                spread = cross(take(self.inverses[self.gone], other.rows), other.blocks.mT)
+                projected -= cross(cross(other.blocks.mT, spread), slot.blocks)
+        return cross(slot.blocks, projected)
+
+    def _join(self, tables: dict[int, Table]) -> Vector:
+        masked = [
+            t if self.free[k] is None else jnp.where(self.free[k], t, 0) for k, t in tables.items()
+        ]
+        return vector_of(masked) if masked else jnp.zeros(0, self.jacobian.dtype)
+
+    def _eliminated(self, table: Table) -> Table:
+        return times(self.inverses[self.gone], table)
+
+    def apply(self, v: Vector) -> Vector:
+        jacobian, tables = self.jacobian, self.unravel(v)
+        images = jacobian.push(tables)
+        absorbed = jacobian.push({self.gone: self._eliminated(jacobian.pull(images, self.gone))})
+        left = jax.tree.map(jnp.subtract, images, absorbed)
+        return self._join(
+            {k: jacobian.pull(left, k) + self.shift[k] * tables[k] for k in self.kept}
+        )
+
+    def precondition(self, v: Vector) -> Vector:
+        return self._join({k: times(self.inverses[k], t) for k, t in self.unravel(v).items()})
+
+    def reduce(self, rhs: Vector) -> tuple[Vector, Operator]:
+        """The reduced right-hand side, and the map from a reduced solution to a whole one."""
+        jacobian, tables = self.jacobian, tables_of(rhs, self.jacobian.variables)
+        images = jacobian.push({self.gone: self._eliminated(tables[self.gone])})
+
+        def complete(v: Vector) -> Vector:
+            parts = self.unravel(v)
+            remainder = tables[self.gone] - jacobian.pull(jacobian.push(parts), self.gone)
+            parts[self.gone] = self._eliminated(remainder)
+            return vector_of([parts[k] for k in sorted(parts)])
+
+        return self._join({k: tables[k] - jacobian.pull(images, k) for k in self.kept}), complete

@@ -1,0 +1,191 @@
+"""The analysis of a sparse problem's graph, done once on the host."""
+
+import functools
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from .terms import NamedArrays, SparseProblem, describe
+
+
+class Variable(NamedTuple):
+    name: str
+    rows: int
+    row_shape: tuple[int, ...]
+    first_node: int  # the graph has a node for each row of each variable
+    first_entry: int  # in the solver's vector
+
+    @property
+    def width(self) -> int:
+        return math.prod(self.row_shape)
+
+    @property
+    def nodes(self) -> slice:
+        return slice(self.first_node, self.first_node + self.rows)
+
+    @property
+    def entries(self) -> slice:
+        return slice(self.first_entry, self.first_entry + self.rows * self.width)
+
+
+class Indices(eqx.Module):
+    """Rows and observations, renumbered so that neighbours are near each other in memory."""
+
+    row_order: list[Any]  # for each variable, the user's number of each row
+    row_rank: list[Any]  # the inverse of that
+    observation_order: list[Any]  # likewise, for each term
+    observation_rank: list[Any]
+    rows: list[list[Any]]  # for each term and slot, the row that each observation touches
+    movable: Any
+    variables: tuple[Variable, ...] = eqx.field(static=True)
+    slots: tuple[tuple[int, ...], ...] = eqx.field(static=True)  # the variable in each slot
+
+
+def _inverse(permutation: np.ndarray) -> np.ndarray:
+    inverse = np.empty(len(permutation), np.int32)
+    inverse[permutation] = np.arange(len(permutation), dtype=np.int32)
+    return inverse
+
+
+def on_device(tree: Any) -> Any:
+    with jax.ensure_compile_time_eval():  # these are cached, so must not be tracers
+        return jax.tree.map(jax.numpy.asarray, tree)
+
+
+class Structure:
+    """A problem's graph, in the new numbering. `row_order` leads back to the user's."""
+
+    def __init__(
+        self,
+        terms: tuple[tuple[str, NamedArrays], ...],
+        fixed: NamedArrays,
+        shapes: tuple[tuple[str, tuple[int, ...]], ...],
+    ) -> None:
+        self.variables = variables = _variables(shapes)
+        self.node_count, self.size = variables[-1].nodes.stop, variables[-1].entries.stop
+        self.slots = tuple(self._slots(number, *term) for number, term in enumerate(terms))
+        given = [[index.astype(np.int32) for _, index in on.pairs] for _, on in terms]
+        sweep = self._sweep(self._graph(given))
+
+        row_order = [np.argsort(sweep[v.nodes]).astype(np.int32) for v in variables]
+        row_rank = [_inverse(order) for order in row_order]
+        self.sweep = np.concatenate(
+            [sweep[v.nodes][order] for v, order in zip(variables, row_order, strict=True)]
+        )
+        self.rows, observation_order = [], []
+        for slots, indices in zip(self.slots, given, strict=True):
+            renumbered = [row_rank[v][index] for v, index in zip(slots, indices, strict=True)]
+            longest = max(range(len(slots)), key=lambda k, slots=slots: variables[slots[k]].rows)
+            order = np.argsort(renumbered[longest]).astype(np.int32)
+            observation_order.append(order)
+            self.rows.append([rows[order] for rows in renumbered])
+        self.row_order = row_order
+        self.indices: Indices = on_device(
+            Indices(
+                row_order,
+                row_rank,
+                observation_order,
+                [_inverse(order) for order in observation_order],
+                self.rows,
+                self._movable(fixed),
+                variables,
+                self.slots,
+            )
+        )
+        self.analyses: dict[Any, Any] = {}  # what solvers have derived from this structure
+
+    def number_of(self, name: str, where: str) -> int:
+        names = [v.name for v in self.variables]
+        if name not in names:
+            raise ValueError(f"In {where}, {name!r} is not a variable of `x0`, which has {names}.")
+        return names.index(name)
+
+    def _slots(self, number: int, name: str, on: NamedArrays) -> tuple[int, ...]:
+        where = describe(number, name)
+        slots = tuple(self.number_of(variable, where) for variable, _ in on.pairs)
+        for slot, (variable, index) in zip(slots, on.pairs, strict=True):
+            rows = self.variables[slot].rows
+            outside = (index < 0) | (index >= rows)
+            if outside.any():
+                raise ValueError(
+                    f"In {where}, index {index[outside][0]} is out of range for {variable!r}, "
+                    f"which has {rows} rows."
+                )
+        return slots
+
+    def nodes(self, rows: list[list[np.ndarray]] | None = None) -> list[list[np.ndarray]]:
+        """For each term and slot, the node that each observation touches."""
+        return [
+            [self.variables[v].first_node + index for v, index in zip(slots, indices, strict=True)]
+            for slots, indices in zip(self.slots, rows or self.rows, strict=True)
+        ]
+
+    def _graph(self, rows: list[list[np.ndarray]] | None = None) -> scipy.sparse.csr_array:
+        pairs = [p for nodes in self.nodes(rows) for p in itertools.permutations(nodes, 2)]
+        i, j = np.concatenate([np.zeros((2, 0), np.int32), *pairs], axis=1)
+        i, j = i[i != j], j[i != j]
+        return scipy.sparse.csr_array((np.ones(len(i), bool), (i, j)), (self.node_count,) * 2)
+
+    @functools.cached_property
+    def graph(self) -> scipy.sparse.csr_array:
+        """Joins the nodes that share a residual."""
+        return self._graph()
+
+    def _sweep(self, graph: scipy.sparse.csr_array) -> np.ndarray:
+        """Each node's place in a breadth-first sweep of the graph."""
+        # A node that touches most others, such as a shared calibration, would make all neighbours.
+        hub = np.diff(graph.indptr) > max(self.node_count // 4, 64)
+        if hub.any():
+            keep = scipy.sparse.diags_array(~hub, dtype=bool)
+            graph = (keep @ graph @ keep).tocsr()
+        return _inverse(reverse_cuthill_mckee(graph, symmetric_mode=True))
+
+    @property
+    def widths(self) -> np.ndarray:
+        """The number of unknowns in each node."""
+        return np.repeat([v.width for v in self.variables], [v.rows for v in self.variables])
+
+    def _movable(self, fixed: NamedArrays) -> np.ndarray | None:
+        touched = np.zeros(self.node_count, bool)
+        for nodes in itertools.chain.from_iterable(self.nodes()):
+            touched[nodes] = True
+        movable = np.repeat(touched, self.widths)
+        for name, mask in fixed.pairs:
+            number = self.number_of(name, "`fixed`")
+            v = self.variables[number]
+            if mask.dtype != bool or mask.shape not in ((), (v.rows,), (v.rows, *v.row_shape)):
+                raise ValueError(
+                    f"`fixed[{name!r}]` must be a boolean mask of shape ({v.rows},), "
+                    f"not {mask.dtype}{list(mask.shape)}."
+                )
+            held = np.broadcast_to(mask.reshape(v.rows if mask.ndim else 1, -1), (v.rows, v.width))
+            movable[v.entries] &= ~held[self.row_order[number]].ravel()
+        return None if movable.all() else movable
+
+
+def _variables(shapes: tuple[tuple[str, tuple[int, ...]], ...]) -> tuple[Variable, ...]:
+    variables: list[Variable] = []
+    for name, shape in shapes:
+        node, entry = (
+            (variables[-1].nodes.stop, variables[-1].entries.stop) if variables else (0, 0)
+        )
+        variables.append(Variable(name, shape[0], shape[1:], node, entry))
+    return tuple(variables)
+
+
+_cached_structure = functools.lru_cache(maxsize=8)(Structure)
+
+
+def structure_of(problem: SparseProblem, x0: Any) -> Structure:
+    if not (isinstance(x0, dict) and all(eqx.is_array(a) and a.ndim for a in x0.values())):
+        raise TypeError(
+            "For a SparseProblem, `x0` must be a dict of arrays with a row per variable."
+        )
+    terms = tuple((term.name, term.on) for term in problem.terms)
+    return _cached_structure(terms, problem.fixed, tuple((k, x0[k].shape) for k in sorted(x0)))

@@ -1,0 +1,114 @@
+"""How users describe a sparse problem."""
+
+import hashlib
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._inputs import as_data
+from .._problem.losses import Loss, as_loss
+from .._util.arrays import is_traced
+from .._util.checks import check_type
+
+
+class NamedArrays:
+    """(name, host array) pairs that compare by content, so that caches and `jit` can key on them."""
+
+    def __init__(self, pairs: Any, what: str) -> None:
+        if is_traced([array for _, array in pairs]):
+            raise TypeError(f"{what} must be concrete, not traced: close over NumPy arrays.")
+        self.pairs = [(name, np.array(array, order="C")) for name, array in pairs]
+        self._key = tuple(
+            (name, a.shape, a.dtype.str, hashlib.sha256(a.tobytes()).digest())
+            for name, a in self.pairs
+        )
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, NamedArrays) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __repr__(self) -> str:
+        return repr([(name, array.shape) for name, array in self.pairs])
+
+
+class Term(eqx.Module):
+    """Many small residuals of one form: `fn(*rows of variables, *rows of data, *args)`.
+
+    Args:
+        fn: The residual of one observation.
+        on: `(variable name, indices)` for each of the variables that `fn` takes. Observation k
+            receives `x[name][indices[k]]`. The indices are concrete integer arrays.
+        data: Arrays with a row for each observation. They may be traced and differentiated.
+        loss: A robust loss for each entry of this term's residuals.
+    """
+
+    fn: Any
+    on: NamedArrays = eqx.field(static=True)
+    data: tuple[Any, ...]
+    loss: Loss | None
+    name: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        fn: Callable[..., Any],
+        on: Sequence[tuple[str, Any]],
+        data: tuple[Any, ...] = (),
+        loss: Loss | str | None = None,
+    ) -> None:
+        check_type("fn", fn, Callable, "the residual function of one observation")
+        self.name = getattr(fn, "__name__", type(fn).__name__)
+        pairs = isinstance(on, list | tuple) and len(on) > 0
+        if not (pairs and all(isinstance(p, list | tuple) and len(p) == 2 for p in on)):
+            raise TypeError(f"In term `{self.name}`, `on` must be a list of (name, indices) pairs.")
+        if not isinstance(data, tuple | list):
+            raise TypeError(f"In term `{self.name}`, `data` must be a tuple, such as `(values,)`.")
+        self.fn, self.data, self.loss = fn, as_data(tuple(data)), as_loss(loss)
+        self.on = NamedArrays(on, f"The indices of term `{self.name}`")
+
+
+def describe(number: int, name: str) -> str:
+    return f"term {number} (`{name}`)"
+
+
+class SparseProblem(eqx.Module):
+    """A sum of `Term`s, to pass to `least_squares` with a dict of arrays as `x0`.
+
+    Args:
+        terms: The terms. `Solution.residual` has an array for each.
+        fixed: For some variables, a concrete boolean mask of the rows (or entries) to hold.
+    """
+
+    terms: list[Term]
+    fixed: NamedArrays = eqx.field(static=True)
+
+    def __init__(self, terms: Sequence[Term], fixed: Mapping[str, Any] | None = None) -> None:
+        if not (
+            isinstance(terms, list | tuple) and terms and all(isinstance(t, Term) for t in terms)
+        ):
+            raise TypeError("`terms` must be a list of one or more jaxlm.Term.")
+        check_type("fixed", fixed, (Mapping, type(None)), "a dict of boolean masks")
+        for number, term in enumerate(terms):
+            _check_lengths(term, describe(number, term.name))
+        self.terms = list(terms)
+        self.fixed = NamedArrays(list((fixed or {}).items()), "The masks in `fixed`")
+
+
+def _check_lengths(term: Term, where: str) -> None:
+    for name, index in term.on.pairs:
+        if index.ndim != 1 or (index.size and index.dtype.kind not in "iu"):
+            raise TypeError(
+                f"In {where}, the indices of {name!r} must be a vector of integers, "
+                f"not {index.dtype}{list(index.shape)}."
+            )
+    lengths = [len(index) for _, index in term.on.pairs]
+    rows = [np.shape(leaf)[:1] for leaf in jax.tree.leaves(term.data)]
+    if len(set(lengths)) > 1 or any(row != (lengths[0],) for row in rows):
+        raise ValueError(
+            f"In {where}, the indices and `data` must all have one row for each observation, but "
+            f"their lengths are {lengths} and {[row[0] if row else None for row in rows]}."
+        )

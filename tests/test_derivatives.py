@@ -1,0 +1,246 @@
+"""Derivatives against finite differences and closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxlm
+
+from .common import START, TIGHT, T, Y, central, decay, noisy
+
+SOLVERS = pytest.mark.parametrize("solver", [None, jaxlm.CG()], ids=["dense", "cg"])
+
+
+@SOLVERS
+def test_every_output_in_both_modes_and_to_second_order(solver):
+    def outputs(theta):
+        def residual(p):
+            return decay(p, Y, T**theta), jnp.sin(p * theta)
+
+        sol = jaxlm.least_squares(residual, START, has_aux=True, linear_solver=solver, **TIGHT)
+        return jnp.hstack([sol.x, sol.cost, sol.residual[3:5], sol.aux])
+
+    forward = jax.jit(jax.jacfwd(outputs))
+    assert_allclose(forward(1.2), central(jax.jit(outputs), 1.2), rtol=1e-6)
+    assert_allclose(jax.jacrev(outputs)(1.2), forward(1.2), rtol=1e-9)
+    second = central(forward, 1.2)
+    assert_allclose(jax.jit(jax.hessian(outputs))(1.2), second, rtol=1e-6)
+    assert_allclose(jax.jit(jax.grad(jax.grad(lambda s: outputs(s)[1])))(1.2), second[1], rtol=1e-6)
+
+
+@SOLVERS
+def test_grad_of_vmap_and_vmap_of_grad(solver):
+    def rate(y, **options):
+        return jaxlm.least_squares(decay, START, (y,), linear_solver=solver, **options).x[1]
+
+    ys, direction = noisy(5), np.cos(T)
+    wanted = central(jax.jit(jax.vmap(lambda y: rate(y, **TIGHT))), ys, direction)
+    assert_allclose(jax.vmap(jax.grad(rate))(ys) @ direction, wanted, rtol=1e-6)
+    assert_allclose(
+        jax.grad(lambda ys: jax.vmap(rate)(ys).sum())(ys) @ direction, wanted, rtol=1e-6
+    )
+
+
+@SOLVERS
+def test_gauss_newton_is_the_pseudo_inverse_of_the_jacobian(solver):
+    def fit(y):
+        adjoint = jaxlm.Implicit(hessian="gauss_newton")
+        return jaxlm.least_squares(decay, START, (y,), adjoint=adjoint, linear_solver=solver).x
+
+    assert_allclose(jax.jacrev(fit)(Y), np.linalg.pinv(jax.jacfwd(decay)(fit(Y), Y)), atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "loss", [jaxlm.Huber, jaxlm.SoftL1, jaxlm.Cauchy, jaxlm.Arctan, jaxlm.Tukey]
+)
+def test_through_a_loss_and_its_scale(loss):
+    @jax.jit
+    def fit(inputs):
+        y = Y + inputs[1] * np.cos(T)
+        sol = jaxlm.least_squares(decay, np.array([2, 1.3]), (y,), loss=loss(inputs[0]), **TIGHT)
+        return jnp.append(sol.x, sol.cost)
+
+    at = np.array([0.25, 0.0])
+    assert_allclose(
+        jax.jacrev(fit)(at).T, [central(fit, at, e, 1e-6) for e in np.eye(2)], rtol=1e-5
+    )
+
+
+@SOLVERS
+def test_in_active_and_inactive_bounds(solver):
+    @jax.jit
+    def fit(limits):
+        sol = jaxlm.least_squares(
+            decay, START, (Y,), bounds=tuple(limits), linear_solver=solver, **TIGHT
+        )
+        return jnp.append(sol.x, sol.cost)
+
+    limits = np.array([[0, 0], [1.5, 9]])
+    found = jax.jacrev(fit)(limits).reshape(3, 4).T
+    assert_allclose(found, [central(fit, limits, e) for e in np.eye(4).reshape(4, 2, 2)], atol=1e-7)
+    assert found[2, 0] == 1
+
+
+@SOLVERS
+@pytest.mark.parametrize("kind", ["sum", "unequal units", "product", "wide"])
+def test_minimum_norm_where_the_hessian_is_singular(kind, solver):
+    wide = np.random.default_rng(0).normal(size=(3, 6))
+    model, start, y = {
+        "sum": (lambda p: (p[0] + p[1]) * T, START, Y),
+        "unequal units": (lambda p: (p[0] + 100 * p[1]) * T, START, Y),
+        "product": (lambda p: p[0] * p[1] * T, np.array([1.0, 2.0]), Y),
+        "wide": (lambda p: wide @ p, np.zeros(6), Y[:3]),
+    }[kind]
+
+    def fit(y):
+        return jaxlm.least_squares(lambda p, y: model(p) - y, start, (y,), linear_solver=solver).x
+
+    wanted = np.linalg.pinv(jax.jacfwd(model)(fit(y)), rcond=1e-10)
+    assert_allclose(jax.jacrev(fit)(y), wanted, atol=1e-6)
+    assert_allclose(jax.jacfwd(fit)(y), wanted, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"linear_solver": jaxlm.CG()}, {"adjoint": jaxlm.Unrolled(), "max_steps": 30}],
+    ids=["dense", "cg", "unrolled"],
+)
+def test_bad_problems_leave_a_shared_gradient_clean(options):
+    @jax.jit
+    @jax.grad
+    def gradient(theta, ys, weights):
+        def fit(y, w):
+            return jaxlm.least_squares(lambda p: w * decay(p, theta * y), START, **options)
+
+        sol = jax.vmap(fit)(ys, weights)
+        return jnp.sum(jnp.where(sol.success, sol.x[:, 0] + sol.cost, 0))
+
+    def reference(theta):
+        fits = [jaxlm.least_squares(decay, START, (theta * y,), **TIGHT) for y in ys[3:]]
+        return sum(sol.x[0] + sol.cost for sol in fits)
+
+    ys, weights = noisy(5), np.array([1.0, 1, 0, 1, 1])
+    ys[0, 3], ys[1, 0] = np.nan, np.inf
+    assert_allclose(gradient(1.0, ys, weights), central(reference, 1.0), rtol=1e-6)
+    assert gradient(1.0, ys * np.nan, weights) == 0
+
+
+def test_a_derivative_solve_that_fails_is_not_silent():
+    matrix = np.random.default_rng(0).normal(size=(40, 30))
+
+    def first(y, throw):
+        options = {
+            "linear_solver": jaxlm.CG(),
+            "adjoint": jaxlm.Implicit(max_steps=2),
+            "throw": throw,
+        }
+        return jaxlm.least_squares(lambda x: matrix @ x - y, np.zeros(30), **options).x[0]
+
+    assert np.isnan(jax.grad(first)(np.ones(40), False)).all()
+    with pytest.raises(Exception, match="derivative did not converge"):
+        jax.grad(first)(np.ones(40), True).block_until_ready()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"linear_solver": jaxlm.CG(max_steps=1)},
+        {"linear_solver": jaxlm.QR(), "bounds": (0, 1.9), "loss": "cauchy"},
+        {"method": jaxlm.SingularScalingLM(np.array([[1.0, -1.0]]))},
+    ],
+    ids=["cholesky", "cg", "qr with bounds and loss", "singular scaling"],
+)
+def test_unrolled_differentiates_an_early_stop(options):
+    @jax.jit
+    def fit(s):
+        start, adjoint = s[0] * START, jaxlm.Unrolled()
+        return jaxlm.least_squares(
+            decay, start, (s[1] * Y,), adjoint=adjoint, max_steps=2, **options
+        ).x[1]
+
+    at = np.array([1.1, 0.9])
+    assert_allclose(
+        jax.grad(fit)(at), [central(fit, at, e) for e in np.eye(2)], rtol=1e-6, atol=1e-9
+    )
+
+
+def test_unrolled_survives_a_nan_trial():
+    def fit(s):
+        return jaxlm.least_squares(
+            lambda x: jnp.log(x) * s + 5, 1.0, adjoint=jaxlm.Unrolled(), max_steps=50
+        ).x
+
+    assert_allclose(jax.grad(fit)(1.0), 5 * np.exp(-5), rtol=1e-6)
+
+
+def test_unrolled_memory_grows_slowly_with_the_steps():
+    def memory(steps):
+        def total(y):
+            options = {
+                "adjoint": jaxlm.Unrolled(),
+                "max_steps": steps,
+                "linear_solver": jaxlm.CauchyStep(),
+            }
+            return jaxlm.least_squares(lambda x: jnp.sinh(x) - y, 0 * y, **options).x.sum()
+
+        return (
+            jax.jit(jax.grad(total))
+            .lower(np.ones(5000))
+            .compile()
+            .memory_analysis()
+            .temp_size_in_bytes
+        )
+
+    assert memory(1600) < 10 * memory(16)
+
+
+@jax.custom_vjp
+def reverse_only_exp(x):
+    return jnp.exp(x)
+
+
+reverse_only_exp.defvjp(lambda x: (jnp.exp(x),) * 2, lambda value, g: (value * g,))
+
+
+def forward_only_exp(x):
+    def add_term(state):
+        k, term, total = state
+        return k + 1, term * x / k, total + term * x / k
+
+    one = jnp.ones_like(x)
+    return jax.lax.while_loop(lambda s: jnp.abs(s[1]).max() > 1e-18, add_term, (1.0, one, one))[2]
+
+
+@SOLVERS
+@pytest.mark.parametrize("exp", [reverse_only_exp, forward_only_exp], ids=["reverse", "forward"])
+def test_residuals_with_one_mode_of_differentiation(exp, solver):
+    def rate(s, exp):
+        def residual(p):
+            return p[0] * exp(-p[1] * T * s) - Y
+
+        return jaxlm.least_squares(residual, START, linear_solver=solver).x[1]
+
+    value, gradient = jax.value_and_grad(rate)(1.0, exp)
+    assert_allclose(value, rate(1.0, jnp.exp), rtol=1e-7)
+    assert_allclose(gradient, -value, rtol=1e-6)
+
+
+def test_a_missing_second_derivative_names_the_remedy():
+    @jax.custom_vjp
+    def opaque(x):
+        return jnp.exp(x)
+
+    def backward(x, g):
+        return (g * jax.pure_callback(np.exp, x, x, vmap_method="expand_dims"),)
+
+    opaque.defvjp(lambda x: (jnp.exp(x), x), backward)
+
+    def fit(y):
+        return jaxlm.least_squares(lambda x: opaque(x) - y, 0.0).x
+
+    assert_allclose(fit(2.0), np.log(2))
+    with pytest.raises(TypeError, match="custom_jvp"):
+        jax.grad(fit)(2.0)

@@ -1,0 +1,264 @@
+"""4D-Var, the optimiser, and learning through fits."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxlm
+from benchmarks.problems import lorenz96
+from benchmarks.problems.network import network
+from jaxlm.assimilation import FourDVar
+
+from .common import START, Y, decay, peak_gigabytes
+from .test_solve import linux
+from .test_sparse import START as SPARSE_START
+from .test_sparse import VALUES, small
+
+RNG = np.random.default_rng(0)
+LINEAR = {
+    "A": np.eye(3) + 0.2 * RNG.normal(size=(3, 3)),
+    "H": RNG.normal(size=(2, 3)),
+    "B_root": np.eye(3) + 0.3 * RNG.normal(size=(3, 3)),
+    "R_root": np.array([[0.5, 0], [0.3, 0.4]]),
+    "q": np.array([0.1, 0.2, 0.05]),
+    "background": RNG.normal(size=3),
+    "y": RNG.normal(size=(4, 2)),
+}
+PRESENT = np.array([[1, 1], [0, 1], [0, 0], [1, 1]], bool)
+
+
+def kalman_smoother(p, weak):
+    """Filter forward with two model steps between observations, then Rauch-Tung-Striebel."""
+    A, R, Q = p["A"], p["R_root"] @ p["R_root"].T, weak * jnp.diag(p["q"])
+    means, covs = [p["background"]], [p["B_root"] @ p["B_root"].T]
+    for step in range(8):
+        mean, cov, seen = A @ means[-1], A @ covs[-1] @ A.T + Q, PRESENT[step // 2]
+        if step % 2 and seen.any():
+            H = p["H"][seen]
+            gain = cov @ H.T @ jnp.linalg.inv(H @ cov @ H.T + R[seen][:, seen])
+            mean, cov = mean + gain @ (p["y"][step // 2][seen] - H @ mean), cov - gain @ H @ cov
+        means.append(mean)
+        covs.append(cov)
+    for k in reversed(range(8)):
+        gain = covs[k] @ A.T @ jnp.linalg.inv(A @ covs[k] @ A.T + Q)
+        means[k] = means[k] + gain @ (means[k + 1] - A @ means[k])
+    return jnp.stack(means)
+
+
+@pytest.mark.parametrize("weak", [False, True], ids=["strong", "weak"])
+@pytest.mark.parametrize("operators", [False, True], ids=["matrices", "operators"])
+def test_linear_analysis_and_derivatives_equal_the_kalman_smoother(weak, operators):
+    def analyse(p):
+        roots = p["B_root"], p["R_root"]
+        covariances = [(lambda v, S=S: S @ v) if operators else S @ S.T for S in roots]
+        options = {"linear_solver": jaxlm.CG(), "checkpoint": True} if operators else {}
+        layer = FourDVar(
+            lambda x: p["A"] @ x,
+            lambda x: p["H"] @ x,
+            *covariances,
+            p["q"] if weak else None,
+            2,
+            **options,
+        )
+        return layer(p["background"], jnp.where(PRESENT, p["y"], jnp.nan)).trajectory
+
+    def with_gradient(f):
+        return jax.jit(jax.grad(lambda p: (jnp.sin(f(p)).sum(), f(p)), has_aux=True))(LINEAR)
+
+    found, wanted = with_gradient(analyse), with_gradient(lambda p: kalman_smoother(p, weak))
+    jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-6), found, wanted)
+
+
+@pytest.mark.parametrize(
+    ("changes", "named"),
+    [
+        ({"background_cov": np.ones(4)}, "background_cov"),
+        ({"background_cov": lambda v: v[:2]}, "background_cov"),
+        ({"background_cov": np.ones((3, 3)) - np.eye(3)}, "background_cov"),
+        ({"observation_cov": 0.0}, "observation_cov"),
+        ({"observation_cov": np.eye(3)}, "observation_cov"),
+        ({"model_cov": -np.ones(3)}, "model_cov"),
+        ({"observe": lambda x: x}, "observations"),
+        ({"model": lambda x: x[:2]}, "model"),
+    ],
+)
+def test_mistakes_are_reported_by_name(changes, named):
+    given = {
+        "model": jnp.sin,
+        "observe": lambda x: x[:2],
+        "background_cov": 1,
+        "observation_cov": 1,
+    }
+    with pytest.raises(ValueError, match=named):
+        FourDVar(**given | changes)(np.zeros(3), np.zeros((4, 2)))
+
+
+class Lorenz(eqx.Module):
+    forcing: jax.Array
+
+    def __call__(self, x):
+        return lorenz96.step(x, self.forcing)
+
+
+def lorenz_layer(forcing):
+    return FourDVar(Lorenz(forcing), lorenz96.observe, 0.25, 0.25, steps_between=2)
+
+
+def test_cycled_analyses_beat_the_observations():
+    experiment, layer = lorenz96.experiment(40, windows=30), lorenz_layer(8.0)
+
+    def cycle(background, observations):
+        analysis = layer(background, observations)
+        return analysis.trajectory[-1], (analysis.initial_state, analysis.solution.success)
+
+    states, success = jax.lax.scan(cycle, experiment.background, experiment.observations)[1]
+    assert success.all()
+    assert np.sqrt(np.mean((states - experiment.truth) ** 2, axis=1)).max() < lorenz96.ERROR
+
+
+def test_training_recovers_the_forcing():
+    experiment = lorenz96.experiment(40, windows=16)
+    backgrounds = experiment.truth + 0.5 * np.random.default_rng(1).normal(size=(16, 40))
+
+    def forecast_error(forcing):
+        seen, held_out = experiment.observations[:, :4], experiment.observations[:, 5]
+        last = jax.vmap(lorenz_layer(forcing))(backgrounds, seen).trajectory[:, -1]
+        ahead = jax.lax.fori_loop(0, 4, lambda _, x: jax.vmap(Lorenz(forcing))(x), last)
+        return jnp.mean((ahead[:, ::2] - held_out) ** 2)
+
+    forcing = train(
+        forecast_error, jnp.array(6.0), optax.adam(optax.linear_schedule(0.4, 0, 40), b1=0.5), 40
+    )
+    assert abs(forcing - 8) < 0.16
+
+
+def train(loss, params, optimiser, steps):
+    def step(carry, _):
+        updates, state = optimiser.update(jax.grad(loss)(carry[0]), carry[1])
+        return (optax.apply_updates(carry[0], updates), state), None
+
+    return jax.lax.scan(step, (params, optimiser.init(params)), length=steps)[0][0]
+
+
+@linux
+def test_a_window_of_100_000_variables():
+    code = """
+from benchmarks.problems import lorenz96
+e = lorenz96.experiment(100_000)
+def error(forcing):
+    model = lambda x: lorenz96.step(x, forcing)
+    layer = jaxlm.assimilation.FourDVar(model, lorenz96.observe, 0.25, 0.25, steps_between=2)
+    analysis = layer(e.background, e.observations[0])
+    return jnp.mean((analysis.initial_state - e.truth[0]) ** 2), analysis.solution.success
+(value, success), slope = jax.value_and_grad(error, has_aux=True)(8.5)
+assert success and value < 0.25 and slope > 0
+"""
+    assert peak_gigabytes(code) < 4
+
+
+def test_learned_weights_beat_the_unweighted_fit():
+    def sample(seed):
+        rng = np.random.default_rng(seed)
+        truth = rng.uniform([1, 0.5], [3, 2], (64, 2))
+        outliers = (
+            (np.arange(20) % 4 == 1) * (rng.random((64, 20)) < 0.5) * rng.normal(size=(64, 20))
+        )
+        return truth, jax.vmap(decay, (0, None))(truth, 0) + 0.02 * rng.normal(
+            size=(64, 20)
+        ) + outliers
+
+    def error(log_weights, truth, ys):
+        def residual(p, y):
+            return jnp.exp(log_weights) * decay(p, y)
+
+        return jnp.mean(
+            (jaxlm.least_squares_batch(residual, START, (ys,), in_axes=(None, 0)).x - truth) ** 2
+        )
+
+    learned = train(lambda w: jnp.log(error(w, *sample(0))), jnp.zeros(20), optax.adam(0.1), 40)
+    held_out = jax.jit(lambda w: error(w, *sample(1)))
+    assert held_out(learned) < held_out(jnp.zeros(20)) / 10
+
+
+@pytest.mark.parametrize("shape", [(12, 4), (4, 12)], ids=["tall", "wide"])
+def test_the_optimiser_takes_the_damped_step(shape):
+    A, optimiser = (
+        np.random.default_rng(0).normal(size=shape),
+        jaxlm.training.levenberg_marquardt(0.1),
+    )
+    params = {"w": jnp.zeros(shape[1])}
+    updates, state = optimiser.update(
+        None, optimiser.init(params), params, residual_fn=lambda p: A @ p["w"] - 1
+    )
+    damped = A.T @ A + 0.1 * np.sum(A**2) / shape[1] * np.eye(shape[1])
+    assert_allclose(updates["w"], np.linalg.solve(damped, A.sum(axis=0)))
+    assert state.accepted and state.damping < 0.1
+
+
+def test_the_optimiser_trains_a_network_on_mini_batches_and_skips_a_nan():
+    params, static = eqx.partition(
+        eqx.nn.MLP(1, 1, 12, 2, jnp.tanh, key=jax.random.key(0)), eqx.is_array
+    )
+    optimiser = optax.chain(jaxlm.training.levenberg_marquardt(), optax.identity())
+
+    def residual(params, x):
+        return jax.vmap(eqx.combine(params, static))(x) - jnp.sin(3 * x)
+
+    def step(carry, x):
+        updates, state = optimiser.update(
+            None, carry[1], carry[0], residual_fn=lambda p: residual(p, x)
+        )
+        return (optax.apply_updates(carry[0], updates), state), None
+
+    batches = np.random.default_rng(0).uniform(-1, 1, (100, 32, 1))
+    batches[5, 0] = np.nan
+    params = jax.lax.scan(step, (params, optimiser.init(params)), batches)[0][0]
+    assert jnp.mean(residual(params, jnp.linspace(-1, 1, 99)[:, None]) ** 2) < 1e-7
+
+
+def _network_cost(s):
+    survey = network(20_000)
+    return (
+        jaxlm.least_squares(
+            survey.problem([(s * survey.data[0][0],), *survey.data[1:]]), {"points": survey.start}
+        )
+        .x["points"]
+        .sum()
+    )
+
+
+PROGRAMS = {
+    "dense": lambda s: jaxlm.least_squares(decay, START, (s * Y,), bounds=(0, 9), loss="huber").x[
+        0
+    ],
+    "batch": lambda s: jaxlm.least_squares_batch(
+        decay, START, (s * np.tile(Y, (999, 1)),), in_axes=(None, 0)
+    ).x.sum(),
+    "cg": lambda s: jaxlm.least_squares(lambda x: jnp.sinh(x) - s, np.zeros(5000)).x[0],
+    "banded": lambda s: jaxlm.least_squares(small(s * VALUES), SPARSE_START).x["rows"].sum(),
+    "schur": lambda s: (
+        jaxlm.least_squares(small(s * VALUES), SPARSE_START, linear_solver=jaxlm.Schur())
+        .x["rows"]
+        .sum()
+    ),
+    "network": _network_cost,
+    "4d-var": lambda s: lorenz_layer(s)(np.ones(1000), np.ones((3, 500))).initial_state[0],
+}
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_programs_and_gradients_lower_for_cuda_without_callbacks(name):
+    exported = jax.export.export(jax.jit(jax.value_and_grad(PROGRAMS[name])), platforms=["cuda"])(
+        1.0
+    )
+    text = exported.mlir_module()
+    assert "stablehlo.while" in text and "callback" not in text
+    assert all(
+        "HIGHEST" in line
+        for line in text.splitlines()
+        if "dot_general" in line and "stablehlo" in line
+    )
