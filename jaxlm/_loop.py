@@ -24,7 +24,7 @@ from ._problem.dense import Dense
 from ._problem.problem import Point, Problem
 from ._progress import Progress
 from ._solution import History, Status
-from ._stopping import Stopping, Watch, first_of, input_status, update_watch, verdict
+from ._stopping import Stopping, Watch, assess, first_of, input_status
 from ._util.arrays import Count, Flag, Scalar, Vector, count, divide, inner, root, select
 from ._util.lanes import when
 from ._util.loops import while_loop
@@ -98,7 +98,7 @@ def start(task: Task) -> State:
         proposal=Proposal(point.x, zero, zero, count(0), point.gradient, zero, zero),
         method=jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), task.method._init(point)),
         solver=task.solver._blank(task.problem),
-        watch=Watch(count(0), point.column_norms),
+        watch=Watch.blank(point.x),
         steps=count(-1),
         status=count(Status.RUNNING),
         history=history,
@@ -115,8 +115,6 @@ def step(task: Task, state: State) -> State:
     trial = Trial(state.proposal, state.point, point, gain_ratio, accepted)
     memory = select(first, method._init(point), method._update(state.method, trial))
     memory = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), memory, state.method)
-    fresh = Watch(count(0), point.column_norms)
-    watch = select(first, fresh, lax.stop_gradient(update_watch(state.watch, trial, problem.eps)))
 
     fault = input_status(problem, point)
     fired = stopping.stop_when is not None and stopping.stop_when(lax.stop_gradient(point.x))
@@ -135,7 +133,7 @@ def step(task: Task, state: State) -> State:
         proposal, kept = when(
             status == Status.RUNNING.value, propose, (state.proposal, state.solver)
         )
-    converged = verdict(stopping, problem, point, proposal, watch)
+    converged, watch = assess(*lax.stop_gradient((stopping, problem, trial, proposal, state.watch)))
     status = first_of(
         (status != Status.RUNNING.value, status),
         (converged != Status.RUNNING.value, converged),
@@ -165,7 +163,7 @@ def _try(task: Task, state: State) -> tuple[Point, Scalar]:
     # Near the solution the difference of two costs is all rounding, while the gradients still
     # measure it, by the trapezoidal rule.
     actual = point.cost - candidate.cost
-    blurred = jnp.maximum(jnp.abs(actual), proposal.predicted) <= point.cost_noise(problem.eps)
+    blurred = jnp.maximum(jnp.abs(actual), proposal.predicted) <= state.watch.cost_noise
     trapezoid = -inner(point.gradient + candidate.gradient, candidate.x - point.x) / 2
     ratio = jnp.where(
         blurred,

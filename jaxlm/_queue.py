@@ -86,8 +86,6 @@ def _drain(batch: Batch, task_of: Callable[[Any], _loop.Task], width: int, show:
     lanes = jnp.arange(width, dtype=jnp.int32)
     states = batch.map(lambda inputs: _loop.start(task_of(inputs)), lanes)
     results = batch.allocate(jax.vmap(lambda state: state.result)(states))
-    if not batch.size:
-        return results
     queue = _Queue(states, lanes, jnp.ones(width, bool), count(0), results)
     if width >= 8 * _STRAGGLERS and batch.size >= _LEAST_FOR_STRAGGLERS:
         # One slow problem would otherwise keep the whole chunk turning.

@@ -107,7 +107,7 @@ def solve(fn: Any, unknowns: Any, rest: Any, args: tuple[Any, ...], options: Opt
     result, outputs = options.adjoint._run(task, width, options.throw)
 
     # A cost that is zero only because the squares underflow looks converged, and is not.
-    nonzero = jnp.array([jnp.any(piece != 0) for piece in real_pieces(outputs.residual)]).any()
+    nonzero = sum(jnp.abs(piece).sum() for piece in real_pieces(outputs.residual)) > 0
     underflow = (result.status > 0) & (result.steps == 0) & (outputs.cost == 0) & nonzero
     status = jnp.where(underflow, Status.STALLED.value, result.status)
     return Solution(

@@ -27,8 +27,14 @@ class Stopping(eqx.Module):
 class Watch(NamedTuple):
     """What the tests remember between steps."""
 
+    cost_noise: Scalar  # at the current point
+    at_noise: Flag  # whether its gradient, or the step from it, is at the level of rounding
     strikes: Count
     largest_norms: Vector
+
+    @classmethod
+    def blank(cls, x: Vector) -> "Watch":
+        return cls(jnp.zeros((), x.dtype), jnp.asarray(False), count(0), jnp.zeros_like(x))
 
 
 def first_of(*cases: tuple[Array | bool, Status | Array]) -> Count:
@@ -42,7 +48,7 @@ def first_of(*cases: tuple[Array | bool, Status | Array]) -> Count:
 def _scaled_gradient(point: Point, column_norms: Vector) -> Scalar:
     """The most that moving one unknown could take off the residual."""
     size = jnp.abs(point.restrict(point.gradient))
-    return jnp.max(divide(size, column_norms, jnp.where(size > 0, jnp.inf, 0)))
+    return jnp.max(jnp.where(size == 0, 0, size / column_norms))
 
 
 def input_status(problem: Problem, point: Point) -> Count:
@@ -57,20 +63,41 @@ def input_status(problem: Problem, point: Point) -> Count:
     )
 
 
-def update_watch(watch: Watch, trial: Trial, eps: float) -> Watch:
-    point, proposal = trial.before, trial.proposal
-    noise = point.residual_noise(eps)
-    unresolved = (proposal.predicted > 0) & (proposal.predicted <= point.cost_noise(eps))
-    at_noise = (
-        (root(jnp.abs(proposal.curvature)) <= noise)
-        | (_scaled_gradient(point, point.column_norms) <= noise)
-        | (unresolved & ~trial.accepted)
+def assess(
+    stopping: Stopping, problem: Problem, trial: Trial, proposal: Proposal, watch: Watch
+) -> tuple[Count, Watch]:
+    """The status after a trial, given the step that would come next.
+
+    That step is first stretched to the minimum of the undamped model along it, so that heavy
+    damping cannot pass for convergence.
+    """
+    point, eps = trial.after, problem.eps
+    gradient, noise = _scaled_gradient(point, point.column_norms), point.residual_noise(eps)
+    slope = -inner(point.gradient, proposal.direction)
+    stretch = slope / proposal.curvature
+    valid = (slope > 0) & (proposal.curvature > 0)
+    available = jnp.maximum(stretch * slope, gradient**2) / 2
+    size = jnp.abs(point.x) + eps * jnp.abs(problem.start)
+    settled = jnp.all(stretch * jnp.abs(proposal.direction) <= stopping.xtol * size)
+    settled &= gradient <= stopping.xtol * (point.x.size**0.5 / eps) * noise
+
+    tried = trial.proposal.predicted
+    strike = watch.at_noise | (~trial.accepted & (tried > 0) & (tried <= watch.cost_noise))
+    watch = Watch(
+        cost_noise=point.cost_noise(eps),
+        at_noise=(gradient <= noise) | (jnp.abs(proposal.curvature) <= noise**2),
+        strikes=jnp.where(point.cost < 0.99 * trial.before.cost, 0, watch.strikes + count(strike)),
+        largest_norms=jnp.maximum(watch.largest_norms, point.column_norms),
     )
-    progress = trial.after.cost < 0.99 * point.cost
-    return Watch(
-        strikes=jnp.where(progress, 0, watch.strikes + count(at_noise)),
-        largest_norms=jnp.maximum(watch.largest_norms, trial.after.column_norms),
+    stuck = (watch.strikes >= _STRIKES) | jnp.isinf(proposal.damping) | (gradient == 0)
+    status = first_of(
+        ((stopping.gtol > 0) & (gradient <= stopping.gtol * root(2 * point.cost)), Status.GTOL),
+        ((stopping.ftol > 0) & valid & (available <= stopping.ftol * point.cost), Status.FTOL),
+        ((stopping.xtol > 0) & valid & settled, Status.XTOL),
+        (stuck & _is_stationary(problem, point, watch), Status.PRECISION_FLOOR),
+        (stuck, Status.STALLED),
     )
+    return status, watch
 
 
 def _is_stationary(problem: Problem, point: Point, watch: Watch) -> Flag:
@@ -80,34 +107,6 @@ def _is_stationary(problem: Problem, point: Point, watch: Watch) -> Flag:
     # At the minimum of x² + 1 the column vanishes with the gradient. Such a column is measured
     # against the distance that its unknown has covered.
     norms = jnp.clip(divide(residual, extent), point.column_norms, watch.largest_norms)
-    hidden = root(2 * (point.cost_noise(eps) + eps ** (2 / 3) * point.cost))
-    rounding = 32 * eps * norm(point.restrict(point.column_norms * extent))
-    return _scaled_gradient(point, norms) <= jnp.maximum(hidden, rounding)
-
-
-def verdict(
-    stopping: Stopping, problem: Problem, point: Point, proposal: Proposal, watch: Watch
-) -> Count:
-    """The status at a point, given the step that would come next.
-
-    That step is first stretched to the minimum of the undamped model along it, so that heavy
-    damping cannot pass for convergence.
-    """
-    ftol, xtol, gtol = stopping.ftol, stopping.xtol, stopping.gtol
-    slope = -inner(point.gradient, proposal.direction)
-    stretch = divide(slope, proposal.curvature, jnp.inf)
-    valid = (slope > 0) & jnp.isfinite(stretch)
-    gradient = _scaled_gradient(point, point.column_norms)
-    available = jnp.maximum(stretch * slope, gradient**2) / 2
-    size = jnp.abs(point.x) + problem.eps * jnp.abs(problem.start)
-    settled = jnp.all(stretch * jnp.abs(proposal.direction) <= xtol * size)
-    settled &= gradient <= xtol * jnp.sum(point.restrict(point.column_norms * size))
-    stuck = (watch.strikes >= _STRIKES) | ~jnp.isfinite(proposal.damping)
-    stuck |= jnp.all(point.x + proposal.direction == point.x)
-    return first_of(
-        ((gtol > 0) & (gradient <= gtol * root(2 * point.cost)), Status.GTOL),
-        ((ftol > 0) & valid & (available <= ftol * point.cost), Status.FTOL),
-        ((xtol > 0) & valid & settled, Status.XTOL),
-        (stuck & _is_stationary(problem, point, watch), Status.PRECISION_FLOOR),
-        (stuck, Status.STALLED),
-    )
+    hidden = 2 * (watch.cost_noise + eps ** (2 / 3) * point.cost)
+    rounding = 32 * eps * point.restrict(point.column_norms * extent)
+    return _scaled_gradient(point, norms) ** 2 <= hidden + inner(rounding, rounding)

@@ -27,7 +27,9 @@ class QR(LinearSolver):
         if system.free is not None:
             rows, guard = jnp.where(system.free[None], rows, 0), jnp.where(system.free, guard, 1)
         q, r = jnp.linalg.qr(jnp.concatenate([rows, diagonal_matrix(guard)]))
-        step = -solve_triangular(r, matmul(factor[:, n], q[: len(factor)]))
+        # A pivot at the level of rounding marks a dependent column, whose step would be all noise.
+        resolved = jnp.abs(jnp.diagonal(r)) > 8 * n**0.5 * guard
+        step = -solve_triangular(r, jnp.where(resolved, matmul(factor[:, n], q[: len(factor)]), 0))
         if system.gradient is not system.point.gradient:
             # Bounds and acceleration change the right-hand side by a vector that is not Jᵀr.
             step -= cho_solve((r, False), system.restrict(system.gradient - system.point.gradient))

@@ -100,7 +100,7 @@ class LM(Method):
 
     @property
     def _default_max_steps(self) -> int:
-        return 2000 if isinstance(self.damping, Nielsen) else 10_000
+        return 1000 if isinstance(self.damping, Nielsen) else 10_000
 
     def _init(self, point: Point) -> _State:
         scaling = Scaling.at(point) if self.scale else None

@@ -7,14 +7,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
 
 from .._util.arrays import Scalar, Vector, matmul, root
 from .._util.autodiff import jacobian
+from .._util.columns import sparse_columns
 from .losses import reweigh
 from .problem import Lineariser, Operator, Point, Problem
 
-# Up to this many unknowns, a product for each pair of columns beats a batched matrix product.
+_MANY_RESIDUALS = 10_000
+_MOST_COLUMNS = 64
 _MOST_PAIRWISE = 7
 
 
@@ -42,9 +46,25 @@ def _stacked(problem: Problem, x: Vector, previous: Point | None) -> tuple[Scala
     return cost, [jnp.concatenate([columns, piece[None]]) for columns, piece in blocks]
 
 
-def _contract(a: Array, b: Array, free_axes: int) -> Array:
-    axes = list(range(free_axes, a.ndim))
-    return jnp.tensordot(a, b, (axes, axes), precision="highest")
+def _gram(columns: Float[Array, "k ..."]) -> Float[Array, "k k"]:
+    axes = list(range(1, columns.ndim))
+    mesh = jax.typeof(columns).sharding.mesh
+    whole = NamedSharding(mesh, PartitionSpec()) if mesh.explicit_axes else None
+    return jnp.tensordot(columns, columns, (axes, axes), precision="highest", out_sharding=whole)
+
+
+def _pairwise_gram(columns: list[Array]) -> Float[Array, "k k"]:
+    """The upper triangle in one pass, which beats a library call for each small matrix."""
+    order = range(len(columns))
+    pairs = list(itertools.combinations_with_replacement(order, 2))
+    sums = lax.reduce(
+        [columns[i] * columns[j] for i, j in pairs],
+        [np.zeros((), columns[0].dtype)] * len(pairs),
+        lambda a, b: list(map(lax.add, a, b)),
+        range(columns[0].ndim),
+    )
+    entries = [sums[pairs.index((min(i, j), max(i, j)))] for i in order for j in order]
+    return jnp.stack(entries).reshape(len(order), len(order))
 
 
 class Dense(Lineariser):
@@ -63,30 +83,22 @@ class Gram(Dense):
     in_batch: bool = eqx.field(static=True, default=False)
 
     def evaluate(self, problem: Problem, x: Vector, previous: Point | None) -> Point:
-        tall = self.in_batch or sum(problem.residual.sizes) > 10_000
-        if tall and x.size <= _MOST_PAIRWISE and problem.residual.modes.forward:
-            cost, gram = self._pairwise(problem, x, previous)
+        # Building the columns one by one takes longer to compile, so there must be work to save.
+        heavy = self.in_batch or sum(problem.residual.sizes) > _MANY_RESIDUALS
+        found = heavy and x.size <= _MOST_COLUMNS and sparse_columns(problem.residual.pieces, x)
+        if found:
+            cost, weighted = _weighted(problem, *found, previous)
+            # Without the barrier XLA would recompute each column for every product it is in.
+            augmented = lax.optimization_barrier([[*columns, piece] for columns, piece in weighted])
+            pairwise = self.in_batch and x.size <= _MOST_PAIRWISE
+            grams = [_pairwise_gram(a) if pairwise else _gram(jnp.stack(a)) for a in augmented]
         else:
             cost, blocks = _stacked(problem, x, previous)
-            gram = sum((_contract(a, a, 1) for a in blocks[1:]), _contract(blocks[0], blocks[0], 1))
+            grams = [_gram(block) for block in blocks]
+        gram = sum(grams[1:], grams[0])
         normal = gram[:-1, :-1]
         diagonal = jnp.sum(jnp.where(np.eye(x.size, dtype=bool), normal, 0), axis=1)
         return Point(x, cost, gram[-1, :-1], root(diagonal), normal)
-
-    def _pairwise(
-        self, problem: Problem, x: Vector, previous: Point | None
-    ) -> tuple[Scalar, Array]:
-        pieces, push = jax.linearize(problem.residual.pieces, x)
-        columns = [push(unit) for unit in jnp.asarray(np.eye(x.size), x.dtype)]
-        cost, blocks = _weighted(problem, pieces, list(zip(*columns, strict=True)), previous)
-        augmented = [(*columns, piece) for columns, piece in blocks]
-        order = range(x.size + 1)
-        entries = {
-            (i, j): sum(_contract(a[i], a[j], 0) for a in augmented)
-            for i, j in itertools.combinations_with_replacement(order, 2)
-        }
-        flat = jnp.stack([entries[min(i, j), max(i, j)] for i in order for j in order])
-        return cost, flat.reshape(x.size + 1, x.size + 1)
 
     def normal_matrix(self, point: Point) -> Float[Array, "n n"]:
         return point.jacobian
@@ -102,7 +114,7 @@ class Triangular(Dense):
         cost, blocks = _stacked(problem, x, previous)
         rows = jnp.concatenate([block.reshape(x.size + 1, -1) for block in blocks], axis=1).T
         # The derivative of QR needs full rank, which zero residuals and lost columns break.
-        q = jax.lax.stop_gradient(jnp.linalg.qr(jax.lax.stop_gradient(rows))[0])
+        q = jnp.linalg.qr(lax.stop_gradient(rows))[0]
         factor = matmul(q.T, rows)
         gradient = matmul(rows[:, -1], rows[:, :-1])
         return Point(x, cost, gradient, root(jnp.sum(rows[:, :-1] ** 2, axis=0)), factor)

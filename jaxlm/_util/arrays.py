@@ -60,9 +60,5 @@ def select(condition: Array, on_true: Tree, on_false: Tree) -> Tree:
     return jax.tree.map(choose, on_true, on_false)
 
 
-def zeros(shapes: Any) -> Any:
-    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-
-
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

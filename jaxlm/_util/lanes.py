@@ -14,7 +14,7 @@ from jaxtyping import Array
 from .arrays import Flag, Tree, select
 
 # What the chunk in hand may occupy. A CPU wants it in cache; an accelerator wants it wide.
-_CPU_CHUNK_BYTES = 2**19
+_CPU_CHUNK_BYTES = 2**20
 _ACCELERATOR_CHUNK_BYTES = 2**28
 
 
@@ -23,8 +23,8 @@ def chunk_width(bytes_per_lane: int) -> int:
     if jax.default_backend() != "cpu":
         return max(_ACCELERATOR_CHUNK_BYTES // bytes_per_lane, 1)
     # A few lanes share each kernel launch even when one alone overflows the cache.
-    fewest = min(max(32 * _CPU_CHUNK_BYTES // bytes_per_lane, 1), 16)
-    return max(min(_CPU_CHUNK_BYTES // bytes_per_lane // 16 * 16, 256), fewest)
+    fewest = min(max(16 * _CPU_CHUNK_BYTES // bytes_per_lane, 1), 16)
+    return max(min(_CPU_CHUNK_BYTES // bytes_per_lane // 16 * 16, 512), fewest)
 
 
 @custom_vmap
@@ -133,6 +133,10 @@ def with_batch_rule(single: Callable[[Any], Any], many: Callable[[Batch], Any], 
         def run(inputs: Any) -> Any:
             if not shape:
                 return single(inputs)
+            if 0 in shape:
+                one = jax.tree.map(lambda a, *m: jnp.zeros_like(a, shape=a.shape[sum(m) :]), inputs, *mapped)
+                likes = jax.eval_shape(single, one)
+                return jax.tree.map(lambda like: jnp.zeros(shape + like.shape, like.dtype), likes)
             outputs = many(Batch(shape, mapped, inputs))
             return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), outputs)
 

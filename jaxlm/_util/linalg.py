@@ -14,10 +14,10 @@ def diagonal_matrix(v: Vector) -> Matrix:
     return jnp.where(jnp.eye(v.size, dtype=bool), v[None], 0)
 
 
-def solve_positive(matrix: Matrix, rhs: Float[Array, "n k"]) -> Float[Array, "n k"]:
+def solve_positive(matrix: Matrix, rhs: Float[Array, "n k"], batched: bool = True) -> Float[Array, "n k"]:
     """Solve with a symmetric matrix. The result is NaN unless it is positive definite."""
     n = len(matrix)
-    if n > _MOST_UNROLLED:
+    if n > _MOST_UNROLLED or not batched:
         factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
         return jax.scipy.linalg.cho_solve((factor, True), rhs)
     # A library call for each tiny matrix of a batch costs several times this arithmetic, which

@@ -1,0 +1,165 @@
+"""Forward-mode Jacobians that skip what is known to be zero.
+
+In a sum of peaks, each peak depends on three of the unknowns, yet `jacfwd` carries a derivative
+of every peak in every unknown. Here a value carries strands instead. A strand is an array of
+derivatives, with a constant array that says in which unknown each entry is taken, so that one
+strand serves the heights of all the peaks.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import JaxprEqn
+from jaxtyping import Array
+
+from .arrays import Vector
+from .interpret import ELEMENTWISE, evaluate, interpret
+
+_REARRANGING = {"reshape", "rev", "slice", "split", "squeeze", "transpose", "unstack"}
+_LARGEST_REARRANGED = 10_000
+
+
+class _Strand(NamedTuple):
+    unknown: np.ndarray  # integers, with length one along each axis where they do not vary
+    derivative: Array
+
+
+class _Dual(NamedTuple):
+    value: Array
+    strands: list[_Strand]
+
+
+class _Unsupported(Exception):
+    pass
+
+
+def sparse_columns(
+    function: Callable[[Vector], list[Array]], x: Vector
+) -> tuple[list[Array], list[list[Array]]] | None:
+    """The results and, for each, its derivative in each unknown.
+
+    None unless the function is made of slices, elementwise operations and sums.
+    """
+    program = jax.make_jaxpr(lambda x: function(x))(x)
+    if program.effects:
+        return None
+    seed = _Dual(x, [_Strand(_compact(np.arange(x.size)), jnp.ones_like(x))])
+    try:
+        results = interpret(program.jaxpr, program.consts, [seed], _differentiate)
+    except _Unsupported:
+        return None
+    duals = [r if isinstance(r, _Dual) else _Dual(jnp.asarray(r), []) for r in results]
+    return [d.value for d in duals], [[_column(d, j) for j in range(x.size)] for d in duals]
+
+
+def _column(dual: _Dual, j: int) -> Array:
+    parts = [
+        derivative if unknown.size == 1 else jnp.where(unknown == j, derivative, 0)
+        for unknown, derivative in dual.strands
+        if j in unknown
+    ]
+    return functools.reduce(jnp.add, parts) if parts else jnp.zeros_like(dual.value)
+
+
+def _compact(unknown: np.ndarray) -> np.ndarray:
+    for axis in range(unknown.ndim):
+        first = unknown.take([0], axis)
+        unknown = first if (unknown == first).all() else unknown
+    return unknown
+
+
+def _differentiate(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+    values = [v.value if isinstance(v, _Dual) else v for v in operands]
+    results, name = evaluate(equation, *values), equation.primitive.name
+    strands = [v.strands if isinstance(v, _Dual) else [] for v in operands]
+    if not any(strands):
+        return results
+    if not all(result.size for result in results):
+        raise _Unsupported
+    if name in ELEMENTWISE:
+        found = [_elementwise(equation, values, strands, results[0])]
+    elif name == "broadcast_in_dim":
+        found = [[_broadcast(equation, strand, results[0]) for strand in strands[0]]]
+    elif name == "reduce_sum":
+        found = [[part for s in strands[0] for part in _sum(s, equation.params["axes"])]]
+    elif name in _REARRANGING and values[0].size <= _LARGEST_REARRANGED:
+        found = list(map(list, zip(*(_rearrange(equation, s) for s in strands[0]), strict=True)))
+    else:
+        raise _Unsupported
+    return list(map(_Dual, results, found))
+
+
+def _elementwise(
+    equation: JaxprEqn, values: list[Any], strands: list[list[_Strand]], result: Array
+) -> list[_Strand]:
+    if not jnp.issubdtype(result.dtype, jnp.inexact) or equation.primitive.name == "stop_gradient":
+        return []
+    groups: dict[Any, tuple[np.ndarray, dict[int, Array]]] = {}
+    for position, mine in enumerate(strands):
+        for unknown, derivative in mine:
+            unknown = unknown.reshape(unknown.shape or (1,) * result.ndim)
+            tangents = groups.setdefault((unknown.shape, unknown.tobytes()), (unknown, {}))[1]
+            tangents[position] = tangents[position] + derivative if position in tangents else derivative
+
+    def push(tangents: dict[int, Array]) -> Array:
+        def of_moving(moving: dict[int, Array]) -> Array:
+            return evaluate(equation, *(moving.get(k, v) for k, v in enumerate(values)))[0]
+
+        return jax.jvp(of_moving, ({k: values[k] for k in tangents},), (tangents,))[1]
+
+    return [_Strand(unknown, push(tangents)) for unknown, tangents in groups.values()]
+
+
+def _broadcast(equation: JaxprEqn, strand: _Strand, result: Array) -> _Strand:
+    new = [k for k in range(result.ndim) if k not in equation.params["broadcast_dimensions"]]
+    return _Strand(np.expand_dims(strand.unknown, new), *evaluate(equation, strand.derivative))
+
+
+def _sum(strand: _Strand, axes: tuple[int, ...]) -> list[_Strand]:
+    """Terms in different unknowns cannot be added, so each becomes a strand."""
+    if not axes:
+        return [strand]
+    (unknown, derivative), axis = strand, max(axes)
+    if unknown.shape[axis] == 1:
+        parts = [_Strand(unknown.squeeze(axis), derivative.sum(axis))]
+    else:
+        parts = [
+            _Strand(_compact(np.asarray(unknown.take(k, axis))), lax.index_in_dim(derivative, k, axis, False))
+            for k in range(unknown.shape[axis])
+        ]
+    return [last for part in parts for last in _sum(part, tuple(set(axes) - {axis}))]
+
+
+def _rearrange(equation: JaxprEqn, strand: _Strand) -> list[_Strand]:
+    derivatives = evaluate(equation, strand.derivative)
+    if strand.unknown.size == 1:
+        return [_Strand(strand.unknown.reshape((1,) * d.ndim), d) for d in derivatives]
+    unknown = np.broadcast_to(strand.unknown, strand.derivative.shape)
+    moved = _rearrange_on_host(equation.primitive.name, equation.params, unknown)
+    return [_Strand(_compact(u), d) for u, d in zip(moved, derivatives, strict=True)]
+
+
+def _rearrange_on_host(name: str, params: dict[str, Any], a: np.ndarray) -> list[np.ndarray]:
+    """In NumPy, since JAX would compile a program for each of these."""
+    match name:
+        case "reshape" if params["dimensions"] is None:
+            return [a.reshape(params["new_sizes"])]
+        case "rev":
+            return [np.flip(a, params["dimensions"])]
+        case "slice":
+            ends = params["start_indices"], params["limit_indices"], params["strides"] or [1] * a.ndim
+            return [np.asarray(a[tuple(map(slice, *ends))])]
+        case "split":
+            return np.split(a, np.cumsum(params["sizes"])[:-1], params["axis"])
+        case "squeeze":
+            return [a.squeeze(params["dimensions"])]
+        case "transpose":
+            return [a.transpose(params["permutation"])]
+        case "unstack":
+            return [np.asarray(part) for part in np.moveaxis(a, params["axis"], 0)]
+    raise _Unsupported

@@ -1,0 +1,41 @@
+"""Running a traced program one operation at a time, under a rule of our own."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
+
+# Operations whose result at each position depends only on the operands at that position.
+ELEMENTWISE = frozenset(
+    """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp complex conj
+    convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt
+    imag integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg not or pow real
+    rem round rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh xor""".split()
+)
+
+Rule = Callable[[JaxprEqn, list[Any]], Sequence[Any]]
+
+
+def evaluate(equation: JaxprEqn, *operands: Any) -> list[Any]:
+    """The operation's ordinary results."""
+    primitive = equation.primitive
+    results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return list(results) if primitive.multiple_results else [results]
+
+
+def interpret(jaxpr: Jaxpr, captured: Sequence[Any], args: Sequence[Any], rule: Rule) -> list[Any]:
+    """The program's results, with `rule(equation, operands)` for each operation."""
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*captured, *args], strict=True))
+
+    def read(atoms: Sequence[Any]) -> list[Any]:
+        return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
+
+    for equation in jaxpr.eqns:
+        operands = read(equation.invars)
+        if equation.primitive.name == "jit":
+            inner = equation.params["jaxpr"]
+            results: Sequence[Any] = interpret(inner.jaxpr, inner.consts, operands, rule)
+        else:
+            results = rule(equation, operands)
+        values.update(zip(equation.outvars, results, strict=True))
+    return read(jaxpr.outvars)
