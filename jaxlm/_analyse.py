@@ -1,15 +1,20 @@
 """The work on a sparse problem that precedes compilation: its structure and its solver."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
 from ._inputs import as_data
 from ._linear.cg import CG
 from ._linear.system import LinearSolver, NeedsStructure
+from ._methods.bold import BoldLM
+from ._methods.lm import LM
+from ._methods.scaling import MOST_GUARDED
 from ._methods.singular_scaling import SingularScalingLM
 from ._methods.split import Split
 from ._options import Options
@@ -21,9 +26,9 @@ from ._sparse.structure import Structure, structure_of
 from ._sparse.terms import SparseProblem
 from ._util.checks import check_type
 
-# The most multiplications to spend on one factorisation, with and without a prior on every row.
-_ANCHORED_BUDGET = 3e7
-_UNANCHORED_BUDGET = 2e10
+# The most multiplications to spend on one factorisation: in general, and for a pose graph.
+_BUDGET = 3e7
+_CHAINED_BUDGET = 2e10
 
 
 def as_start(fn: Any, x0: Any) -> Any:
@@ -57,10 +62,11 @@ def analyse(fn: Any, unknowns: Any, options: Options) -> tuple[Any, Options]:
         if isinstance(solver, Direct | Schur):
             raise ValueError("`SingularScalingLM` needs `CG()` as its sparse `linear_solver`.")
         solver = solver or CG()
-    elif solver is None:
-        if "default" not in structure.analyses:
-            structure.analyses["default"] = _default_solver(structure)
-        solver = structure.analyses["default"]
+    else:
+        default, chained = _defaults(structure)
+        solver = solver or default
+        if chained and isinstance(solver, Direct) and eqx.tree_equal(method, LM()) is True:
+            method = BoldLM()
     model = Model(
         functions=[term.fn for term in fn.terms],
         data=[term.data for term in fn.terms],
@@ -71,20 +77,19 @@ def analyse(fn: Any, unknowns: Any, options: Options) -> tuple[Any, Options]:
     return model, options._replace(method=method, linear_solver=solver)
 
 
-def _default_solver(structure: Structure) -> LinearSolver:
-    """Schur for bundle adjustment, a factorisation for pose graphs, and CG for networks.
+@functools.lru_cache(maxsize=8)
+def _defaults(structure: Structure) -> tuple[LinearSolver, bool]:
+    """The solver, and whether the problem is like a pose graph.
 
-    Where nothing but its neighbours holds a variable in place, an error travels one edge in each
-    CG iteration, so a factorisation is worth far more.
+    There nothing but its neighbours holds a variable in place. An error then travels one edge in
+    each CG iteration, so a factorisation is worth far more than in a network with priors.
     """
     anchored = np.zeros(structure.node_count, bool)
     for nodes in itertools.chain.from_iterable(n for n in structure.nodes() if len(n) == 1):
         anchored[nodes] = True
-    work = structure.size * bandwidth(structure) ** 2
-    if work <= _ANCHORED_BUDGET:
-        return Banded(structure)
-    for number in independent_variables(structure)[:1]:
-        variable = structure.variables[number]
-        if 2 * variable.rows * variable.width >= structure.size:
-            return Schur(variable.name)
-    return Banded(structure) if anchored.mean() < 0.5 and work <= _UNANCHORED_BUDGET else CG()
+    independent = [structure.variables[k] for k in independent_variables(structure)]
+    bipartite = bool(independent) and 2 * independent[0].rows * independent[0].width >= structure.size
+    chained = bool(not bipartite and anchored.mean() < 0.5 and structure.size > MOST_GUARDED)
+    if structure.size * bandwidth(structure) ** 2 <= (_CHAINED_BUDGET if chained else _BUDGET):
+        return Banded(structure), chained
+    return Schur(independent[0].name) if bipartite else CG(), chained

@@ -95,7 +95,7 @@ def start(task: Task) -> State:
         history = History(blank, blank, blank, blank, *unused)
     return State(
         point=point,
-        proposal=Proposal(point.x, zero, zero, count(0), point.gradient, zero, zero),
+        proposal=Proposal(point.x, zero, zero, count(0), point.gradient, zero, zero, zero),
         method=jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), task.method._init(point)),
         solver=task.solver._blank(task.problem),
         watch=Watch.blank(point.x),
@@ -120,8 +120,11 @@ def step(task: Task, state: State) -> State:
     fired = stopping.stop_when is not None and stopping.stop_when(lax.stop_gradient(point.x))
     status = first_of((fault != Status.RUNNING.value, fault), (fired, Status.STOP_WHEN))
 
+    detour = method._pursues(memory)
+
     def propose() -> tuple[Proposal, Any]:
-        system = method._system(problem, point, memory, _forcing(trial))
+        base = point if detour is False else select(jnp.asarray(detour), candidate, point)
+        system = method._system(problem, base, memory, _forcing(trial))
         system = system.replace(reversible=task.reversible, memory=state.solver)
         kept, set_up = task.solver._refresh(system, state.proposal.inner_steps)
         proposal = method._propose(system.replace(memory=kept), task.solver, memory)
@@ -134,6 +137,11 @@ def step(task: Task, state: State) -> State:
             status == Status.RUNNING.value, propose, (state.proposal, state.solver)
         )
     converged, watch = assess(*lax.stop_gradient((stopping, problem, trial, proposal, state.watch)))
+    if detour is not False:
+        # A detour is judged from where it left, and tells nothing about convergence there.
+        promised = jnp.where(detour, state.proposal.predicted, proposal.predicted)
+        proposal = proposal._replace(predicted=promised)
+        converged = jnp.where(detour, Status.RUNNING.value, converged)
     status = first_of(
         (status != Status.RUNNING.value, status),
         (converged != Status.RUNNING.value, converged),

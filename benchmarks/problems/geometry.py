@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.spatial.transform import Rotation
 
 import jaxlm
 
@@ -70,11 +69,17 @@ def planar_edge(a: Array, b: Array, measured: Array, weight: Array) -> Array:
 
 
 def spatial_edge(a: Array, b: Array, measured: Array, weight: Array) -> Array:
-    """Poses are a translation and a rotation vector; the measurement has a quaternion."""
-    undo_a, undo_measured = _inverse(_quaternion(a[3:])), (measured[6], -measured[3:6])
+    """A pose is a translation and a quaternion, whose length is held near one by the last entry."""
+
+    def rotation(pose: Array) -> tuple[Array, Array]:
+        unit = pose[3:] / jnp.sqrt((pose[3:] ** 2).sum())
+        return unit[3], unit[:3]
+
+    undo_a, undo_measured = _inverse(rotation(a)), _inverse(rotation(measured))
     shift = _rotate(undo_measured, _rotate(undo_a, b[:3] - a[:3]) - measured[:3])
-    scalar, vector = _compose(undo_measured, _compose(undo_a, _quaternion(b[3:])))
-    return weight @ jnp.append(shift, jnp.where(scalar < 0, -vector, vector))
+    scalar, vector = _compose(undo_measured, _compose(undo_a, rotation(b)))
+    error = weight @ jnp.append(shift, jnp.where(scalar < 0, -vector, vector))
+    return jnp.append(error, (b[3:] ** 2).sum() - 1)
 
 
 POSE_GRAPHS = {
@@ -94,10 +99,7 @@ def pose_graph(name: str) -> Scene:
     )
     poses = poses[np.argsort(poses[:, 0]), 1:]
     measured, upper = np.split(edges[:, 2:], [poses.shape[1]], axis=1)
-    if poses.shape[1] == 7:
-        poses = np.hstack([poses[:, :3], Rotation.from_quat(poses[:, 3:]).as_rotvec()])
-        measured[:, 3:] /= np.linalg.norm(measured[:, 3:], axis=1, keepdims=True)
-    size = poses.shape[1]
+    size = min(poses.shape[1], 6)
     information = np.zeros((len(edges), size, size))
     information[:, *np.triu_indices(size)[::-1]] = upper
     term = jaxlm.Term(

@@ -55,6 +55,7 @@ class Nielsen(Damping):
     """γ = μ‖F‖/‖F₀‖, with Nielsen's smooth update of μ."""
 
     initial: float = 1e-2
+    fastest: float = 0.1  # the least factor on μ after a good step
 
     def __check_init__(self) -> None:
         check_range("damping", self.initial)
@@ -67,7 +68,7 @@ class Nielsen(Damping):
 
     def update(self, state: _NielsenState, step: StepReport) -> _NielsenState:
         agreement = 2 * jnp.clip(step.gain_ratio, 0, 1) - 1
-        eased = step.damping * jnp.maximum(0.1, 1 - agreement**3)
+        eased = step.damping * jnp.maximum(self.fastest, 1 - agreement**3)
         # Damping far below the curvature does nothing, so a rejection skips that range.
         raised = state.growth * jnp.maximum(step.damping, step.curvature / 10)
         damping = jnp.where(step.accepted, eased, raised)

@@ -14,7 +14,7 @@ from .._util.autodiff import linearise
 from .._util.checks import check_type
 from .damping import Bergou2017, Bergou2020, Damping, Nielsen, StepReport, ZhaoFan
 from .method import Method, Proposal, Trial, damped_step
-from .scaling import Scaling
+from .scaling import MOST_GUARDED, Scaling
 
 # Transtrum and Sethna's limit 2‖a‖ ≤ 1.5‖v‖ on the acceleration, squared.
 _ACCELERATION_LIMIT = 0.75**2
@@ -96,6 +96,9 @@ class LM(Method):
                 "`LM(geodesic=True)` needs forward-mode derivatives, which `fn` lacks because it "
                 "uses a custom_vjp. Use `LM()`."
             )
+        if isinstance(self.damping, Nielsen) and problem.start.size > MOST_GUARDED:
+            # In a large problem some part always objects to a tenfold cut, and steps are dear.
+            return eqx.tree_at(lambda method: method.damping.fastest, self, 1 / 3)
         return self
 
     @property
@@ -111,7 +114,8 @@ class LM(Method):
         damping = jnp.asarray(
             self.damping.value(state.rule, point.cost, point.grad_norm), point.x.dtype
         )
-        return System.at(problem, point, damping, _metric(state, point), forcing)
+        scale = jnp.ones_like(point.x) if state.scaling is None else state.scaling.diagonal(problem, point)
+        return System.at(problem, point, damping, Diagonal(scale, self.scale), forcing)
 
     def _propose(self, system: System, solver: LinearSolver, state: _State) -> Proposal:
         proposal = damped_step(system, solver, self.damping.eta)
@@ -122,23 +126,16 @@ class LM(Method):
 
     def _update(self, state: _State, trial: Trial) -> _State:
         proposal, before = trial.proposal, trial.before
-        length = inner(proposal.direction, _metric(state, before).squared(proposal.direction))
         report = StepReport(
             cost=before.cost,
             grad_norm=before.grad_norm,
             damping=proposal.damping,
             gain_ratio=trial.gain_ratio,
             accepted=trial.accepted,
-            curvature=jnp.nan_to_num(divide(proposal.curvature, length), posinf=0),
+            curvature=jnp.nan_to_num(divide(proposal.curvature, proposal.length), posinf=0),
         )
         scaling = None if state.scaling is None else state.scaling.update(trial)
         return _State(self.damping.update(state.rule, report), scaling)
-
-
-def _metric(state: _State, point: Point) -> Diagonal:
-    if state.scaling is None:
-        return Diagonal(jnp.ones_like(point.x), is_scaled=False)
-    return Diagonal(state.scaling.diagonal(point), is_scaled=True)
 
 
 def _accelerate(system: System, solver: LinearSolver, proposal: Proposal) -> Proposal:

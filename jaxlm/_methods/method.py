@@ -21,6 +21,7 @@ class Proposal(NamedTuple):
     inner_steps: Count
     direction: Vector  # the subproblem's solution, before any bound, search or correction
     curvature: Scalar  # ‖J direction‖²
+    length: Scalar  # ‖L direction‖²
     least_ratio: Scalar  # the gain ratio that the step must reach to be accepted
 
 
@@ -55,6 +56,10 @@ class Method(eqx.Module):
 
     def _vetoes(self, state: Any, point: Point, candidate: Point) -> Flag | bool:
         """Whether to refuse a step whatever its gain."""
+        return False
+
+    def _pursues(self, state: Any) -> Flag | bool:
+        """Whether the next step starts from the point that was just rejected."""
         return False
 
     @abc.abstractmethod
@@ -114,5 +119,6 @@ def damped_step(system: System, solver: LinearSolver, least_ratio: float) -> Pro
     curvature = inner(direction, system.gauss_newton(direction))
     along_step = curvature if step is direction else inner(step, system.gauss_newton(step))
     predicted = -inner(system.gradient, step) - (along_step + system.penalty(step)) / 2
+    length = inner(direction, system.metric.squared(direction))
     least = jnp.asarray(least_ratio, curvature.dtype)
-    return Proposal(target, predicted, system.damping, inner_steps, direction, curvature, least)
+    return Proposal(target, predicted, system.damping, inner_steps, direction, curvature, length, least)

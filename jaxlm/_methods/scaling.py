@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .._problem.problem import Point
+from .._problem.problem import Point, Problem
 from .._util.arrays import Count, Flag, Vector, count, divide, root
 from .method import Trial
 
@@ -13,7 +13,7 @@ _EASY_STEPS = 8
 _RELATIVE_WEIGHT, _RELATIVE_LIMIT = 0.3, 1e4
 _COLLAPSE, _MOST_VETOES = 1e-3, 6
 # The safeguards look at the extreme unknown, which in a large problem says little of the rest.
-_MOST_GUARDED = 64
+MOST_GUARDED = 64
 
 
 class Scaling(NamedTuple):
@@ -32,10 +32,10 @@ class Scaling(NamedTuple):
     def at(cls, point: Point) -> "Scaling":
         return cls(point.restrict(point.column_norms), count(0), jnp.asarray(False), count(0))
 
-    def diagonal(self, point: Point) -> Vector:
+    def diagonal(self, problem: Problem, point: Point) -> Vector:
         """D. In trouble, equal relative changes of the unknowns come to cost about the same."""
-        norms, size = self.norms, jnp.abs(point.x)
-        if size.size <= _MOST_GUARDED:
+        norms, size = problem.residual.level(self.norms), jnp.abs(point.x)
+        if size.size <= MOST_GUARDED:
             relative = divide(_RELATIVE_WEIGHT * jnp.max(norms * size), size)
             norms = jnp.where(
                 self.troubled, jnp.clip(relative, norms, _RELATIVE_LIMIT * norms), norms
@@ -44,7 +44,7 @@ class Scaling(NamedTuple):
 
     def loses_an_unknown(self, point: Point, candidate: Point) -> Flag | bool:
         """Whether a column shrinks far faster than the residual. A few refusals, and it may."""
-        if point.x.size > _MOST_GUARDED:
+        if point.x.size > MOST_GUARDED:
             return False
         shrinkage = root(jnp.minimum(divide(candidate.cost, point.cost), 1))
         lost = candidate.column_norms < _COLLAPSE * shrinkage * point.restrict(point.column_norms)

@@ -72,6 +72,10 @@ class Residual(eqx.Module):
     def pieces(self, x: Vector) -> list[Array]:
         return [piece.astype(x.dtype) for piece in self.split(self.outputs(x)[0])]
 
+    def level(self, column_norms: Vector) -> Vector:
+        """Scales for the unknowns, using whatever is known about which of them share units."""
+        return column_norms
+
     @property
     @abc.abstractmethod
     def sizes(self) -> list[int]:

@@ -9,7 +9,7 @@ from jaxtyping import Array, DTypeLike, Float
 
 from .._problem.losses import Loss
 from .._problem.problem import Coordinates, Residual, real_pieces
-from .._util.arrays import Vector
+from .._util.arrays import Vector, divide
 from .._util.autodiff import Modes, find_modes
 from .._util.traced import Traced, primitives
 from .structure import Indices, Variable
@@ -131,6 +131,21 @@ class SparseResidual(Residual):
 
     def split(self, residual: Any) -> list[Array]:
         return [jax.vmap(_flat)(values) for values in residual]
+
+    def level(self, column_norms: Vector) -> Vector:
+        """Rows that are measured against each other get at least their variable's typical scale.
+
+        Otherwise a point that happens to be weakly held in one direction swings far along it, and
+        the damping that tames that one point slows all the others.
+        """
+        tables = tables_of(column_norms, self.indices.variables)
+        for k, table in enumerate(tables):
+            if any(slots.count(k) > 1 for slots in self.indices.slots):
+                seen = table > 0
+                logs = jnp.sum(jnp.log(jnp.where(seen, table, 1)), axis=0, keepdims=True)
+                typical = jnp.exp(divide(logs, jnp.sum(seen, 0, table.dtype, keepdims=True)))
+                tables[k] = jnp.maximum(table, typical)
+        return vector_of(tables)
 
     @property
     def heights(self) -> list[int]:
