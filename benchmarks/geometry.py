@@ -4,6 +4,7 @@ import lzma
 import subprocess
 import tempfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +16,8 @@ from loguru import logger
 
 import jaxlm
 
-from .harness import Report, timed
+from .harness import Report, once, timed
 from .problems import data_path, geometry
-
-_MOST_PEER_STEPS = 100
 
 
 def _row(report: Report, scene: str, solver: str, steps: Any, cost: Any, *seconds: Any) -> None:
@@ -44,35 +43,32 @@ def _jaxls(scene: geometry.Scene, config: Any) -> Callable[[int], Any]:
         [v.with_value(jnp.asarray(scene.start[n])) for n, v in everything.items()]
     )
 
-    def solve(steps: int) -> Any:
+    def solve(start: Any, steps: int) -> Any:
         termination = jaxls.TerminationConfig(max_iterations=steps, cost_tolerance=1e-7)
-        options = {"linear_solver": "conjugate_gradient", "trust_region": config, "verbose": False}
         values, summary = problem.solve(
-            start, termination=termination, return_summary=True, **options
+            start, trust_region=config, termination=termination, verbose=False, return_summary=True
         )
-        return jnp.sum(problem.compute_residual_vector(values) ** 2) / 2, summary
+        return jnp.sum(problem.compute_residual_vector(values) ** 2) / 2, summary.iterations
 
-    return solve
+    return lambda steps: partial(
+        jax.jit(solve, static_argnums=1).lower(start, steps).compile(), start
+    )
 
 
-def _beside_jaxls(report: Report, name: str, scene: geometry.Scene, target: float) -> None:
+def _beside_jaxls(
+    report: Report, name: str, scene: geometry.Scene, target: float, ours: float
+) -> None:
+    """Allow more and more steps, until it reaches the target or has plainly lost."""
     for title, config in (("jaxls, LM", jaxls.TrustRegionConfig()), ("jaxls, Gauss-Newton", None)):
-        solve = _jaxls(scene, config)
-        (cost, summary), seconds, _ = timed(lambda solve=solve: solve(_MOST_PEER_STEPS), 1)
-        steps, costs = summary.iterations, np.asarray(summary.cost_history) / 2
-        if cost <= target:
-            # Its history starts with the cost at the start, or after one step, by version.
-            first = int(np.argmax((costs > 0) & (costs <= target)))
-            for steps in (first, first + 1, _MOST_PEER_STEPS):
-                (cost, _), seconds, _ = timed(
-                    lambda solve=solve, steps=steps: solve(max(steps, 1)), 1
-                )
-                if cost <= target:
-                    break
+        compile_for = _jaxls(scene, config)
+        for allowed in (2, 4, 6, 9, 14, 20, 30, 50, 100):
+            (cost, steps), seconds = once(compile_for(allowed))
+            if not cost > target or steps < allowed or seconds > 2 * ours:
+                break
         _row(
             report,
             name,
-            title + ("" if cost <= target else " (not reached)"),
+            title + ("" if cost <= target else ", not there yet"),
             steps,
             cost,
             seconds,
@@ -104,8 +100,9 @@ def main(report: Report) -> None:
     logger.disable("jaxls")
     report.table(
         "To within 0.1% of the optimum",
-        f"Float64, once compiled. jaxls has its block-Jacobi CG and up to {_MOST_PEER_STEPS} steps, and "
-        "Ceres two threads. *Converged* rows have no target and only default options.",
+        "Float64, once compiled. Ceres has two threads. jaxls has the same residuals and its default "
+        "CG, and is given up once it has taken twice as long as the first row. *Converged* rows "
+        "have no target.",
         *("Problem", "Solver", "Steps", "Cost", "Seconds", "First call, s"),
     )
     for name in ("ladybug", *geometry.POSE_GRAPHS):
@@ -123,11 +120,13 @@ def main(report: Report) -> None:
             },
             "jaxlm, converged": {},
         }
+        times = []
         for title, options in ours.items():
             sol, *seconds = timed(
                 lambda s=scene, o=options: jaxlm.least_squares(s.problem, s.start, **o)
             )
             _row(report, name, title, sol.steps, sol.cost, *seconds)
+            times.append(seconds[0])
         if name == "ladybug":
             _beside_ceres(report, target)
-        _beside_jaxls(report, name, scene, target)
+        _beside_jaxls(report, name, scene, target, times[0])

@@ -21,6 +21,23 @@ PRESETS = {
 _MOST_STEPS = 10_000
 
 
+class _OneOf(jaxlm.Damping):
+    """A rule that is picked at run time, so that all the presets share one compilation."""
+
+    rules: list[jaxlm.Damping]
+    choice: Any
+
+    def init(self, *start: Any) -> list[Any]:
+        return [rule.init(*start) for rule in self.rules]
+
+    def value(self, state: list[Any], *point: Any) -> jax.Array:
+        values = [rule.value(s, *point) for rule, s in zip(self.rules, state, strict=True)]
+        return jax.numpy.stack(values)[self.choice]
+
+    def update(self, state: list[Any], step: jaxlm.StepReport) -> list[Any]:
+        return [rule.update(s, step) for rule, s in zip(self.rules, state, strict=True)]
+
+
 class Run(NamedTuple):
     """The gradient norm at each accepted point, and the steps that it took to get there."""
 
@@ -48,7 +65,10 @@ def run(case: mgh.Case, name: str) -> Run:
     if name == "SciPy trf":
         return _run_scipy(case)
     options: dict[str, Any] = {"ftol": 0, "xtol": 0, "gtol": 0, "max_steps": _MOST_STEPS}
-    method = PRESETS.get(name, jaxlm.LM())
+    method = jaxlm.LM()
+    if name in PRESETS:
+        rules = [preset.damping for preset in PRESETS.values()]
+        method = jaxlm.LM(_OneOf(rules, np.int32(list(PRESETS).index(name))), scale=False)
     sol = jaxlm.least_squares(case.residual, case.start, method=method, history=True, **options)
     norms = np.append(np.asarray(sol.history.grad_norm)[: int(sol.steps)], sol.grad_norm)
     steps = np.append(0, np.flatnonzero(np.asarray(sol.history.accepted)) + 1)

@@ -88,7 +88,9 @@ def _defaults(structure: Structure) -> tuple[LinearSolver, bool]:
     for nodes in itertools.chain.from_iterable(n for n in structure.nodes() if len(n) == 1):
         anchored[nodes] = True
     independent = [structure.variables[k] for k in independent_variables(structure)]
-    bipartite = bool(independent) and 2 * independent[0].rows * independent[0].width >= structure.size
+    bipartite = (
+        bool(independent) and 2 * independent[0].rows * independent[0].width >= structure.size
+    )
     chained = bool(not bipartite and anchored.mean() < 0.5 and structure.size > MOST_GUARDED)
     if structure.size * bandwidth(structure) ** 2 <= (_CHAINED_BUDGET if chained else _BUDGET):
         return Banded(structure), chained

@@ -68,7 +68,7 @@ def least_squares(
             and 0 turns the test off, here and below.
         xtol: Stop when no unknown would move by more than this fraction. None is 4ε.
         gtol: Stop when no column of the Jacobian has a larger cosine with the residual. None is ε.
-        max_steps: The most steps, accepted or not. None is 2000, or 10,000 for the presets.
+        max_steps: The most steps, accepted or not. None is 1000, or 10,000 for the presets.
         stop_when: A function `(x, residual) -> bool` that ends the solve as a success.
         has_aux: Whether `fn` returns `(residual, aux)`.
         history: Whether to record each step in `Solution.history`.

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from ._methods.method import Proposal, Trial
 from ._problem.problem import Point, Problem
 from ._solution import Status
-from ._util.arrays import Count, Flag, Scalar, Vector, count, divide, inner, norm, root
+from ._util.arrays import Count, Flag, Scalar, Vector, count, divide, inner, root
 from ._util.traced import Traced
 
 # Fruitless steps at the level of rounding that mark the floor of the precision.

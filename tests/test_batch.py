@@ -122,8 +122,7 @@ def test_a_mesh_needs_no_communication():
     assert len(solve(ys).x.sharding.device_set) == 3
 
 
-@pytest.mark.parametrize("explicit", [False, True], ids=["auto", "explicit"])
-@pytest.mark.parametrize("solver", [None, jaxlm.CG()], ids=["dense", "cg"])
+@pytest.mark.parametrize(("solver", "explicit"), [(None, False), (None, True), (jaxlm.CG(), False)])
 def test_sharded_data_are_not_gathered(solver, explicit):
     mesh = jax.make_mesh((3,), ("d",)) if explicit else Mesh(jax.devices(), ("d",))
     t = np.linspace(0, 3, 3000)

@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 import jaxlm
 from benchmarks.problems import data_path, mgh, nist
 
+from .common import central
+
 
 @pytest.mark.parametrize("name", nist.MODELS)
 def test_nist_values_and_standard_errors(name):
@@ -97,20 +99,23 @@ def test_lynx_and_hare_through_diffrax():
     def field(t, y, p):
         return jnp.stack([y[0] * (p[0] - p[1] * y[1]), y[1] * (p[3] * y[0] - p[2])])
 
-    def residual(p, data):
+    def residual(p, data, adjoint):
         times = diffrax.SaveAt(ts=year - 1900)
         term, solver = diffrax.ODETerm(field), diffrax.Tsit5()
         path = diffrax.diffeqsolve(
-            term, solver, 0, 20, 0.05, counts[0], p, saveat=times, max_steps=512
+            term, solver, 0, 20, 0.05, counts[0], p, saveat=times, max_steps=512, adjoint=adjoint
         )
         return path.ys - data
 
-    def fit(data):
-        return jaxlm.least_squares(residual, np.array([0.55, 0.028, 0.84, 0.026]), (data,))
+    def fit(data, adjoint):
+        return jaxlm.least_squares(residual, np.array([0.55, 0.028, 0.84, 0.026]), (data, adjoint))
 
-    sol = fit(counts)
+    default = diffrax.RecursiveCheckpointAdjoint()
+    sol = fit(counts, default)
     assert sol.success
     assert_allclose(sol.x, [0.547536, 0.028119, 0.843171, 0.026558], atol=1e-6)
     assert_allclose(2 * sol.cost, 753.71643, rtol=1e-7)
-    slope = jax.grad(lambda s: fit(s * counts).x[0])(1.0)
-    assert_allclose(slope, (fit(1.001 * counts).x[0] - fit(0.999 * counts).x[0]) / 0.002, rtol=1e-4)
+    with pytest.raises(TypeError, match="ForwardMode"):
+        jax.grad(lambda s: fit(s * counts, default).x[0])(1.0)
+    slope = jax.grad(lambda s: fit(s * counts, diffrax.ForwardMode()).x[0])(1.0)
+    assert_allclose(slope, central(lambda s: fit(s * counts, default).x[0], 1.0, h=1e-3), rtol=1e-4)

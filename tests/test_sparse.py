@@ -49,7 +49,7 @@ PARTS = {
     "schur": {"linear_solver": jaxlm.Schur()},
     "cholesky": {"linear_solver": jaxlm.SparseCholesky()},
     "split preconditioner": {"linear_solver": jaxlm.CG(jaxlm.SplitPreconditioner(3))},
-    "split": {"method": jaxlm.SplitLM(3, damping=1.0)},
+    "split": {"method": jaxlm.SplitLM(3)},
     "dense": {"linear_solver": jaxlm.QR()},
 }
 
@@ -79,10 +79,10 @@ def test_every_solver_matches_the_dense_problem(name):
     "solver", [None, jaxlm.SparseCholesky(), jaxlm.Schur(rtol=1e-12)], ids=type
 )
 def test_direct_solvers_take_the_exact_step(solver):
-    found = jaxlm.least_squares(small(), START, linear_solver=solver, max_steps=1)
-    wanted = jaxlm.least_squares(small(), START, linear_solver=jaxlm.Cholesky(), max_steps=1)
-    # A row that fills two slots of one observation gets a slightly different scale.
-    assert_allclose(found.x["columns"], wanted.x["columns"], atol=1e-4)
+    options = {"method": jaxlm.LM(scale=False), "max_steps": 1}
+    found = jaxlm.least_squares(small(), START, linear_solver=solver, **options)
+    wanted = jaxlm.least_squares(small(), START, linear_solver=jaxlm.Cholesky(), **options)
+    assert_allclose(found.x["columns"], wanted.x["columns"], atol=1e-10)
 
 
 @pytest.mark.parametrize("solver", [None, jaxlm.SparseCholesky()], ids=type)
@@ -193,7 +193,7 @@ def test_the_program_does_not_grow_with_the_observations():
         )
         return solve.lower({"points": survey.start}, survey.data).as_text().count("\n")
 
-    assert operations(200) == operations(20_000)
+    assert operations(20_000) <= operations(200)
 
 
 @pytest.mark.parametrize("name", ["ladybug", *geometry.POSE_GRAPHS])

@@ -118,7 +118,7 @@ class Implicit(Adjoint):
 
 _NO_SECOND_DERIVATIVE = (
     "The derivative of a solve needs second derivatives of `fn`, and `fn` has none. If it calls "
-    "Diffrax, pass `adjoint=diffrax.DirectAdjoint()` to `diffeqsolve`. If it uses a custom_vjp, "
+    "Diffrax, pass `adjoint=diffrax.ForwardMode()` to `diffeqsolve`. If it uses a custom_vjp, "
     "write the rule in differentiable operations, or as a custom_jvp."
 )
 

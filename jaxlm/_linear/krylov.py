@@ -47,7 +47,9 @@ def conjugate_gradient(
         gain, steps = state.gain + length * state.size, state.steps + 1
         going = size > target
         if settle:
-            going |= (2 * steps.astype(gain.dtype) * length * state.size > gain) & (size > 1e-6 * target)
+            going |= (2 * steps.astype(gain.dtype) * length * state.size > gain) & (
+                size > 1e-6 * target
+            )
         return _State(
             x=state.x + length * state.direction,
             residual=residual,

@@ -46,6 +46,8 @@ class BoldLM(Method):
 
     def _update(self, state: _State, trial: Trial) -> _State:
         given_up = (state.uphill > _MOST_UPHILL) | jnp.isneginf(trial.gain_ratio)
-        uphill = jnp.where(given_up, _MOST_UPHILL + 1, jnp.where(trial.accepted, 0, state.uphill + 1))
+        uphill = jnp.where(
+            given_up, _MOST_UPHILL + 1, jnp.where(trial.accepted, 0, state.uphill + 1)
+        )
         updated = _State(self.lm._update(state.lm, trial), uphill)
         return select(self._pursues(updated), _State(state.lm, uphill), updated)

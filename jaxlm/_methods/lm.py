@@ -114,7 +114,11 @@ class LM(Method):
         damping = jnp.asarray(
             self.damping.value(state.rule, point.cost, point.grad_norm), point.x.dtype
         )
-        scale = jnp.ones_like(point.x) if state.scaling is None else state.scaling.diagonal(problem, point)
+        scale = (
+            jnp.ones_like(point.x)
+            if state.scaling is None
+            else state.scaling.diagonal(problem, point)
+        )
         return System.at(problem, point, damping, Diagonal(scale, self.scale), forcing)
 
     def _propose(self, system: System, solver: LinearSolver, state: _State) -> Proposal:

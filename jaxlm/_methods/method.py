@@ -121,4 +121,6 @@ def damped_step(system: System, solver: LinearSolver, least_ratio: float) -> Pro
     predicted = -inner(system.gradient, step) - (along_step + system.penalty(step)) / 2
     length = inner(direction, system.metric.squared(direction))
     least = jnp.asarray(least_ratio, curvature.dtype)
-    return Proposal(target, predicted, system.damping, inner_steps, direction, curvature, length, least)
+    return Proposal(
+        target, predicted, system.damping, inner_steps, direction, curvature, length, least
+    )

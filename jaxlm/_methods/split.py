@@ -78,7 +78,9 @@ class Split(Method):
         blurred = slope <= 16 * point.cost_noise(system.problem.eps)
         first = jnp.where(blurred, jnp.minimum(first, divide(slope, curvature)), first)
         target, zero = system.problem.project(point.x + direction), jnp.zeros_like(state)
-        proposal = Proposal(target, zero, state, count(0), direction, curvature, inner(direction, direction), zero)
+        proposal = Proposal(
+            target, zero, state, count(0), direction, curvature, inner(direction, direction), zero
+        )
         never = jnp.asarray(False)
         return armijo(system, proposal, first=first, shrink=0.5, slope=_ARMIJO_SLOPE, skip=never)
 

@@ -104,7 +104,9 @@ def _elementwise(
         for unknown, derivative in mine:
             unknown = unknown.reshape(unknown.shape or (1,) * result.ndim)
             tangents = groups.setdefault((unknown.shape, unknown.tobytes()), (unknown, {}))[1]
-            tangents[position] = tangents[position] + derivative if position in tangents else derivative
+            tangents[position] = (
+                tangents[position] + derivative if position in tangents else derivative
+            )
 
     def push(tangents: dict[int, Array]) -> Array:
         def of_moving(moving: dict[int, Array]) -> Array:
@@ -129,7 +131,10 @@ def _sum(strand: _Strand, axes: tuple[int, ...]) -> list[_Strand]:
         parts = [_Strand(unknown.squeeze(axis), derivative.sum(axis))]
     else:
         parts = [
-            _Strand(_compact(np.asarray(unknown.take(k, axis))), lax.index_in_dim(derivative, k, axis, False))
+            _Strand(
+                _compact(np.asarray(unknown.take(k, axis))),
+                lax.index_in_dim(derivative, k, axis, False),
+            )
             for k in range(unknown.shape[axis])
         ]
     return [last for part in parts for last in _sum(part, tuple(set(axes) - {axis}))]
@@ -152,7 +157,11 @@ def _rearrange_on_host(name: str, params: dict[str, Any], a: np.ndarray) -> list
         case "rev":
             return [np.flip(a, params["dimensions"])]
         case "slice":
-            ends = params["start_indices"], params["limit_indices"], params["strides"] or [1] * a.ndim
+            ends = (
+                params["start_indices"],
+                params["limit_indices"],
+                params["strides"] or [1] * a.ndim,
+            )
             return [np.asarray(a[tuple(map(slice, *ends))])]
         case "split":
             return np.split(a, np.cumsum(params["sizes"])[:-1], params["axis"])

@@ -134,7 +134,9 @@ def with_batch_rule(single: Callable[[Any], Any], many: Callable[[Batch], Any], 
             if not shape:
                 return single(inputs)
             if 0 in shape:
-                one = jax.tree.map(lambda a, *m: jnp.zeros_like(a, shape=a.shape[sum(m) :]), inputs, *mapped)
+                one = jax.tree.map(
+                    lambda a, *m: jnp.zeros_like(a, shape=a.shape[sum(m) :]), inputs, *mapped
+                )
                 likes = jax.eval_shape(single, one)
                 return jax.tree.map(lambda like: jnp.zeros(shape + like.shape, like.dtype), likes)
             outputs = many(Batch(shape, mapped, inputs))

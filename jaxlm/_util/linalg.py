@@ -14,7 +14,9 @@ def diagonal_matrix(v: Vector) -> Matrix:
     return jnp.where(jnp.eye(v.size, dtype=bool), v[None], 0)
 
 
-def solve_positive(matrix: Matrix, rhs: Float[Array, "n k"], batched: bool = True) -> Float[Array, "n k"]:
+def solve_positive(
+    matrix: Matrix, rhs: Float[Array, "n k"], batched: bool = True
+) -> Float[Array, "n k"]:
     """Solve with a symmetric matrix. The result is NaN unless it is positive definite."""
     n = len(matrix)
     if n > _MOST_UNROLLED or not batched:
