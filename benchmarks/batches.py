@@ -60,10 +60,16 @@ class Entry(NamedTuple):
 
 
 def _entries(residual: Callable, chunk: int, double: bool) -> list[Entry]:
-    tolerances = [1e-2, 1e-3, 1e-4, 1e-5, 1e-6]
+    tolerances = [1e-2, 1e-3, 1e-4, 1e-6]
     ftols = [1e-6, 1e-7, 1e-8, 1e-10] if double else [1e-4, 1e-5, 1e-6]
-    steps = [4, 5, 6, 8, 12, 16, 24, 48, 100]
+    steps = [5, 6, 8, 16, 48]
     return [
+        Entry(
+            "Optimistix, vmap, usual",
+            partial(_optimistix, residual, normal=False, chunk=None),
+            "tol",
+            [1e-4 if double else 1e-3],
+        ),
         Entry(
             "Optimistix, vmap",
             partial(_optimistix, residual, normal=False, chunk=None),
@@ -95,7 +101,8 @@ def compare(
     cost = jax.jit(jax.vmap(lambda x, y: (exact.residual(x.astype(float), y) ** 2).sum() / 2))
     report.table(
         f"{workload.__name__}, {np.dtype(dtype)}",
-        f"{size:,} fits; tuned peers use Cholesky and chunks of {chunk}. A fit is accurate if its cost "
+        f"{size:,} fits; tuned peers use Cholesky and chunks of {chunk}. A fit is "
+        "accurate if its cost "
         f"is within {limit:g} of a fully converged float64 fit's.",
         *("Solver", "Setting", "Accurate", "Fits a second", "First call, s"),
     )
@@ -115,14 +122,15 @@ def compare(
                     break
             enough = 0.999 if tried[-1][0] >= 0.999 else max(t[0] for t in tried) - 0.001
             accurate, value, solve, first = next(t for t in tried if t[0] >= enough)
-            rates[entry.name] = size / timed(solve, 5 if "jaxlm" in entry.name else 2).seconds
+            rates[entry.name] = size / timed(solve, 1 if once(solve)[1] > 1 else 5).seconds
         setting = "" if value is None else f"{entry.setting} {value:g}"
         report.row(
             entry.name, setting, f"{accurate:.2%}", f"{round(rates[entry.name], -1):,.0f}", first
         )
     peer = max(rate for name, rate in rates.items() if "jaxlm" not in name)
     report.text(
-        "Speed-up of vmap and batch: {:.1f} and {:.1f} over Optimistix under vmap; {:.1f} and {:.1f} "
+        "Speed-up of vmap and batch: {:.1f} and {:.1f} over Optimistix under vmap; "
+        "{:.1f} and {:.1f} "
         "over the fastest peer.".format(
             *(
                 rates[f"jaxlm, {way}"] / base
@@ -137,11 +145,12 @@ def compare(
 def main(report: Report) -> None:
     report.text(
         "Each solver runs at the loosest setting that makes 99.9% of the fits accurate. Times are "
-        "medians after a warm-up. *vmap* is `jit(vmap(...))`; *batch* is `least_squares_batch`."
+        "medians of five after a warm-up, or one run if it takes over a second. "
+        "*vmap* is `jit(vmap(...))`; *batch* is `least_squares_batch`."
     )
     rates = compare(report, batches.spots, 32_768, np.float64, 256)
     figure, panel = pyplot.subplots(figsize=(7, 2.6), layout="constrained")
-    names = [name for name in rates if "defaults" not in name]
+    names = [name for name in rates if name.count(",") == 1]
     colours = ["C0" if "jaxlm" in name else "0.6" for name in names]
     panel.bar_label(panel.barh(names, [rates[n] / 1e3 for n in names], color=colours), fmt=" %.0f")
     panel.set(
@@ -152,5 +161,5 @@ def main(report: Report) -> None:
         panel.set_xlabel(panel.get_xlabel().replace("CPU", jax.default_backend().upper()))
     report.plot(figure, "spots", "Fits a second")
     compare(report, batches.spots, 32_768, np.float32, 256)
-    compare(report, batches.decays, 32_768, np.float64, 256)
-    compare(report, batches.spectra, 1024, np.float64, 16)
+    compare(report, batches.decays, 8192, np.float64, 256)
+    compare(report, batches.spectra, 512, np.float64, 16)

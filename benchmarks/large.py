@@ -20,7 +20,8 @@ from .problems import inverse, lorenz96
 def _lorenz96(report: Report) -> None:
     report.table(
         "Lorenz-96 4D-Var",
-        "10,000 unknowns, float64. Each solver runs at the loosest outer tolerance that ends within "
+        "10,000 unknowns, float64. Each solver runs at the loosest outer tolerance that "
+        "ends within "
         "1e-6 of the least cost.",
         *("Solver", "Outer tolerance", "Cost", "Seconds", "First call, s"),
     )
@@ -41,17 +42,17 @@ def _lorenz96(report: Report) -> None:
 
         return solve
 
-    outer = [1e-1, 1e-2, 1e-3, 1e-4, 1e-6]
+    outer = [1e-1, 1e-2, 1e-4]
     entries: dict[str, Any] = {
         "jaxlm": (ours, [1e-6, 1e-7, 1e-8]),
         "jaxlm, defaults": (ours, [None]),
     }
-    for rtol in (1e-1, 1e-2, 1e-3):
+    for rtol in (1e-1, 1e-2):
         entries[f"Optimistix, CG to {rtol:g}"] = peer(lineax.Normal(lineax.CG(rtol, rtol))), outer
         entries[f"Optimistix, LSMR to {rtol:g}"] = peer(lineax.LSMR(rtol, rtol)), outer
     for name, (solve, tolerances) in entries.items():
         for tolerance in tolerances:
-            timing = timed(lambda solve=solve, tolerance=tolerance: solve(tolerance))
+            timing = timed(lambda solve=solve, tolerance=tolerance: solve(tolerance), 1)
             cost = sum(jnp.sum(r**2) for r in residual(timing.result, args)) / 2
             if cost <= best * (1 + 1e-6):
                 break

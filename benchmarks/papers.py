@@ -127,7 +127,8 @@ def _profiles(report: Report, runs: dict[str, list[Run]]) -> None:
 def _singular_scaling(report: Report) -> None:
     report.table(
         "Singular scaling",
-        "Stopped by the discrepancy principle, or after 200 steps. The conductivity is matrix-free.",
+        "Stopped by the discrepancy principle, or after 200 steps. The conductivity is "
+        "matrix-free.",
         *("Problem", "L", "Steps", "Stopped by the principle", "Relative error"),
     )
     operators = {

@@ -28,7 +28,7 @@ def main(report: Report) -> None:
             "Working memory, MB",
         ),
     )
-    for size in (100_000, 300_000, 1_000_000):
+    for size in (100_000, 1_000_000):
         inputs = jax.device_put(spots(size)[1:])
         program = solve.lower(*inputs).compile()
         times = [
@@ -46,7 +46,8 @@ def main(report: Report) -> None:
 
     report.table(
         "Hard fits and gradients",
-        "32,768 spots under `jit(vmap(...))`, at default tolerances. A hard fit has noise and no spot. "
+        "32,768 spots under `jit(vmap(...))`, at default tolerances. A hard fit has "
+        "noise and no spot. "
         "The gradient is that of the summed parameters in every pixel, solve included.",
         *("Batch", "Mean steps", "Most steps", "Seconds", "Over the first row"),
     )

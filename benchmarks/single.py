@@ -25,7 +25,8 @@ def _residual(p: Any, y: Any, exp: Callable = jnp.exp) -> Any:
 def main(report: Report) -> None:
     report.table(
         "An exponential with an offset",
-        "3 parameters and 50 points, float64, from NumPy arrays, with no `jit` by the caller. Medians "
+        "3 parameters and 50 points, float64, from NumPy arrays, with no `jit` by the "
+        "caller. Medians "
         "of 200 calls, and of 5 first calls with JAX's caches cleared.",
         *("Solver", "Cost", "Once compiled, ms", "First call, s"),
     )

@@ -22,7 +22,7 @@ def main(report: Report) -> None:
         "full LM": {"method": jaxlm.SplitLM(1, correction=False)},
         "CG(SplitPreconditioner())": {"linear_solver": jaxlm.CG(jaxlm.SplitPreconditioner())},
     }
-    sizes = 100_000, 300_000, 1_000_000
+    sizes = 100_000, 1_000_000
     for name, options in methods.items():
         runs = [measure(size, max_steps=200, **options) for size in sizes]
         for size, run in zip(sizes, runs, strict=True):

@@ -59,9 +59,9 @@ def _with_pardiso(net: survey.Network, positive: bool) -> tuple[int, float, bool
 
     x, damping, growth = net.start.ravel(), None, 2
     r = np.hstack(residuals(x))
-    for steps in range(100):
-        if reached := bool(survey.stopping_rule(None, [r])):
-            break
+    steps = 0
+    while not (reached := bool(survey.stopping_rule(None, [r]))) and steps < 40:
+        steps += 1
         if growth == 2:
             jacobian = sp.csr_array((np.hstack(blocks(x)), *pattern))
             normal, gradient = jacobian.T @ jacobian, jacobian.T @ r
@@ -125,9 +125,9 @@ def main(report: Report) -> None:
         *("Unknowns", "Seconds", "Exponent of the growth from the first row"),
     )
     base = None
-    for unknowns in (100_000, 300_000, 1_000_000):
+    for unknowns in (100_000, 1_000_000):
         net = survey.network(unknowns)
-        seconds = timed(lambda net=net: _with_jaxlm(net)).seconds
+        seconds = timed(lambda net=net: _with_jaxlm(net), 1).seconds
         report.row(
             f"{unknowns:,}",
             seconds,
@@ -141,11 +141,11 @@ def main(report: Report) -> None:
         sol = jaxlm.least_squares(net.problem(data), {"points": net.start})
         return ((sol.x["points"] - net.truth) ** 2).mean(), sol
 
-    (_, sol), solve = once(lambda: cost(net.data))
-    (gradient, _), both = once(lambda: jax.grad(cost, has_aux=True)(net.data))
+    (gradient, sol), seconds = once(lambda: jax.grad(cost, has_aux=True)(net.data))
     finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))
     report.text(
-        f"Run to convergence at 100,000 unknowns: {jaxlm.Status(int(sol.status)).name} after {sol.steps} "
-        f"steps and {solve:.0f} s, at cost {sol.cost:,.0f} where (m − N)/2 = {net.expected_cost:,.0f}. "
-        f"With the gradient in every observation, which is {'' if finite else 'not '}finite: {both:.0f} s."
+        f"Run to convergence at 100,000 unknowns: {jaxlm.Status(int(sol.status)).name} after "
+        f"{sol.steps} steps, at cost {sol.cost:,.0f} where (m − N)/2 = {net.expected_cost:,.0f}. "
+        f"That took {seconds:.0f} s, with compilation and with the gradient in every observation, "
+        f"which is {'' if finite else 'not '}finite."
     )

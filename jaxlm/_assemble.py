@@ -22,6 +22,7 @@ from ._sparse.residual import Model, SparseResidual
 from ._stopping import Stopping
 from ._util.arrays import Flag, Vector
 from ._util.autodiff import find_modes
+from ._util.stencils import with_stored_stages
 from ._util.traced import Traced, primitives
 
 # Beyond these a dense Jacobian costs more than the CG iterations that it saves.
@@ -60,9 +61,15 @@ def function_residual(
     dtype, eps = working_dtype(start, shapes)
     coordinates = flat_coordinates(start, rest, dtype)
     x0 = coordinates.ravel(start)
-    function = Traced(lambda x: _outputs(fn, coordinates.unravel(x), args, has_aux), x0)
+
+    def of_vector(x: Vector) -> tuple[Any, Any]:
+        return _outputs(fn, coordinates.unravel(x), args, has_aux)
+
+    function = Traced(
+        with_stored_stages(of_vector) if x0.size > _MOST_DENSE_UNKNOWNS else of_vector, x0
+    )
     modes = find_modes(lambda x: real_pieces(function(x)[0]), x0, primitives(function.jaxpr))
-    return FunctionResidual(function, modes), coordinates, x0, eps
+    return FunctionResidual(modes, function), coordinates, x0, eps
 
 
 def _sparse_residual(

@@ -63,7 +63,7 @@ def least_squares_batch(
     sizes = {len(leaf) for leaf in jax.tree.leaves(mapped)}
     if len(sizes) != 1:
         raise ValueError(
-            f"`in_axes` must pick axes of one length from `x0` and `args`, but finds {sorted(sizes)}. "
+            f"`in_axes` must pick axes of one length, but finds {sorted(sizes)}. "
             "Mark what the problems share with None, as in `in_axes=(None, (None, 0))`."
         )
     fn, settings = analyse(fn, one, settings._replace(bounds=None))
@@ -135,14 +135,11 @@ def _solve_all(
     padding = math.ceil(size / mesh.size) * mesh.size - size
     if padding:
         mapped = jax.tree.map(lambda a: jnp.concatenate([a, a[-1:].repeat(padding, 0)]), mapped)
-    spec = PartitionSpec(mesh.axis_names)
+    spec, automatic = PartitionSpec(mesh.axis_names), Mesh(mesh.devices, mesh.axis_names)
     # Each device runs its own loop to its own end, so no device waits for another.
     spread = jax.shard_map(
-        solve_each,
-        mesh=Mesh(mesh.devices, mesh.axis_names),
-        in_specs=spec,
-        out_specs=spec,
-        check_vma=False,
+        solve_each, mesh=automatic, in_specs=spec, out_specs=spec, check_vma=False
     )
-    solution = spread(mapped)
-    return jax.tree.map(lambda a: a[:size], solution) if padding else solution
+    with jax.sharding.use_abstract_mesh(automatic.abstract_mesh):  # in case the user has set one
+        solution = spread(mapped)
+        return jax.tree.map(lambda a: a[:size], solution) if padding else solution

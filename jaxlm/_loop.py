@@ -162,7 +162,7 @@ def _try(task: Task, state: State) -> tuple[Point, Scalar]:
     usable &= candidate.is_finite & (proposal.predicted > 0)
     if problem.box is not None:
         # Where the slope on a bound is infinite no step could leave it, so do not land there.
-        leaving = problem.box.touches(candidate.x) & candidate.free
+        leaving = problem.box.touches(candidate.x) & (candidate.restrict(candidate.gradient) != 0)
         usual = point.column_norms * root(2 * point.cost)
         steep = problem.eps**0.25 * jnp.abs(candidate.gradient) > usual
         usable &= ~jnp.any(leaving & steep & (usual > 0) & (candidate.x != point.x))

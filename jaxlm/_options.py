@@ -10,7 +10,7 @@ from ._derivatives.adjoint import Adjoint
 from ._inputs import as_data
 from ._linear.system import LinearSolver, NeedsStructure
 from ._methods.method import Method
-from ._problem.losses import Loss, as_loss
+from ._problem.losses import as_loss
 from ._util.arrays import is_traced
 from ._util.checks import check_count, check_range, check_type
 
@@ -20,7 +20,7 @@ class Options(NamedTuple):
     linear_solver: Any
     adjoint: Adjoint
     bounds: tuple[Any, Any] | None
-    loss: Loss | None
+    loss: Any
     ftol: Any
     xtol: Any
     gtol: Any

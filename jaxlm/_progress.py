@@ -16,9 +16,9 @@ class Progress:
         self._bar: Any = None
 
     def report(self, done: Array, finished: Array, **figures: Array) -> None:
-        jax.debug.callback(self.show, done, finished, **figures)
+        jax.debug.callback(self.show, done, finished, figures)
 
-    def show(self, done: Any, finished: Any, **figures: Any) -> None:
+    def show(self, done: Any, finished: Any, figures: dict[str, Any]) -> None:
         if self._bar is None:
             self._bar = tqdm(desc="jaxlm", total=self._total, unit=self._unit)
         shown = {name: f"{float(np.asarray(value)):.6g}" for name, value in figures.items()}

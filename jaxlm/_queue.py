@@ -91,5 +91,6 @@ def _drain(batch: Batch, task_of: Callable[[Any], _loop.Task], width: int, show:
         # One slow problem would otherwise keep the whole chunk turning.
         queue = until(_STRAGGLERS, queue)
         busy = jnp.argsort(queue.problems)[:_STRAGGLERS]
-        queue = _Queue(*jax.tree.map(lambda leaf: leaf[busy], queue[:3]), *queue[3:])
+        states, problems, fresh = jax.tree.map(lambda leaf: leaf[busy], queue[:3])
+        queue = queue._replace(states=states, problems=problems, fresh=fresh)
     return until(0, queue).results

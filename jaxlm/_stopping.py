@@ -90,10 +90,17 @@ def assess(
         largest_norms=jnp.maximum(watch.largest_norms, point.column_norms),
     )
     stuck = (watch.strikes >= _STRIKES) | jnp.isinf(proposal.damping) | (gradient == 0)
+
+    def test(tolerance: Scalar, met: Flag, status: Status) -> tuple[Flag, Count]:
+        # A tolerance finer than the dtype can only be met by the luck of rounding.
+        return (tolerance > 0) & met, jnp.where(
+            tolerance < eps, Status.PRECISION_FLOOR.value, status.value
+        )
+
     status = first_of(
-        ((stopping.gtol > 0) & (gradient <= stopping.gtol * root(2 * point.cost)), Status.GTOL),
-        ((stopping.ftol > 0) & valid & (available <= stopping.ftol * point.cost), Status.FTOL),
-        ((stopping.xtol > 0) & valid & settled, Status.XTOL),
+        test(stopping.gtol, gradient <= stopping.gtol * root(2 * point.cost), Status.GTOL),
+        test(stopping.ftol, valid & (available <= stopping.ftol * point.cost), Status.FTOL),
+        test(stopping.xtol, valid & settled, Status.XTOL),
         (stuck & _is_stationary(problem, point, watch), Status.PRECISION_FLOOR),
         (stuck, Status.STALLED),
     )

@@ -63,7 +63,7 @@ def in_pieces(run: Callable[[Any, bool], Any], batch: Any, progress: bool, threa
     with ThreadPoolExecutor(workers) as pool:
         for done in pool.map(store, range(0, size, length)):
             if bar is not None:
-                bar.show(done, done == size)
+                bar.show(done, done == size, {})
     return results if on_disk else jax.device_put(results)
 
 

@@ -89,7 +89,7 @@ class FourDVar(eqx.Module):
         self.solver_options = solver_options
 
     def __call__(self, background: ArrayLike, observations: ArrayLike) -> Analysis:
-        """`observations[k]` is taken (k + 1) · steps_between steps in. NaN marks a missing value."""
+        """`observations[k]` is taken (k + 1) · steps_between steps in. NaN means missing."""
         state, data = (jnp.asarray(as_data(value)) * 1.0 for value in (background, observations))
         state = state.astype(jnp.result_type(state, data))
         self._check_shapes(state, data)
@@ -113,7 +113,7 @@ class FourDVar(eqx.Module):
             shape = (len(data), self.steps_between, *state.shape)
             control["model_error"] = jnp.zeros(shape, state.dtype)
         # The control variables already share one scale.
-        options = {"method": LM(scale=False)} | self.solver_options
+        options: dict[str, Any] = {"method": LM(scale=False)} | self.solver_options
         solution = least_squares(_Window.residual, control, (window,), has_aux=True, **options)
         return Analysis(solution.aux[0], solution.aux, solution)
 

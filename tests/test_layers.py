@@ -151,8 +151,8 @@ from benchmarks.problems import lorenz96
 e = lorenz96.experiment(100_000)
 def error(forcing):
     model = lambda x: lorenz96.step(x, forcing)
-    layer = jaxlm.assimilation.FourDVar(model, lorenz96.observe, 0.25, 0.25, steps_between=2)
-    analysis = layer(e.background, e.observations[0])
+    layer = jaxlm.assimilation.FourDVar(model, lorenz96.observe, 0.25, 0.25, None, 2, ftol=1e-4)
+    analysis = layer(e.background, e.observations[0, :2])
     return jnp.mean((analysis.initial_state - e.truth[0]) ** 2), analysis.solution.success
 (value, success), slope = jax.value_and_grad(error, has_aux=True)(8.5)
 assert success and value < 0.25 and slope > 0

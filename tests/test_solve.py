@@ -62,7 +62,7 @@ def test_degenerate_problems_succeed(residual, start, answer, slope, solver):
 
 def test_float32_stops_at_its_floor_and_says_so():
     y, t, start = (a.astype("f4") for a in (Y, T, START))
-    sol = jaxlm.least_squares(decay, start, (y, t), ftol=1e-20, xtol=1e-12, gtol=1e-12)
+    sol = jaxlm.least_squares(decay, start, (y, t), ftol=1e-12, xtol=1e-12, gtol=1e-12)
     assert sol.status == Status.PRECISION_FLOOR and sol.success and sol.steps < 30
     assert "precision" in sol.message
     assert_allclose(sol.x, scipy_fit().x, rtol=1e-5)

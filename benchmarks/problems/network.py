@@ -1,4 +1,4 @@
-"""The survey network of Krejić, Malaspina and Swaenen, with the details they leave open filled in."""
+"""The survey network of Krejić, Malaspina and Swaenen, with its open details filled in."""
 
 from typing import Any, NamedTuple
 

@@ -100,6 +100,7 @@ class Implicit(Adjoint):
             return inverse(rhs)
 
         # Higher derivatives come from the product, so the inverse needs none of its own.
+        inverse: Callable[[Vector], Vector]
         frozen, parts = _frozen((hessian, task))
         if isinstance(problem.lineariser, Dense):
             inverse = functools.partial(matmul, in_chunks(pseudo_inverse, frozen, width))
@@ -111,7 +112,7 @@ class Implicit(Adjoint):
 
         def other_outputs(pair: tuple[Vector, list[Any]]) -> Outputs:
             changed = with_inputs(pair[1])
-            return outputs_at(changed, changed.inside(pair[0]))._replace(x=None)
+            return outputs_at(changed, changed.inside(pair[0]))
 
         return transposable_jvp(other_outputs, (x, inputs), (dx, changes), modes)._replace(x=dx)
 
@@ -133,7 +134,7 @@ def _moving_inputs(problem: Problem, tangent: Problem) -> tuple[Any, list[Any], 
     The others must stay out of the derivative: the slope in a fixed input may well be infinite.
     """
     leaves, structure = jax.tree.flatten(problem)
-    changes = structure.flatten_up_to(tangent)
+    changes = structure.flatten_up_to(tangent)  # type: ignore[attr-defined]
     moving = [
         k
         for k, change in enumerate(changes)

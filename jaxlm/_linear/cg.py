@@ -79,10 +79,12 @@ class CG(Iterative):
         return self.preconditioner._build(system)
 
     def _blank(self, problem: Problem) -> Any:
-        return (self.preconditioner or super())._blank(problem)
+        return None if self.preconditioner is None else self.preconditioner._blank(problem)
 
     def _refresh(self, system: System, inner_steps: Count) -> tuple[Any, Count]:
-        return (self.preconditioner or super())._refresh(system, inner_steps)
+        if self.preconditioner is None:
+            return super()._refresh(system, inner_steps)
+        return self.preconditioner._refresh(system, inner_steps)
 
     def _solve(self, system: System) -> tuple[Vector, Count]:
         # The papers' methods, which have no scaling, rely on CG's first step being Cauchy's.

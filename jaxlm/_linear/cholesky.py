@@ -18,6 +18,6 @@ class Cholesky(LinearSolver):
     def _solve(self, system: System) -> tuple[Vector, Count]:
         matrix = system.point.jacobian + system.damping * system.metric.squared_matrix()
         matrix += diagonal_matrix(system.safeguard(1 + math.sqrt(len(matrix))))
-        batched = system.problem.lineariser == Gram(in_batch=True)
+        batched = bool(system.problem.lineariser == Gram(in_batch=True))
         step = solve_positive(restrict_matrix(matrix, system.free), system.rhs[:, None], batched)
         return step[:, 0], count(0)

@@ -16,7 +16,8 @@ from .._util.linalg import diagonal_matrix
 class Metric(eqx.Module):
     """The matrix L in the damping term ½γ‖Ls‖²."""
 
-    is_scaled: eqx.AbstractVar[bool]  # whether L follows the Jacobian's column norms
+    # Whether L follows the Jacobian's column norms.
+    is_scaled: bool = eqx.field(static=True, default=False, kw_only=True)
 
     @abc.abstractmethod
     def squared(self, v: Vector) -> Vector:
@@ -35,7 +36,6 @@ class Metric(eqx.Module):
 
 class Diagonal(Metric):
     scale: Vector
-    is_scaled: bool = eqx.field(static=True)
 
     def squared(self, v: Vector) -> Vector:
         return self.scale * (self.scale * v)

@@ -119,7 +119,7 @@ class LM(Method):
             if state.scaling is None
             else state.scaling.diagonal(problem, point)
         )
-        return System.at(problem, point, damping, Diagonal(scale, self.scale), forcing)
+        return System.at(problem, point, damping, Diagonal(scale, is_scaled=self.scale), forcing)
 
     def _propose(self, system: System, solver: LinearSolver, state: _State) -> Proposal:
         proposal = damped_step(system, solver, self.damping.eta)

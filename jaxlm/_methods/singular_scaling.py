@@ -30,7 +30,6 @@ _FORCING = 1e-5
 class _Seminorm(Metric):
     apply: Traced  # v -> Lv
     like: Vector
-    is_scaled: bool = eqx.field(static=True, default=False)
 
     def squared(self, v: Vector) -> Vector:
         image, pull = jax.vjp(self.apply, v)

@@ -67,7 +67,7 @@ class Split(Method):
         return jnp.full_like(point.cost, self.damping)
 
     def _system(self, problem: Problem, point: Point, state: Scalar, forcing: Scalar) -> System:
-        return System.at(problem, point, state, Diagonal(jnp.ones_like(point.x), False), forcing)
+        return System.at(problem, point, state, Diagonal(jnp.ones_like(point.x)), forcing)
 
     def _propose(self, system: System, solver: LinearSolver, state: Scalar) -> Proposal:
         direction, first = self._direction(system)

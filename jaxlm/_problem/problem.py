@@ -59,7 +59,7 @@ class Point(eqx.Module):
 class Residual(eqx.Module):
     """The user's function of the solver's vector."""
 
-    modes: eqx.AbstractVar[Modes]
+    modes: Modes = eqx.field(static=True)
 
     @abc.abstractmethod
     def outputs(self, x: Vector) -> tuple[Any, Any]:
@@ -89,7 +89,6 @@ def real_pieces(residual: Any) -> list[Any]:
 
 class FunctionResidual(Residual):
     function: Traced  # x -> (residual, aux)
-    modes: Modes = eqx.field(static=True)
 
     def outputs(self, x: Vector) -> tuple[Any, Any]:
         return self.function(x)
@@ -150,7 +149,7 @@ class Problem(eqx.Module):
         return pull([influence(r, loss) for r, loss in zip(pieces, self.losses, strict=True)])
 
     def caution(self, cost: Scalar, previous: Point | None) -> Scalar:
-        """How much of reweighting's curvature a robust loss keeps: all while the cost falls fast."""
+        """How much of reweighting's curvature a loss keeps: all of it while the cost falls fast."""
         least = jnp.asarray(epsilon(cost) ** 0.25, cost.dtype)
         if previous is None:
             return least

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .._problem.losses import reweigh
 from .._problem.problem import Lineariser, Operator, Point, Problem
-from .._util.arrays import Mask, Vector, root
+from .._util.arrays import Mask, Vector, matmul, root
 from .._util.linalg import diagonal_matrix, restrict_matrix, solve_positive
 from .residual import CHECKED, SparseResidual, Table, tables_of, take, vector_of
 from .structure import Indices
@@ -17,6 +17,8 @@ from .structure import Indices
 Block = Float[Array, "observations k width"]
 Squares = Float[Array, "rows width width"]
 _MOST_UNROLLED = 16
+# Fused into a gather or a scatter, the arithmetic around it is not vectorised.
+_stored = jax.lax.optimization_barrier
 
 
 def times(blocks: Block, vectors: Table) -> Float[Array, "observations k"]:
@@ -28,12 +30,15 @@ def times(blocks: Block, vectors: Table) -> Float[Array, "observations k"]:
 
 
 def transposed_times(blocks: Block, vectors: Float[Array, "observations k"]) -> Table:
-    return times(blocks.mT, vectors)
+    return cross(blocks, vectors[:, :, None])[:, :, 0]
 
 
 def cross(left: Block, right: Block) -> Squares:
     """Each left block, transposed, times its right block."""
-    return jax.vmap(transposed_times, (None, 2), 2)(left, right)
+    if left.shape[1] > _MOST_UNROLLED:
+        return matmul(left.mT, right)
+    rows = [left[:, k, :, None] * right[:, k, None, :] for k in range(left.shape[1])]
+    return sum(rows[1:], rows[0])
 
 
 class Slot(NamedTuple):
@@ -62,8 +67,8 @@ class BlockJacobian:
         """Jv, where v is zero outside the given variables."""
         images = [jnp.zeros(term[0].blocks.shape[:2], self.dtype) for term in self.terms]
         for number, slot in self.slots(tables):
-            images[number] += times(slot.blocks, take(tables[slot.variable], slot.rows))
-        return images
+            images[number] += times(slot.blocks, _stored(take(tables[slot.variable], slot.rows)))
+        return _stored(images)
 
     def collect(
         self, variable: int, shape: tuple[int, ...], share: Callable[[int, Slot], Array]
@@ -71,7 +76,7 @@ class BlockJacobian:
         """For each row of a variable, the sum of `share(term, slot)` over its observations."""
         total = jnp.zeros((self.variables[variable].rows, *shape), self.dtype)
         for number, slot in self.slots([variable]):
-            total = total.at[slot.rows].add(share(number, slot), **CHECKED)
+            total = total.at[slot.rows].add(_stored(share(number, slot)), **CHECKED)
         return total
 
     def pull(self, images: list[Array], variable: int) -> Table:
@@ -100,7 +105,7 @@ def invert(squares: Squares, shift: Table, free: Array | None) -> Squares:
     return jax.vmap(one)(squares, shift, free)
 
 
-class _Stored(NamedTuple):
+class _Kept(NamedTuple):
     blocks: list[list[Block]]
     squares: list[Squares]
 
@@ -149,7 +154,7 @@ class Blocks(Lineariser):
         jacobian = BlockJacobian(residual.indices, blocks)
         squares = [jacobian.squares(k) for k in range(len(jacobian.variables))]
         norms = root(vector_of([jnp.diagonal(s, axis1=1, axis2=2) for s in squares]))
-        return Point(x, cost, jacobian.pull_all(pieces), norms, _Stored(blocks, squares))
+        return Point(x, cost, jacobian.pull_all(pieces), norms, _Kept(blocks, squares))
 
     def gauss_newton(self, problem: Problem, point: Point) -> Operator:
         jacobian = BlockJacobian.at(problem, point)
@@ -163,11 +168,11 @@ class Blocks(Lineariser):
         inverses = list(map(invert, point.jacobian.squares, tables_of(shift, variables), masks))
         return lambda v: vector_of(list(map(times, inverses, tables_of(v, variables))))
 
-    def blank(self, problem: Problem) -> _Stored:
+    def blank(self, problem: Problem) -> _Kept:
         residual, dtype = _residual(problem), problem.start.dtype
         variables = residual.indices.variables
         terms = zip(residual.indices.slots, residual.indices.rows, residual.heights, strict=True)
-        return _Stored(
+        return _Kept(
             [
                 [jnp.zeros((len(rows[0]), height, variables[v].width), dtype) for v in slots]
                 for slots, rows, height in terms

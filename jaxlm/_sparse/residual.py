@@ -1,5 +1,6 @@
 """A sparse problem's residual, as a function of the solver's vector."""
 
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -41,7 +42,7 @@ class Model(eqx.Module):
     indices: Indices
     names: tuple[str, ...] = eqx.field(static=True)
 
-    def observation(self, number: int, rows: list[Array], data: Any, args: Any) -> Any:
+    def observation(self, number: int, args: Any, rows: list[Array], data: Any) -> Any:
         """The residual of one observation of a term, from flat rows of its variables."""
         variables = [self.indices.variables[slot] for slot in self.indices.slots[number]]
         shaped = [row.reshape(v.row_shape) for row, v in zip(rows, variables, strict=True)]
@@ -67,7 +68,7 @@ class Model(eqx.Module):
     def shapes(self, start: dict[str, Array], args: Any) -> list[Any]:
         tables = [start[v.name] for v in self.indices.variables]
         return [
-            jax.eval_shape(lambda *e, k=k: self.observation(k, *e, args), *self.examples(k, tables))
+            jax.eval_shape(partial(self.observation, k, args), *self.examples(k, tables))
             for k in range(len(self.functions))
         ]
 
@@ -91,20 +92,23 @@ def _flat(residual: Any) -> Array:
     return jnp.concatenate([piece.ravel() for piece in real_pieces(residual)])
 
 
+def _flat_result(function: Traced, data: Any, rows: list[Array]) -> Array:
+    return _flat(function(rows, data))
+
+
 class SparseResidual(Residual):
     functions: list[Traced]
     data: list[Any]  # in the new order of the observations
     indices: Indices
-    modes: Modes = eqx.field(static=True)
 
     def __init__(self, model: Model, x: Vector, args: Any) -> None:
         self.indices, self.functions, self.data = model.indices, [], []
         tables, modes = tables_of(x, model.indices.variables), []
         for k, order in enumerate(model.indices.observation_order):
             rows, data = model.examples(k, tables)
-            function = Traced(lambda *e, k=k: model.observation(k, *e, args), rows, data)
+            function = Traced(partial(model.observation, k, args), rows, data)
             operations = primitives(function.jaxpr)
-            modes.append(find_modes(lambda r, f=function, d=data: _flat(f(r, d)), rows, operations))
+            modes.append(find_modes(partial(_flat_result, function, data), rows, operations))
             self.functions.append(function)
             self.data.append(jax.tree.map(lambda leaf, o=order: take(leaf, o), model.data[k]))
         self.modes = Modes(all(m.forward for m in modes), all(m.reverse for m in modes))
@@ -116,7 +120,7 @@ class SparseResidual(Residual):
         return [take(tables[slot], rows) for slot, rows in pairs]
 
     def piece(self, number: int, rows: list[Table]) -> Float[Array, "observations k"]:
-        flat = jax.vmap(lambda *one: _flat(self.functions[number](*one)))(rows, self.data[number])
+        flat = jax.vmap(partial(_flat_result, self.functions[number]))(self.data[number], rows)
         return flat.astype(rows[0].dtype)
 
     def pieces(self, x: Vector) -> list[Array]:

@@ -1,6 +1,7 @@
 """Elimination of a group of independent variables."""
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -52,9 +53,8 @@ class Schur(Iterative, NeedsStructure):
         choices = [structure.variables[k].name for k in independent_variables(structure)]
         if not choices or self.eliminate not in (None, *choices):
             raise ValueError(
-                f"`Schur` cannot eliminate {repr(self.eliminate) if self.eliminate else 'anything'}: "
-                f"it needs a variable of which no observation touches two rows, and finds {choices}. "
-                "Use `CG()` or `SparseCholesky()`."
+                "`Schur` needs a variable of which no observation touches two rows. It finds "
+                f"{choices}, and `eliminate` is {self.eliminate!r}. Otherwise use `CG()`."
             )
         return dataclasses.replace(self, eliminate=self.eliminate or choices[0])
 
@@ -88,7 +88,7 @@ class _Reduction:
         self.gone = [v.name for v in variables].index(str(name))
         self.kept = [k for k in range(len(variables)) if k != self.gone]
         self.shift = tables_of(system.shift, variables)
-        self.free = (
+        self.free: list[Any] = (
             [None] * len(variables) if system.free is None else tables_of(system.free, variables)
         )
         self.unravel = ravel_pytree({k: self.shift[k] for k in self.kept})[1]

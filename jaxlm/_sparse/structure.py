@@ -81,7 +81,7 @@ class Structure:
         self.rows, observation_order = [], []
         for slots, indices in zip(self.slots, given, strict=True):
             renumbered = [row_rank[v][index] for v, index in zip(slots, indices, strict=True)]
-            longest = max(range(len(slots)), key=lambda k, slots=slots: variables[slots[k]].rows)
+            longest = int(np.argmax([variables[slot].rows for slot in slots]))
             order = np.argsort(renumbered[longest]).astype(np.int32)
             observation_order.append(order)
             self.rows.append([rows[order] for rows in renumbered])

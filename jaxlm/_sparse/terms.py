@@ -15,7 +15,7 @@ from .._util.checks import check_type
 
 
 class NamedArrays:
-    """(name, host array) pairs that compare by content, so that caches and `jit` can key on them."""
+    """(name, host array) pairs that compare by content, so that caches can key on them."""
 
     def __init__(self, pairs: Any, what: str) -> None:
         if is_traced([array for _, array in pairs]):

@@ -22,6 +22,7 @@ from .interpret import ELEMENTWISE, evaluate, interpret
 
 _REARRANGING = {"reshape", "rev", "slice", "split", "squeeze", "transpose", "unstack"}
 _LARGEST_REARRANGED = 10_000
+_MOST_STRANDS = 128
 
 
 class _Strand(NamedTuple):
@@ -119,7 +120,9 @@ def _elementwise(
 
 def _broadcast(equation: JaxprEqn, strand: _Strand, result: Array) -> _Strand:
     new = [k for k in range(result.ndim) if k not in equation.params["broadcast_dimensions"]]
-    return _Strand(np.expand_dims(strand.unknown, new), *evaluate(equation, strand.derivative))
+    return _Strand(
+        np.expand_dims(strand.unknown, tuple(new)), *evaluate(equation, strand.derivative)
+    )
 
 
 def _sum(strand: _Strand, axes: tuple[int, ...]) -> list[_Strand]:
@@ -127,6 +130,8 @@ def _sum(strand: _Strand, axes: tuple[int, ...]) -> list[_Strand]:
     if not axes:
         return [strand]
     (unknown, derivative), axis = strand, max(axes)
+    if unknown.size > _MOST_STRANDS:
+        raise _Unsupported
     if unknown.shape[axis] == 1:
         parts = [_Strand(unknown.squeeze(axis), derivative.sum(axis))]
     else:

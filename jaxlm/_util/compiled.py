@@ -49,7 +49,7 @@ class _Fingerprint:
         self._unread = 0
         self.key = tuple(self._visit(value, _DEPTH) for value in objects)
 
-    def _visit(self, value: Any, depth: int) -> Hashable:
+    def _visit(self, value: Any, depth: int) -> Any:
         if isinstance(value, _VALUES):
             return type(value), value
         if isinstance(value, jax.core.Tracer):

@@ -1,0 +1,59 @@
+"""The two places where jaxlm rewrites a user's program must not change what it computes."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from benchmarks.problems import lorenz96
+from jaxlm._util.columns import sparse_columns
+from jaxlm._util.stencils import with_stored_stages
+
+UNARY = [
+    jnp.sin,
+    lambda a: a.T,
+    lambda a: a[::-1],
+    lambda a: a.reshape(a.shape[::-1]),
+    lambda a: a[..., ::2] if a.ndim else a,
+    lambda a: a.sum(0) if a.ndim else a,
+    lambda a: a.sum(-1, keepdims=True) * a if a.ndim else a,
+    lambda a: a[..., None] * np.arange(2.0),
+    lambda a: jnp.where(a > 0.3, a**2, jax.lax.stop_gradient(a)),
+    lambda a: jnp.exp(1j * a).imag,
+    lambda a: list(a)[-1] if a.ndim else a,
+]
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_sparse_columns_equal_jacfwd_on_random_programs(seed):
+    rng = np.random.default_rng(seed)
+    choices, x = rng.integers(len(UNARY), size=5), jnp.asarray(rng.normal(size=12))
+
+    def function(x):
+        first, second = jnp.split(x, 2)
+        a = (first * second[::-1] + x[3]).reshape(2, 3)
+        for choice in choices:
+            a = UNARY[choice](jnp.atleast_1d(a))
+        return [a / (2 + x[0] ** 2), second]
+
+    values, columns = jax.jit(lambda x: sparse_columns(function, x))(x)
+    wanted = jax.jit(lambda x: (function(x), jax.jacfwd(function)(x)))(x)
+    found = values, [np.stack(c, axis=-1) for c in columns]
+    jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-12), found, wanted)
+
+
+def test_sparse_columns_decline_other_operations():
+    assert sparse_columns(lambda x: [jnp.sort(x)], jnp.ones(3)) is None
+    assert sparse_columns(lambda x: [jax.nn.relu(x)], jnp.ones(3)) is None
+
+
+def test_stored_stages_keep_values_and_gradients():
+    def function(x):
+        return jnp.sum(lorenz96.run(x, 1) ** 2)
+
+    x = jnp.sin(jnp.arange(600.0))
+    found, wanted = (
+        jax.jit(jax.value_and_grad(f))(x) for f in (with_stored_stages(function), function)
+    )
+    jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-10), found, wanted)
