@@ -135,11 +135,18 @@ def _solve_all(
     padding = math.ceil(size / mesh.size) * mesh.size - size
     if padding:
         mapped = jax.tree.map(lambda a: jnp.concatenate([a, a[-1:].repeat(padding, 0)]), mapped)
-    spec, automatic = PartitionSpec(mesh.axis_names), Mesh(mesh.devices, mesh.axis_names)
+    spec = PartitionSpec(mesh.axis_names)
+    # Explicit axes need every move spelled out, so they are kept only under `jax.set_mesh`.
+    explicit = bool(jax.sharding.get_abstract_mesh().explicit_axes)
+    if explicit:
+        mapped = jax.sharding.reshard(mapped, spec)
+    else:
+        mesh = Mesh(mesh.devices, mesh.axis_names)
     # Each device runs its own loop to its own end, so no device waits for another.
-    spread = jax.shard_map(
-        solve_each, mesh=automatic, in_specs=spec, out_specs=spec, check_vma=False
-    )
-    with jax.sharding.use_abstract_mesh(automatic.abstract_mesh):  # in case the user has set one
-        solution = spread(mapped)
-        return jax.tree.map(lambda a: a[:size], solution) if padding else solution
+    spread = jax.shard_map(solve_each, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
+    solution = spread(mapped)
+    if not padding:
+        return solution
+    if explicit:
+        solution = jax.sharding.reshard(solution, PartitionSpec())
+    return jax.tree.map(lambda a: a[:size], solution)

@@ -19,13 +19,14 @@ import jax.numpy as jnp
 from jax import lax
 
 from ._linear.system import LinearSolver
+from ._methods.gain import judge
 from ._methods.method import Method, Proposal, Trial
 from ._problem.dense import Dense
 from ._problem.problem import Point, Problem
 from ._progress import Progress
 from ._solution import History, Status
-from ._stopping import Stopping, Watch, assess, first_of, input_status
-from ._util.arrays import Count, Flag, Scalar, Vector, count, divide, inner, root, select
+from ._stopping import Stopping, Watch, assess, first_of, outright_status
+from ._util.arrays import Count, Flag, Scalar, Vector, count, divide, select
 from ._util.lanes import when
 from ._util.loops import while_loop
 
@@ -106,80 +107,55 @@ def start(task: Task) -> State:
 
 
 def step(task: Task, state: State) -> State:
-    problem, method, stopping = task.problem, task.method, task.stopping
-    first, steps = state.steps < 0, state.steps + 1
+    problem, stopping, steps = task.problem, task.stopping, state.steps + 1
 
-    candidate, gain_ratio = _try(task, state)
+    candidate, gain_ratio = judge(
+        problem,
+        task.method,
+        state.method,
+        state.point,
+        state.proposal,
+        state.watch.cost_noise,
+        task.reversible,
+    )
     accepted = gain_ratio >= state.proposal.least_ratio
-    point = select(first | accepted, candidate, state.point)
+    point = select(accepted | (steps == 0), candidate, state.point)
     trial = Trial(state.proposal, state.point, point, gain_ratio, accepted)
-    memory = select(first, method._init(point), method._update(state.method, trial))
+    memory = select(steps == 0, task.method._init(point), task.method._update(state.method, trial))
     memory = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), memory, state.method)
 
-    fault = input_status(problem, point)
-    fired = stopping.stop_when is not None and stopping.stop_when(lax.stop_gradient(point.x))
-    status = first_of((fault != Status.RUNNING.value, fault), (fired, Status.STOP_WHEN))
+    status = outright_status(stopping, problem, point)
+    detour = task.method._pursues(memory)
+    base = point if detour is False else select(jnp.asarray(detour), candidate, point)
+    proposal, kept = _propose(task, state, base, memory, _forcing(trial), status)
 
-    detour = method._pursues(memory)
-
-    def propose() -> tuple[Proposal, Any]:
-        base = point if detour is False else select(jnp.asarray(detour), candidate, point)
-        system = method._system(problem, base, memory, _forcing(trial))
-        system = system.replace(reversible=task.reversible, memory=state.solver)
-        kept, set_up = task.solver._refresh(system, state.proposal.inner_steps)
-        proposal = method._propose(system.replace(memory=kept), task.solver, memory)
-        return proposal._replace(inner_steps=proposal.inner_steps + set_up), kept
-
-    if isinstance(problem.lineariser, Dense):
-        proposal, kept = propose()  # cheaper than a branch
-    else:
-        proposal, kept = when(
-            status == Status.RUNNING.value, propose, (state.proposal, state.solver)
-        )
     converged, watch = assess(*lax.stop_gradient((stopping, problem, trial, proposal, state.watch)))
-    if detour is not False:
-        # A detour is judged from where it left, and tells nothing about convergence there.
-        promised = jnp.where(detour, state.proposal.predicted, proposal.predicted)
-        proposal = proposal._replace(predicted=promised)
-        converged = jnp.where(detour, Status.RUNNING.value, converged)
     status = first_of(
         (status != Status.RUNNING.value, status),
-        (converged != Status.RUNNING.value, converged),
+        ((converged != Status.RUNNING.value) & jnp.logical_not(detour), converged),
         (steps >= stopping.max_steps, Status.MAX_STEPS),
     )
+    # A detour is judged by what was promised where it left.
+    promised = jnp.where(detour, state.proposal.predicted, proposal.predicted)
+    proposal = proposal._replace(predicted=promised)
     return State(point, proposal, memory, kept, watch, steps, status, _record(state, trial))
 
 
-def _try(task: Task, state: State) -> tuple[Point, Scalar]:
-    """Evaluate the proposal. The gain ratio is −inf if it is of no use."""
-    problem, point, proposal = task.problem, state.point, state.proposal
-    usable = jnp.all(jnp.isfinite(proposal.x))
-    if task.reversible:
-        # A NaN that is evaluated and then discarded would still spoil the gradient.
-        frozen = jax.tree.map(lax.stop_gradient, (problem, proposal.x, point))
-        usable &= frozen[0].evaluate(*frozen[1:]).is_finite
-    candidate = problem.evaluate(jnp.where(usable, proposal.x, point.x), point)
-    usable &= candidate.is_finite & (proposal.predicted > 0)
-    if problem.box is not None:
-        # Where the slope on a bound is infinite no step could leave it, so do not land there.
-        leaving = problem.box.touches(candidate.x) & (candidate.restrict(candidate.gradient) != 0)
-        usual = point.column_norms * root(2 * point.cost)
-        steep = problem.eps**0.25 * jnp.abs(candidate.gradient) > usual
-        usable &= ~jnp.any(leaving & steep & (usual > 0) & (candidate.x != point.x))
-    usable &= jnp.logical_not(task.method._vetoes(state.method, point, candidate))
+def _propose(
+    task: Task, state: State, point: Point, memory: Any, forcing: Scalar, status: Count
+) -> tuple[Proposal, Any]:
+    """The next proposal, and what the linear solver keeps."""
 
-    # Near the solution the difference of two costs is all rounding, while the gradients still
-    # measure it, by the trapezoidal rule.
-    actual = point.cost - candidate.cost
-    blurred = jnp.maximum(jnp.abs(actual), proposal.predicted) <= state.watch.cost_noise
-    trapezoid = -inner(point.gradient + candidate.gradient, candidate.x - point.x) / 2
-    ratio = jnp.where(
-        blurred,
-        lax.stop_gradient(divide(trapezoid, proposal.predicted)),
-        divide(actual, jnp.where(blurred, 0, proposal.predicted)),
-    )
-    cost = jnp.where(blurred, jnp.minimum(point.cost, candidate.cost), candidate.cost)
-    return eqx.tree_at(lambda p: p.cost, candidate, cost), jnp.where(usable, ratio, -jnp.inf)
+    def solve() -> tuple[Proposal, Any]:
+        system = task.method._system(task.problem, point, memory, forcing)
+        system = system.replace(reversible=task.reversible, memory=state.solver)
+        kept, set_up = task.solver._refresh(system, state.proposal.inner_steps)
+        proposal = task.method._propose(system.replace(memory=kept), task.solver, memory)
+        return proposal._replace(inner_steps=proposal.inner_steps + set_up), kept
+
+    if isinstance(task.problem.lineariser, Dense):
+        return solve()  # cheaper than a branch
+    return when(status == Status.RUNNING.value, solve, (state.proposal, state.solver))
 
 
 def _forcing(trial: Trial) -> Scalar:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from ._methods.method import Proposal, Trial
@@ -61,6 +62,13 @@ def input_status(problem: Problem, point: Point) -> Count:
         (~jnp.isfinite(point.cost), Status.NONFINITE_RESIDUAL),
         (~point.is_finite, Status.NONFINITE_JACOBIAN),
     )
+
+
+def outright_status(stopping: Stopping, problem: Problem, point: Point) -> Count:
+    """The status that a point has without a look at the next step."""
+    fault = input_status(problem, point)
+    fired = stopping.stop_when is not None and stopping.stop_when(lax.stop_gradient(point.x))
+    return first_of((fault != Status.RUNNING.value, fault), (fired, Status.STOP_WHEN))
 
 
 def assess(

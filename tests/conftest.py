@@ -1,8 +1,13 @@
+import os
+
 import jax
 import pytest
 
 from benchmarks.problems import MissingData
 
+if jax.__version_info__ < (0, 11):
+    # Compiling is most of the suite's time, and this version's older code generator halves it.
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 3)
 

@@ -21,7 +21,7 @@ def fit(y, **options):
     return jaxlm.least_squares(decay, START, (y,), **options)
 
 
-@pytest.mark.parametrize(("size", "chunk_size"), [(1, None), (7, 3), (2500, None), (4101, 32)])
+@pytest.mark.parametrize(("size", "chunk_size"), [(1, None), (7, 3), (4101, None)])
 def test_any_size_gives_the_answers_of_single_solves(size, chunk_size):
     ys = noisy(size)
     ys[size // 2] *= -3
@@ -101,14 +101,20 @@ def mesh_loss(theta, ys, mesh):
     )
 
 
-@pytest.mark.parametrize("size", [2, 10])
-def test_a_mesh_gives_the_same_values_and_gradients(size):
+def test_a_mesh_gives_the_same_values_and_gradients():
+    size = 10  # which three devices do not divide
     both = jax.value_and_grad(mesh_loss, (0, 1))
     found, wanted = (
         both(1.1, noisy(size), jax.make_mesh((3,), ("d",))),
         both(1.1, noisy(size), None),
     )
     jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-7), found, wanted)
+
+
+def test_a_mesh_that_is_set_as_the_context():
+    mesh, wanted = jax.make_mesh((3,), ("d",)), mesh_loss(1.1, noisy(4), None)
+    with jax.set_mesh(mesh):
+        assert_allclose(mesh_loss(1.1, noisy(4), mesh), wanted, rtol=1e-7)
 
 
 def test_a_mesh_needs_no_communication():

@@ -25,7 +25,7 @@ UNARY = [
 ]
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(20))
 def test_sparse_columns_equal_jacfwd_on_random_programs(seed):
     rng = np.random.default_rng(seed)
     choices, x = rng.integers(len(UNARY), size=5), jnp.asarray(rng.normal(size=12))

@@ -97,7 +97,8 @@ class Implicit(Adjoint):
             return held, changed.gradient(changed.inside(held))
 
         def invert(_: Any, rhs: Vector) -> Vector:
-            return inverse(rhs)
+            # A problem that the user has masked out must give zero, whatever its Hessian holds.
+            return jnp.where(jnp.all(rhs == 0), 0, inverse(rhs))
 
         # Higher derivatives come from the product, so the inverse needs none of its own.
         inverse: Callable[[Vector], Vector]

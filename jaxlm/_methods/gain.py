@@ -1,0 +1,51 @@
+"""The gain ratio of a proposal: the cost's actual decrease over the predicted one."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .._problem.problem import Point, Problem
+from .._util.arrays import Scalar, divide, inner, root
+from .method import Method, Proposal
+
+
+def judge(
+    problem: Problem,
+    method: Method,
+    memory: Any,
+    point: Point,
+    proposal: Proposal,
+    noise: Scalar,
+    reversible: bool,
+) -> tuple[Point, Scalar]:
+    """Evaluate the proposal. The gain ratio is −inf if it is of no use."""
+    usable = jnp.all(jnp.isfinite(proposal.x))
+    if reversible:
+        # A NaN that is evaluated and then discarded would still spoil the gradient.
+        frozen = jax.tree.map(lax.stop_gradient, (problem, proposal.x, point))
+        usable &= frozen[0].evaluate(*frozen[1:]).is_finite
+    candidate = problem.evaluate(jnp.where(usable, proposal.x, point.x), point)
+    usable &= candidate.is_finite & (proposal.predicted > 0)
+    if problem.box is not None:
+        # Where the slope on a bound is infinite no step could leave it, so do not land there.
+        leaving = problem.box.touches(candidate.x) & (candidate.restrict(candidate.gradient) != 0)
+        usual = point.column_norms * root(2 * point.cost)
+        steep = problem.eps**0.25 * jnp.abs(candidate.gradient) > usual
+        usable &= ~jnp.any(leaving & steep & (usual > 0) & (candidate.x != point.x))
+    usable &= jnp.logical_not(method._vetoes(memory, point, candidate))
+
+    # Near the solution the difference of two costs is all rounding, while the gradients still
+    # measure it, by the trapezoidal rule.
+    actual = point.cost - candidate.cost
+    blurred = jnp.maximum(jnp.abs(actual), proposal.predicted) <= noise
+    trapezoid = -inner(point.gradient + candidate.gradient, candidate.x - point.x) / 2
+    ratio = jnp.where(
+        blurred,
+        lax.stop_gradient(divide(trapezoid, proposal.predicted)),
+        divide(actual, jnp.where(blurred, 0, proposal.predicted)),
+    )
+    cost = jnp.where(blurred, jnp.minimum(point.cost, candidate.cost), candidate.cost)
+    return eqx.tree_at(lambda p: p.cost, candidate, cost), jnp.where(usable, ratio, -jnp.inf)
