@@ -13,11 +13,13 @@ from jaxtyping import Array
 
 from .._linear.system import System
 from .._problem.problem import Operator
-from .._util.arrays import Vector, matmul
+from .._util.arrays import Matrix, Vector, matmul
 from .blocks import BlockJacobian, cross
 from .direct import Direct
 from .residual import tables_of, take
 from .structure import Structure, on_device
+
+_PANEL = 100
 
 
 def _starts(structure: Structure) -> np.ndarray:
@@ -33,6 +35,14 @@ def bandwidth(structure: Structure) -> int:
         np.ptp([starts[n] for n in nodes], axis=0).max(initial=0) for nodes in structure.nodes()
     ]
     return int(max(spans)) + max(v.width for v in structure.variables)
+
+
+def _lower_gram(lower: Matrix) -> Matrix:
+    """The lower triangle of KᵀK for a lower triangular K, in panels that skip most zeros."""
+    size = len(lower)
+    edges = np.linspace(0, size, min(size // _PANEL, 4) + 2, dtype=int)
+    panels = [matmul(lower[a:, a:b].T, lower[a:, :b]) for a, b in itertools.pairwise(edges)]
+    return jnp.concatenate([jnp.pad(p, ((0, 0), (0, size - p.shape[1]))) for p in panels])
 
 
 class Banded(Direct):
@@ -78,7 +88,7 @@ class Banded(Direct):
 
         def factorise(above: Array, row: Array) -> tuple[Array, tuple[Array, Array]]:
             coupling = solve_triangular(above, row[:, :width].T, lower=True)
-            remainder = row[:, width:] - matmul(coupling.T, coupling)
+            remainder = row[:, width:] - _lower_gram(coupling)
             factor = lax.linalg.cholesky(remainder, symmetrize_input=False)
             return factor, (factor, coupling)
 

@@ -57,7 +57,7 @@ class BlockJacobian:
 
     @classmethod
     def at(cls, problem: Problem, point: Point) -> "BlockJacobian":
-        return cls(_residual(problem).indices, point.jacobian.blocks)
+        return cls(_residual(problem).indices, point.jacobian)
 
     def slots(self, among: Container[int] | None = None) -> Iterator[tuple[int, Slot]]:
         for number, term in enumerate(self.terms):
@@ -87,6 +87,13 @@ class BlockJacobian:
     def pull_all(self, images: list[Array]) -> Vector:
         return vector_of([self.pull(images, k) for k in range(len(self.variables))])
 
+    def column_norms(self) -> Vector:
+        def share(_: int, slot: Slot) -> Table:
+            return transposed_times(slot.blocks**2, jnp.ones_like(slot.blocks[:, :, 0]))
+
+        tables = [self.collect(k, (v.width,), share) for k, v in enumerate(self.variables)]
+        return root(vector_of(tables))
+
     def squares(self, variable: int) -> Squares:
         """One variable's diagonal blocks of JᵀJ."""
         shape = (self.variables[variable].width,) * 2
@@ -103,11 +110,6 @@ def invert(squares: Squares, shift: Table, free: Array | None) -> Squares:
         return solve_positive(restrict_matrix(square + diagonal_matrix(shift), free), identity)
 
     return jax.vmap(one)(squares, shift, free)
-
-
-class _Kept(NamedTuple):
-    blocks: list[list[Block]]
-    squares: list[Squares]
 
 
 def _residual(problem: Problem) -> SparseResidual:
@@ -152,9 +154,7 @@ class Blocks(Lineariser):
             pieces.append(piece)
             blocks.append(slots if weight is None else [weight[..., None] * b for b in slots])
         jacobian = BlockJacobian(residual.indices, blocks)
-        squares = [jacobian.squares(k) for k in range(len(jacobian.variables))]
-        norms = root(vector_of([jnp.diagonal(s, axis1=1, axis2=2) for s in squares]))
-        return Point(x, cost, jacobian.pull_all(pieces), norms, _Kept(blocks, squares))
+        return Point(x, cost, jacobian.pull_all(pieces), jacobian.column_norms(), blocks)
 
     def gauss_newton(self, problem: Problem, point: Point) -> Operator:
         jacobian = BlockJacobian.at(problem, point)
@@ -163,19 +163,18 @@ class Blocks(Lineariser):
         )
 
     def jacobi(self, problem: Problem, point: Point, shift: Vector, free: Mask | None) -> Operator:
-        variables = _residual(problem).indices.variables
+        jacobian = BlockJacobian.at(problem, point)
+        variables = jacobian.variables
+        squares = map(jacobian.squares, range(len(variables)))
         masks = [None] * len(variables) if free is None else tables_of(free, variables)
-        inverses = list(map(invert, point.jacobian.squares, tables_of(shift, variables), masks))
+        inverses = list(map(invert, squares, tables_of(shift, variables), masks))
         return lambda v: vector_of(list(map(times, inverses, tables_of(v, variables))))
 
-    def blank(self, problem: Problem) -> _Kept:
+    def blank(self, problem: Problem) -> list[list[Block]]:
         residual, dtype = _residual(problem), problem.start.dtype
         variables = residual.indices.variables
         terms = zip(residual.indices.slots, residual.indices.rows, residual.heights, strict=True)
-        return _Kept(
-            [
-                [jnp.zeros((len(rows[0]), height, variables[v].width), dtype) for v in slots]
-                for slots, rows, height in terms
-            ],
-            [jnp.zeros((v.rows, v.width, v.width), dtype) for v in variables],
-        )
+        return [
+            [jnp.zeros((len(rows[0]), height, variables[v].width), dtype) for v in slots]
+            for slots, rows, height in terms
+        ]

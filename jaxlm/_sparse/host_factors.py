@@ -78,7 +78,7 @@ class HostFactors:
         matrix = (
             jnp.where(free, system.shift, 1),
             free,
-            *jax.tree.leaves(system.point.jacobian.blocks),
+            *jax.tree.leaves(system.point.jacobian),
         )
 
         def solve(rhs: Vector) -> Vector:

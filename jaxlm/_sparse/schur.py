@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
@@ -66,7 +67,9 @@ class Schur(Iterative, NeedsStructure):
         rhs, complete = reduction.reduce(system.rhs)
         if not rhs.size:
             return complete(rhs), count(0)
-        step, steps = self._iterate(system, reduction.apply, rhs, reduction.precondition)
+        # XLA takes a loop over so short a vector for a tiny one, and makes it one slow kernel.
+        with set_xla_metadata(xla_cpu_small_call="false"):
+            step, steps = self._iterate(system, reduction.apply, rhs, reduction.precondition)
         return complete(step), steps
 
     def _approximate_inverse(self, system: System) -> Operator:
@@ -92,9 +95,7 @@ class _Reduction:
             [None] * len(variables) if system.free is None else tables_of(system.free, variables)
         )
         self.unravel = ravel_pytree({k: self.shift[k] for k in self.kept})[1]
-        self.inverses = {
-            self.gone: self._invert(self.gone, system.point.jacobian.squares[self.gone])
-        }
+        self.inverses = {self.gone: self._invert(self.gone, jacobian.squares(self.gone))}
         for k in self.kept:
             squares = jacobian.collect(k, (variables[k].width,) * 2, self._diagonal_share)
             self.inverses[k] = self._invert(k, squares)
