@@ -1,6 +1,7 @@
 """Dense Jacobians, reduced at once to a square matrix so that the loop never carries J."""
 
 import abc
+import functools
 import itertools
 
 import equinox as eqx
@@ -20,6 +21,7 @@ from .problem import Lineariser, Operator, Point, Problem
 _MANY_RESIDUALS = 10_000
 _MOST_COLUMNS = 64
 _MOST_PAIRWISE = 7
+_SUMS_PER_PASS = 7  # more would not stay in registers
 
 
 def _weighted(
@@ -46,23 +48,38 @@ def _stacked(problem: Problem, x: Vector, previous: Point | None) -> tuple[Scala
     return cost, [jnp.concatenate([columns, piece[None]]) for columns, piece in blocks]
 
 
-def _gram(columns: Float[Array, "k ..."]) -> Float[Array, "k k"]:
-    axes = list(range(1, columns.ndim))
-    mesh = jax.typeof(columns).sharding.mesh
+def _contract(a: Array, b: Array, first: int = 0) -> Array:
+    """The sums of products over the axes from `first` on, which may be sharded."""
+    axes = list(range(first, a.ndim))
+    mesh = jax.typeof(a).sharding.mesh
     whole = NamedSharding(mesh, PartitionSpec()) if mesh.explicit_axes else None
-    return jnp.tensordot(columns, columns, (axes, axes), precision="highest", out_sharding=whole)
+    return jnp.tensordot(a, b, (axes, axes), precision="highest", out_sharding=whole)
 
 
-def _pairwise_gram(columns: list[Array]) -> Float[Array, "k k"]:
-    """The upper triangle in one pass, which beats a library call for each small matrix."""
+def _gram(columns: Float[Array, "k ..."]) -> Float[Array, "k k"]:
+    return _contract(columns, columns, 1)
+
+
+def _fused_sums(terms: list[Array]) -> list[Array]:
+    """Several sums in each pass, which in a batch beats a library call for each small matrix."""
+    sums = []
+    for first in range(0, len(terms), _SUMS_PER_PASS):
+        group = terms[first : first + _SUMS_PER_PASS]
+        zeros, axes = [np.zeros((), group[0].dtype)] * len(group), range(group[0].ndim)
+        sums += lax.reduce(group, zeros, lambda a, b: list(map(lax.add, a, b)), axes)
+    return sums
+
+
+def _gram_of_columns(columns: list[Array], in_batch: bool) -> Float[Array, "k k"]:
+    """A few columns are multiplied in pairs, which saves copying them into a matrix."""
+    if len(columns) - 1 > _MOST_PAIRWISE:
+        return _gram(jnp.stack(columns))
     order = range(len(columns))
     pairs = list(itertools.combinations_with_replacement(order, 2))
-    sums = lax.reduce(
-        [columns[i] * columns[j] for i, j in pairs],
-        [np.zeros((), columns[0].dtype)] * len(pairs),
-        lambda a, b: list(map(lax.add, a, b)),
-        range(columns[0].ndim),
-    )
+    if in_batch:
+        sums = _fused_sums([columns[i] * columns[j] for i, j in pairs])
+    else:
+        sums = [_contract(columns[i], columns[j]) for i, j in pairs]
     entries = [sums[pairs.index((min(i, j), max(i, j)))] for i in order for j in order]
     return jnp.stack(entries).reshape(len(order), len(order))
 
@@ -90,15 +107,19 @@ class Gram(Dense):
             cost, weighted = _weighted(problem, *found, previous)
             # Without the barrier XLA would recompute each column for every product it is in.
             augmented = lax.optimization_barrier([[*columns, piece] for columns, piece in weighted])
-            pairwise = self.in_batch and x.size <= _MOST_PAIRWISE
-            grams = [_pairwise_gram(a) if pairwise else _gram(jnp.stack(a)) for a in augmented]
+            grams = [_gram_of_columns(columns, self.in_batch) for columns in augmented]
         else:
             cost, blocks = _stacked(problem, x, previous)
             grams = [_gram(block) for block in blocks]
         gram = sum(grams[1:], grams[0])
-        normal = gram[:-1, :-1]
-        diagonal = jnp.sum(jnp.where(np.eye(x.size, dtype=bool), normal, 0), axis=1)
-        return Point(x, cost, gram[-1, :-1], root(diagonal), normal)
+        diagonal = lax.slice(gram.ravel(), [0], [gram.size - 1], [len(gram) + 1])  # not a gather
+        return Point(x, cost, gram[-1, :-1], root(diagonal), gram[:-1, :-1])
+
+    def gauss_newton(self, problem: Problem, point: Point) -> Operator:
+        if not (self.in_batch and point.x.size <= _MOST_PAIRWISE):
+            return super().gauss_newton(problem, point)
+        # A sum of rows fuses with its neighbours, where a reduction would be a library call.
+        return lambda v: functools.reduce(jnp.add, map(jnp.multiply, point.jacobian, v))
 
     def normal_matrix(self, point: Point) -> Float[Array, "n n"]:
         return point.jacobian

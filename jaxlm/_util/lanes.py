@@ -14,7 +14,7 @@ from jaxtyping import Array
 from .arrays import Flag, Tree, select
 
 # What the chunk in hand may occupy. A CPU wants it in cache; an accelerator wants it wide.
-_CPU_CHUNK_BYTES = 2**20
+_CPU_CHUNK_BYTES = 2**19
 _ACCELERATOR_CHUNK_BYTES = 2**28
 
 
@@ -23,7 +23,7 @@ def chunk_width(bytes_per_lane: int) -> int:
     if jax.default_backend() != "cpu":
         return max(_ACCELERATOR_CHUNK_BYTES // bytes_per_lane, 1)
     # A few lanes share each kernel launch even when one alone overflows the cache.
-    fewest = min(max(16 * _CPU_CHUNK_BYTES // bytes_per_lane, 1), 16)
+    fewest = min(max(32 * _CPU_CHUNK_BYTES // bytes_per_lane, 1), 16)
     return max(min(_CPU_CHUNK_BYTES // bytes_per_lane // 16 * 16, 512), fewest)
 
 
