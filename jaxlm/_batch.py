@@ -15,7 +15,7 @@ from ._analyse import analyse, as_start
 from ._inputs import as_arguments, map_prefix, presented, split_start
 from ._options import Options, checked
 from ._solution import Solution
-from ._solve import finish, least_squares, solve
+from ._solve import finish, solve, with_defaults
 from ._sparse.terms import SparseProblem
 from ._streaming import in_pieces
 from ._util.checks import check_type
@@ -48,11 +48,10 @@ def least_squares_batch(
         **options: As for `least_squares`. A bound with one more axis than its unknown, in front,
             differs across the batch.
     """
-    defaults = least_squares.__kwdefaults__ or {}
-    for name in options.keys() - defaults.keys():
-        raise TypeError(f"least_squares_batch has no option `{name}`. It takes {list(defaults)}.")
     check_type("mesh", mesh, (Mesh, type(None)), "a jax.sharding.Mesh")
-    settings = checked(Options(**defaults | options, chunk_size=chunk_size))
+    settings = checked(
+        Options(**with_defaults("least_squares_batch", options), chunk_size=chunk_size)
+    )
     unknowns, rest = split_start(as_start(fn, x0))
     mapped, shared = _split_inputs((unknowns, as_arguments(args)), in_axes)
 

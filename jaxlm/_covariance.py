@@ -10,6 +10,8 @@ from jaxtyping import Array, ArrayLike, Float
 from ._assemble import function_residual
 from ._inputs import as_arguments, presented, split_start
 from ._problem.losses import Loss, as_loss, cost_of, reweigh
+from ._solution import Solution
+from ._sparse.terms import SparseProblem
 from ._util.arrays import Mask, Matrix, divide, epsilon, matmul, root
 from ._util.autodiff import jacobian
 from ._util.checks import check_type
@@ -38,8 +40,16 @@ def covariance(
             deviations, so that s² = 1. Otherwise s² = 2 cost / (observations − rank).
         observations: The number of real residuals, if some are zeros that pad a batch.
         loss: The robust loss of the fit, whose curvature then weighs the rows, as in SciPy.
+            Outliers still inflate s², so use `absolute_sigma` with it if you know the noise.
     """
-    check_type("fn", fn, Callable, "a function (a SparseProblem has no dense covariance)")
+    if isinstance(fn, SparseProblem):
+        raise TypeError(
+            "A SparseProblem has no dense covariance. The variance of one result is the sum of "
+            "(σ times its gradient in each observation)², and `jax.grad` gives those gradients."
+        )
+    check_type("fn", fn, Callable, "the residual function")
+    if isinstance(x, Solution):
+        raise TypeError("`x` must be the parameters, `solution.x`, not the whole Solution.")
     number = None if observations is None else jnp.asarray(observations)
     return compiled(
         _covariance, fn, *split_start(x), as_arguments(args), absolute_sigma, number, as_loss(loss)

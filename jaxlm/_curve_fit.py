@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from ._covariance import covariance
 from ._inputs import as_data
-from ._problem.losses import as_loss
+from ._problem.losses import Loss, as_loss
 from ._solution import Status
 from ._solve import least_squares
 from ._util.arrays import is_traced
@@ -81,6 +81,8 @@ def curve_fit(
     """
     options = _solver_options(method, options.pop("max_nfev", maxfev), options)
     check_range("f_scale", f_scale)
+    if isinstance(loss, Loss) and (is_traced(f_scale) or f_scale != 1):
+        raise ValueError("`f_scale` goes with a named loss. Otherwise write `loss=Huber(scale)`.")
     loss = as_loss(loss, f_scale)
     xdata, ydata = _as_floats(xdata), _as_floats(ydata)
     if not hasattr(ydata, "shape") or not ydata.size:
@@ -151,6 +153,8 @@ def _as_floats(data: Any) -> Any:
 
 
 def _start(f: Callable[..., Any], p0: Any, bounds: Any, dtype: Any) -> Array:
+    if isinstance(p0, dict):
+        raise TypeError("`p0` must be a sequence. For named parameters use `least_squares`.")
     if p0 is not None:
         # Plain numbers follow the data's dtype, as they do everywhere in JAX.
         start = jnp.asarray(as_data(p0)) if hasattr(p0, "dtype") else jnp.asarray(p0, dtype)

@@ -13,6 +13,12 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, DTypeLike
 
 from ._problem.problem import Coordinates, real_pieces
+from ._util.arrays import in_native_order
+
+_ADVICE = {
+    "bounds": "Give an entry for every part of `x0`, with None where there is no bound.",
+    "in_axes": "It follows the pair `(x0, args)`, as in `in_axes=(None, (None, 0))`.",
+}
 
 
 def _is_module(node: Any) -> bool:
@@ -30,8 +36,9 @@ def _is_number_list(node: Any) -> bool:
 
 def _as_array(leaf: Any) -> Any:
     if _is_number_list(leaf) or (hasattr(leaf, "__array__") and not eqx.is_array(leaf)):
-        return np.asarray(leaf)
-    return leaf
+        leaf = np.asarray(leaf)
+    # A memory map may not fit in memory, so it is converted later, a piece at a time.
+    return leaf if isinstance(leaf, np.memmap) else in_native_order(leaf)
 
 
 def as_data(tree: Any) -> Any:
@@ -142,7 +149,9 @@ def map_prefix(function: Callable[[Any, Any], Any], prefix: Any, tree: Any, name
     (parts, kind), (subtrees, structure) = _children(prefix), _children(tree)
     in_order = type(prefix) in (list, tuple) and isinstance(tree, list | tuple)
     if kind != structure and not (in_order and len(parts) == len(subtrees)):
-        raise ValueError(f"`{name}` has the structure {kind} where {structure} is needed.")
+        raise ValueError(
+            f"`{name}` has the structure {kind} where {structure} is needed. {_ADVICE[name]}"
+        )
     pairs = zip(parts, subtrees, strict=True)
     return jax.tree.unflatten(structure, [map_prefix(function, *pair, name) for pair in pairs])
 

@@ -22,6 +22,7 @@ from ._problem.problem import real_pieces
 from ._queue import default_width
 from ._solution import Solution, Status
 from ._sparse.terms import SparseProblem
+from ._stopping import first_of
 from ._util.arrays import is_traced
 from ._util.compiled import compiled
 
@@ -99,6 +100,14 @@ def least_squares(
     return finish(solution, rest, throw)
 
 
+def with_defaults(caller: str, options: dict[str, Any]) -> dict[str, Any]:
+    """All the options of `least_squares`, for a caller that passes some of them on."""
+    defaults = least_squares.__kwdefaults__ or {}
+    for name in options.keys() - defaults.keys():
+        raise TypeError(f"{caller} has no option `{name}`. Those of the solver are {[*defaults]}.")
+    return defaults | options
+
+
 def solve(fn: Any, unknowns: Any, rest: Any, args: tuple[Any, ...], options: Options) -> Solution:
     """One problem, while tracing. Its `x` holds the unknowns alone."""
     start = presented(unknowns)
@@ -109,7 +118,11 @@ def solve(fn: Any, unknowns: Any, rest: Any, args: tuple[Any, ...], options: Opt
     # A cost that is zero only because the squares underflow looks converged, and is not.
     nonzero = sum(jnp.abs(piece).sum() for piece in real_pieces(outputs.residual)) > 0
     underflow = (result.status > 0) & (result.steps == 0) & (outputs.cost == 0) & nonzero
-    status = jnp.where(underflow, Status.STALLED.value, result.status)
+    # The loop looks just inside the bounds, so it can miss a perfect fit that lies on them.
+    perfect = (result.status == Status.STALLED.value) & (outputs.cost == 0) & ~nonzero
+    status = first_of(
+        (underflow, Status.STALLED), (perfect, Status.PRECISION_FLOOR), (True, result.status)
+    )
     return Solution(
         x=restored(unknowns_in(coordinates.unravel(outputs.x), start), unknowns),
         cost=outputs.cost,

@@ -89,8 +89,9 @@ def assess(
     settled = jnp.all(stretch * jnp.abs(proposal.direction) <= stopping.xtol * size)
     settled &= gradient <= stopping.xtol * (point.x.size**0.5 / eps) * noise
 
-    tried = trial.proposal.predicted
-    strike = watch.at_noise | (~trial.accepted & (tried > 0) & (tried <= watch.cost_noise))
+    # A step that was refused outright says nothing about rounding.
+    measured = ~trial.accepted & ~jnp.isneginf(trial.gain_ratio)
+    strike = watch.at_noise | (measured & (trial.proposal.predicted <= watch.cost_noise))
     watch = Watch(
         cost_noise=point.cost_noise(eps),
         at_noise=(gradient <= noise) | (jnp.abs(proposal.curvature) <= noise**2),

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ._inputs import as_data
 from ._methods.lm import LM
 from ._solution import Solution
-from ._solve import least_squares
+from ._solve import least_squares, with_defaults
 from ._util.arrays import matmul
 from ._util.checks import check_count, check_type
 from ._whitening import SquareRoot, square_root
@@ -81,6 +81,7 @@ class FourDVar(eqx.Module):
         check_count("steps_between", steps_between)
         for name in solver_options.keys() & {"bounds", "has_aux", "loss"}:
             raise ValueError(f"FourDVar takes no `{name}`: it would act on the control variables.")
+        with_defaults("FourDVar", solver_options)
         self.model, self.observe = model, observe
         self.background_cov = _checked("background_cov", background_cov)
         self.observation_cov = _checked("observation_cov", observation_cov)

@@ -70,6 +70,9 @@ def plot_fit(
     if x.ndim != 1 or x.shape != y.shape:
         raise ValueError(f"`xdata` and `ydata` must be vectors of one length: {x.shape}, {y.shape}")
 
+    if sigma is not None and np.ndim(sigma) == 2:  # a covariance matrix
+        sigma = np.sqrt(np.diag(sigma))
+
     def model(params: jax.Array, at: np.ndarray) -> jax.Array:
         return jnp.broadcast_to(f(jnp.asarray(at), *params), at.shape)
 

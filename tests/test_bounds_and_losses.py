@@ -103,3 +103,18 @@ def test_random_problems_end_as_low_as_scipy(solver):
             gradient = scipy.optimize.least_squares(residual, x, max_nfev=1, **options).grad
             assert_allclose(np.clip(x - gradient, lower[k], upper[k]), x, atol=1e-5)
     assert worse <= 2
+
+
+def test_float32_fits_whose_amplitude_ends_on_its_bound():
+    t = np.linspace(10, 300, 20, dtype=np.float32)
+    ys = np.float32(20 + 5 * np.random.default_rng(0).normal(size=(200, 20)))
+    ys[0] = 0
+    sol = jaxlm.least_squares_batch(
+        lambda p, y: p[0] * jnp.exp(-t / p[1]) + p[2] - y,
+        np.float32([500, 80, 0]),
+        (ys,),
+        in_axes=(None, 0),
+        bounds=(np.float32([0, 5, 0]), np.float32([5000, 500, 100])),
+    )
+    assert sol.success.all()
+    assert np.all(sol.cost <= (1 + 1e-4) * 10 * ys.var(axis=1))  # the cost of a constant

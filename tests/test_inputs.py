@@ -126,6 +126,33 @@ def test_one_compilation_for_new_data_and_options():
     assert counts[0] == counts[-1] > 0
 
 
+def test_big_endian_data_are_not_misread(tmp_path):
+    ys = np.stack([Y, 2 * Y])
+    np.save(tmp_path / "swapped.npy", ys.astype(">f8"))
+    native, *others = (
+        jaxlm.least_squares_batch(decay, START, (data,), in_axes=(None, 0))
+        for data in (ys, ys.astype(">f8"), np.load(tmp_path / "swapped.npy", mmap_mode="r"))
+    )
+    for other in others:
+        assert_allclose(other.x, native.x)
+
+
+@pytest.mark.parametrize(
+    ("mistake", "advice"),
+    [
+        (lambda: jaxlm.curve_fit(lambda t, a: a * t, Y, Y, loss=jaxlm.Huber(), f_scale=2), "named"),
+        (lambda: jaxlm.curve_fit(lambda t, a: a * t, Y, Y, {"a": 1}), "`p0`"),
+        (lambda: jaxlm.curve_fit(lambda t, a: np.exp(a * t), Y, Y), "use jax.numpy"),
+        (lambda: jaxlm.SingularScalingLM(jaxlm.first_differences), "parentheses"),
+        (lambda: jaxlm.assimilation.FourDVar(abs, abs, 1.0, 1.0, step=2), "FourDVar.*`step`"),
+        (lambda: jaxlm.least_squares_batch(decay, START, (Y,), in_axes=(None, None, 0)), "pair"),
+    ],
+)
+def test_common_slips_get_advice(mistake, advice):
+    with pytest.raises((TypeError, ValueError), match=advice):
+        mistake()
+
+
 def test_a_changed_closure_is_not_answered_from_the_cache():
     target, box = 1.0, np.zeros(1)
 

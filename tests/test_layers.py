@@ -1,5 +1,7 @@
 """4D-Var, the optimiser, and learning through fits."""
 
+import re
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -256,7 +258,7 @@ def test_programs_and_gradients_lower_for_cuda_without_callbacks(name):
         1.0
     )
     text = exported.mlir_module()
-    assert "stablehlo.while" in text and "callback" not in text
+    assert "stablehlo.while" in text and not re.search(r"custom_call @\w*callback", text)
     assert all(
         "HIGHEST" in line
         for line in text.splitlines()

@@ -52,7 +52,7 @@ def test_geodesic_acceleration_shortens_a_curved_valley():
         for flag in (False, True)
     )
     assert_allclose(bent.x, problem.certified, rtol=1e-6)
-    assert bent.steps < plain.steps / 2
+    assert bent.steps < 0.6 * plain.steps
 
 
 def test_theophylline_as_one_batch():

@@ -13,6 +13,9 @@ from .krylov import conjugate_gradient
 from .preconditioners import Preconditioner, UserPreconditioner
 from .system import LinearSolver, NeedsStructure, System
 
+# Stopping so small a system early saves next to nothing, and makes the steps erratic.
+_MOST_FINISHED = 8
+
 
 class Iterative(LinearSolver):
     """A solver that runs CG on the subproblem or on a part of it."""
@@ -29,7 +32,8 @@ class Iterative(LinearSolver):
     ) -> tuple[Vector, Count]:
         # Rounding delays CG well past the n steps that it needs in exact arithmetic.
         max_steps = self.max_steps or min(10 * rhs.size, 2000)
-        rtol = system.forcing if self.rtol is None else self.rtol
+        forcing = system.forcing if rhs.size > _MOST_FINISHED else system.problem.eps**0.5
+        rtol = forcing if self.rtol is None else self.rtol
         return conjugate_gradient(
             apply,
             rhs,

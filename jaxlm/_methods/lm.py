@@ -103,7 +103,7 @@ class LM(Method):
 
     @property
     def _default_max_steps(self) -> int:
-        return 1000 if isinstance(self.damping, Nielsen) else 10_000
+        return super()._default_max_steps if isinstance(self.damping, Nielsen) else 10_000
 
     def _init(self, point: Point) -> _State:
         scaling = Scaling.at(point) if self.scale else None

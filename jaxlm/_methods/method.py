@@ -42,7 +42,7 @@ class Method(eqx.Module):
 
     @property
     def _default_max_steps(self) -> int:
-        return 2000
+        return 1000
 
     @abc.abstractmethod
     def _init(self, point: Point) -> Any: ...

@@ -20,6 +20,7 @@ from .._problem.problem import Coordinates, Point, Problem
 from .._util.arrays import Matrix, Scalar, Vector, inner, matmul
 from .._util.checks import check_range
 from .._util.traced import Traced
+from .differences import first_differences, second_differences
 from .line_search import armijo
 from .method import Method, Proposal, Trial, damped_step
 
@@ -72,6 +73,8 @@ class SingularScalingLM(Method):
         check_range("r", self.r, 0, 1, ends="(]")
         for name in ("theta", "zeta", "nu"):
             check_range(name, getattr(self, name), 0, 1)
+        if self.L is first_differences or self.L is second_differences:
+            raise TypeError(f"`L` needs its parentheses: pass `{self.L.__name__}()`.")
         if scipy.sparse.issparse(self.L):
             self.L = BCOO.from_scipy_sparse(self.L.astype(float))
         elif isinstance(self.L, list | tuple):

@@ -4,6 +4,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 Scalar: TypeAlias = Float[Array, ""]
@@ -62,3 +63,9 @@ def select(condition: Array, on_true: Tree, on_false: Tree) -> Tree:
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def in_native_order(leaf: Any) -> Any:
+    """A compiled program would read big-endian data, as FITS files hold, as garbage."""
+    swapped = isinstance(leaf, np.ndarray) and not leaf.dtype.isnative
+    return np.asarray(leaf, leaf.dtype.newbyteorder("=")) if swapped else leaf

@@ -26,7 +26,7 @@ def check_count(name: str, value: Any, low: int = 1) -> None:
     if value is not None and (
         not isinstance(value, Integral) or isinstance(value, bool) or int(value) < low
     ):
-        raise ValueError(f"`{name}` must be an integer of at least {low}, not traced: {value!r}")
+        raise ValueError(f"`{name}` must be a Python integer of at least {low}, not {value!r}")
 
 
 def check_type(name: str, value: Any, kind: Any, examples: str) -> None:

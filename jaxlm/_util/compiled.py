@@ -12,6 +12,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .arrays import in_native_order
+
 _CACHE_SIZE = 256
 _DEPTH = 6
 _LARGEST_CONTAINER = 256
@@ -125,7 +127,7 @@ def compiled(function: Callable[..., Any], *args: Any) -> Any:
     """`function(*args)`, compiled once for arguments that differ only in their arrays."""
     leaves, structure = jax.tree.flatten(args)
     static = [None if eqx.is_array(leaf) else leaf for leaf in leaves]
-    arrays = [leaf for leaf, kept in zip(leaves, static, strict=True) if kept is None]
+    arrays = [in_native_order(leaf) for leaf in leaves if eqx.is_array(leaf)]
     fingerprint = _Fingerprint(static)
     if fingerprint.has_tracer:
         return _Program(function, structure, static).run(arrays)
