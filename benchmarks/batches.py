@@ -14,7 +14,7 @@ from matplotlib import pyplot
 
 import jaxlm
 
-from .harness import Report, once, timed
+from .harness import Report, in_turns, once
 from .problems import batches
 
 with warnings.catch_warnings(action="ignore"):
@@ -60,8 +60,8 @@ class Entry(NamedTuple):
 
 
 def _entries(residual: Callable, chunk: int, double: bool) -> list[Entry]:
-    tolerances = [1e-2, 1e-3, 1e-4, 1e-6]
-    ftols = [1e-6, 1e-7, 1e-8, 1e-10] if double else [1e-4, 1e-5, 1e-6]
+    tolerances = [1e-1, 1e-2, 1e-3, 1e-4, 1e-6]
+    ftols = [1e-6, 5e-7, 1e-7, 1e-8] if double else [1e-4, 5e-5, 1e-5, 1e-6]
     steps = [5, 6, 8, 16, 48]
     return [
         Entry(
@@ -90,62 +90,71 @@ def _entries(residual: Callable, chunk: int, double: bool) -> list[Entry]:
     ]
 
 
+class Setting(NamedTuple):
+    label: str
+    accurate: float  # the fraction of the fits
+    solve: Callable[[], Array]
+    first: float
+
+
+def _loosest(entry: Entry, inputs: Any, accuracy: Callable[[Array], float]) -> Setting:
+    """A peer that never reaches 99.9% gets the loosest setting that does about as well."""
+    tried: list[Setting] = []
+    for value in entry.values:
+        solve = partial(entry.make(value), *inputs)
+        x, seconds = once(solve)
+        label = "" if value is None else f"{entry.setting} {value:g}"
+        # Later settings may reuse the first one's compilation.
+        tried.append(Setting(label, accuracy(x), solve, tried[0].first if tried else seconds))
+        if tried[-1].accurate >= 0.999:
+            return tried[-1]
+    return next(t for t in tried if t.accurate >= max(t.accurate for t in tried) - 0.001)
+
+
 def compare(
     report: Report, workload: Callable, size: int, dtype: type, chunk: int
 ) -> dict[str, float]:
     """Time each solver at its loosest accurate setting. Returns fits a second."""
-    fits, exact = workload(size, dtype), workload(size)
-    inputs, limit = jax.device_put((fits.starts, fits.data)), 1e-6 if dtype is np.float64 else 1e-4
+    fits, exact, double = workload(size, dtype), workload(size), dtype is np.float64
+    inputs, limit = jax.device_put((fits.starts, fits.data)), 1e-6 if double else 1e-4
     data = fits.data.astype(float)
     best = jaxlm.least_squares_batch(exact.residual, exact.starts, (data,)).cost
     cost = jax.jit(jax.vmap(lambda x, y: (exact.residual(x.astype(float), y) ** 2).sum() / 2))
+
+    def accuracy(x: Array) -> float:
+        with jax.enable_x64(True):
+            return float(np.mean(cost(x, data) <= best * (1 + limit)))
+
+    with jax.enable_x64(double):
+        entries = _entries(fits.residual, chunk, double)
+        settings = {entry.name: _loosest(entry, inputs, accuracy) for entry in entries}
+        seconds = in_turns({name: setting.solve for name, setting in settings.items()})
+    rates = {name: size / time for name, time in seconds.items()}
     report.table(
         f"{workload.__name__}, {np.dtype(dtype)}",
-        f"{size:,} fits; tuned peers use Cholesky and chunks of {chunk}. A fit is "
-        "accurate if its cost "
-        f"is within {limit:g} of a fully converged float64 fit's.",
+        f"{size:,} fits; tuned peers use Cholesky and chunks of {chunk}. A fit is accurate if its "
+        f"cost is within {limit:g} of a fully converged float64 fit's.",
         *("Solver", "Setting", "Accurate", "Fits a second", "First call, s"),
     )
-    rates = {}
-    for entry in _entries(fits.residual, chunk, dtype is np.float64):
-        # A peer that never reaches 99.9% is timed at the loosest setting that does about as well.
-        tried = []
-        with jax.enable_x64(dtype is np.float64):
-            for value in entry.values:
-                solve = partial(entry.make(value), *inputs)
-                x, first = once(solve)
-                with jax.enable_x64(True):
-                    tried.append(
-                        (float(np.mean(cost(x, data) <= best * (1 + limit))), value, solve, first)
-                    )
-                if tried[-1][0] >= 0.999:
-                    break
-            enough = 0.999 if tried[-1][0] >= 0.999 else max(t[0] for t in tried) - 0.001
-            accurate, value, solve, first = next(t for t in tried if t[0] >= enough)
-            rates[entry.name] = size / timed(solve, 1 if once(solve)[1] > 1 else 5).seconds
-        setting = "" if value is None else f"{entry.setting} {value:g}"
-        report.row(
-            entry.name, setting, f"{accurate:.2%}", f"{round(rates[entry.name], -1):,.0f}", first
-        )
-    peer = max(rate for name, rate in rates.items() if "jaxlm" not in name)
-    report.text(
-        "Speed-up of vmap and batch: {:.1f} and {:.1f} over Optimistix under vmap; "
-        "{:.1f} and {:.1f} "
-        "over the fastest peer.".format(
-            *(
-                rates[f"jaxlm, {way}"] / base
-                for base in (rates["Optimistix, vmap"], peer)
-                for way in ("vmap", "batch")
-            )
-        )
-    )
+    for name, (label, accurate, _, first) in settings.items():
+        report.row(name, label, f"{accurate:.2%}", f"{round(rates[name], -1):,.0f}", first)
+    bases = {
+        "Optimistix under vmap as usual": rates["Optimistix, vmap, usual"],
+        "it at its loosest": rates["Optimistix, vmap"],
+        "the fastest peer": max(rate for name, rate in rates.items() if "jaxlm" not in name),
+    }
+    ratios = [
+        f"{rates['jaxlm, vmap'] / base:.1f} and {rates['jaxlm, batch'] / base:.1f} over {name}"
+        for name, base in bases.items()
+    ]
+    report.text(f"Speed-up of vmap and batch: {'; '.join(ratios)}.")
     return rates
 
 
 def main(report: Report) -> None:
     report.text(
-        "Each solver runs at the loosest setting that makes 99.9% of the fits accurate. Times are "
-        "medians of five after a warm-up, or one run if it takes over a second. "
+        "Each solver runs at the loosest setting that makes 99.9% of the fits accurate, except "
+        "in the rows marked *usual* and *defaults*. Times are medians, with solvers taking turns. "
         "*vmap* is `jit(vmap(...))`; *batch* is `least_squares_batch`."
     )
     rates = compare(report, batches.spots, 32_768, np.float64, 256)

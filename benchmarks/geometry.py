@@ -100,10 +100,9 @@ def main(report: Report) -> None:
     logger.disable("jaxls")
     report.table(
         "To within 0.1% of the optimum",
-        "Float64, once compiled. Ceres has two threads. jaxls has the same residuals and "
-        "its default "
-        "CG, and is given up once it has taken twice as long as the first row. *Converged* rows "
-        "have no target.",
+        "Float64, once compiled. Ceres has two threads. jaxls has the same residuals and its "
+        "default CG, and is given up once it has taken twice as long as the first row. "
+        "*Converged* rows have no target.",
         *("Problem", "Solver", "Steps", "Cost", "Seconds", "First call, s"),
     )
     for name in ("ladybug", *geometry.POSE_GRAPHS):

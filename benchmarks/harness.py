@@ -28,6 +28,17 @@ def timed(run: Callable[[], Any], repeats: int = 3) -> Timing:
     return Timing(result, statistics.median(once(run)[1] for _ in range(repeats)), first)
 
 
+def in_turns(runs: dict[str, Callable[[], Any]], rounds: int = 3) -> dict[str, float]:
+    """Median times of compiled runs. They alternate, so a drift in the machine hits all alike."""
+    times: dict[str, list[float]] = {name: [] for name in runs}
+    for _ in range(rounds):
+        for name, run in runs.items():
+            until = time.perf_counter() + 0.6
+            while time.perf_counter() < until:
+                times[name].append(once(run)[1])
+    return {name: statistics.median(mine) for name, mine in times.items()}
+
+
 def _hardware() -> str:
     device = jax.devices()[0]
     if device.platform != "cpu":

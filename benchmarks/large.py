@@ -21,8 +21,7 @@ def _lorenz96(report: Report) -> None:
     report.table(
         "Lorenz-96 4D-Var",
         "10,000 unknowns, float64. Each solver runs at the loosest outer tolerance that "
-        "ends within "
-        "1e-6 of the least cost.",
+        "ends within 1e-6 of the least cost.",
         *("Solver", "Outer tolerance", "Cost", "Seconds", "First call, s"),
     )
     experiment = lorenz96.experiment(10_000)

@@ -1,11 +1,13 @@
 """How batches scale: with their size, with hard fits among them, and through a gradient."""
 
+from functools import partial
+
 import jax
 import numpy as np
 
 import jaxlm
 
-from .harness import Report, timed
+from .harness import Report, in_turns, timed
 from .problems.batches import spots
 
 
@@ -54,15 +56,10 @@ def main(report: Report) -> None:
     easy, mixed = (jax.device_put(spots(32_768, hard=hard)[1:]) for hard in (0, 0.01))
     values = jax.jit(lambda *inputs: solve(*inputs).x)
     gradient = jax.jit(jax.grad(lambda *inputs: values(*inputs).sum(), 1))
-    base = None
-    for name, run, inputs in (
-        ("easy", values, easy),
-        ("1% hard", values, mixed),
-        ("gradient", gradient, easy),
-    ):
-        seconds, steps = (
-            timed(lambda run=run, inputs=inputs: run(*inputs), 7).seconds,
-            solve(*inputs).steps,
-        )
-        base = base or seconds
-        report.row(name, float(steps.mean()), steps.max(), seconds, seconds / base)
+    cases = {"easy": (values, easy), "1% hard": (values, mixed), "gradient": (gradient, easy)}
+    runs = {name: partial(run, *inputs) for name, (run, inputs) in cases.items()}
+    jax.block_until_ready([run() for run in runs.values()])
+    seconds = in_turns(runs, 7)
+    for name, (_, inputs) in cases.items():
+        steps, time = solve(*inputs).steps, seconds[name]
+        report.row(name, float(steps.mean()), steps.max(), time, time / seconds["easy"])

@@ -26,8 +26,7 @@ def main(report: Report) -> None:
     report.table(
         "An exponential with an offset",
         "3 parameters and 50 points, float64, from NumPy arrays, with no `jit` by the "
-        "caller. Medians "
-        "of 200 calls, and of 5 first calls with JAX's caches cleared.",
+        "caller. Medians of 200 calls, and of 5 first calls with JAX's caches cleared.",
         *("Solver", "Cost", "Once compiled, ms", "First call, s"),
     )
     start, peer = np.ones(3), optimistix.LevenbergMarquardt(1e-8, 1e-8)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 ERROR = 0.5
-STEPS_BETWEEN, TIMES = 2, 6
+TIMES = 6
 
 
 def step(x: Array, forcing: Array | float = 8.0, dt: float = 0.025) -> Array:
