@@ -5,7 +5,6 @@ from typing import Any
 import jax
 import numpy as np
 from jaxtyping import Array
-from tqdm.auto import tqdm
 
 
 class Progress:
@@ -20,6 +19,8 @@ class Progress:
 
     def show(self, done: Any, finished: Any, figures: dict[str, Any]) -> None:
         if self._bar is None:
+            from tqdm.auto import tqdm  # the import warns in a notebook that has no widgets
+
             self._bar = tqdm(desc="jaxlm", total=self._total, unit=self._unit)
         shown = {name: f"{float(np.asarray(value)):.6g}" for name, value in figures.items()}
         self._bar.set_postfix(shown, refresh=False)
