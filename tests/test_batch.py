@@ -22,6 +22,7 @@ def fit(y, **options):
 
 
 @pytest.mark.parametrize(("size", "chunk_size"), [(1, None), (7, 3), (4101, None)])
+@pytest.mark.optimised
 def test_any_size_gives_the_answers_of_single_solves(size, chunk_size):
     ys = noisy(size)
     ys[size // 2] *= -3
@@ -68,6 +69,7 @@ def test_in_axes_and_mistakes():
 
 
 @pytest.mark.parametrize("workload", [batches.spots, batches.decays, batches.spectra])
+@pytest.mark.optimised
 def test_float32_batches_match_float64(workload):
     double, single = workload(300), workload(300, np.float32)
     exact = jaxlm.least_squares_batch(double.residual, double.starts, (double.data,))

@@ -122,6 +122,7 @@ def test_cycled_analyses_beat_the_observations():
     assert np.sqrt(np.mean((states - experiment.truth) ** 2, axis=1)).max() < lorenz96.ERROR
 
 
+@pytest.mark.optimised
 def test_training_recovers_the_forcing():
     experiment = lorenz96.experiment(40, windows=16)
     backgrounds = experiment.truth + 0.5 * np.random.default_rng(1).normal(size=(16, 40))
@@ -201,6 +202,7 @@ def test_the_optimiser_takes_the_damped_step(shape):
     assert state.accepted and state.damping < 0.1
 
 
+@pytest.mark.optimised
 def test_the_optimiser_trains_a_network_on_mini_batches_and_skips_a_nan():
     params, static = eqx.partition(
         eqx.nn.MLP(1, 1, 12, 2, jnp.tanh, key=jax.random.key(0)), eqx.is_array

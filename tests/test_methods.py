@@ -201,6 +201,7 @@ def regularise(problem, L, **options):
     )
 
 
+@pytest.mark.optimised
 def test_the_coefficient_problem():
     problem = inverse.coefficient()
     plain = regularise(problem, np.eye(64), max_steps=200)
@@ -214,6 +215,7 @@ def test_the_coefficient_problem():
         assert sol.steps == 4 and problem.error(sol.x) < 0.0075
 
 
+@pytest.mark.optimised
 def test_conductivity_on_a_grid():
     problem = inverse.conductivity()
     smooth, plain = (regularise(problem, L) for L in (jaxlm.first_differences(), lambda x: x))

@@ -13,6 +13,7 @@ from .common import central
 
 
 @pytest.mark.parametrize("name", nist.MODELS)
+@pytest.mark.optimised
 def test_nist_values_and_standard_errors(name):
     problem = nist.load(name)
     for start in problem.starts:
@@ -91,6 +92,7 @@ def test_puromycin_as_one_padded_batch():
     assert_allclose(errors, [[6.947, 0.008281], [6.480, 0.007782]], rtol=1e-4)
 
 
+@pytest.mark.optimised
 def test_lynx_and_hare_through_diffrax():
     diffrax = pytest.importorskip("diffrax")
     year, lynx, hare = np.loadtxt(data_path("real", "lynx_hare.csv"), delimiter=",", skiprows=1).T

@@ -148,6 +148,7 @@ def test_a_preconditioner_may_close_over_traced_values():
     assert sol.history.inner_steps.max() <= 3
 
 
+@pytest.mark.optimised
 def test_nystrom_halves_the_products():
     from benchmarks.problems.inverse import deconvolution
 

@@ -160,6 +160,7 @@ def test_the_split_step_follows_its_formulas(correction):
 
 
 @pytest.mark.parametrize("options", [{}, {"method": jaxlm.SplitLM()}], ids=["default", "split"])
+@pytest.mark.optimised
 def test_a_large_network_reaches_the_stopping_rule(options):
     survey = network(30_000)
     sol = jaxlm.least_squares(
@@ -168,6 +169,7 @@ def test_a_large_network_reaches_the_stopping_rule(options):
     assert sol.status == jaxlm.Status.STOP_WHEN
 
 
+@pytest.mark.optimised
 def test_network_gradient_matches_finite_differences():
     survey = network(100)
 
@@ -197,6 +199,7 @@ def test_the_program_does_not_grow_with_the_observations():
 
 
 @pytest.mark.parametrize("name", ["ladybug", *geometry.POSE_GRAPHS])
+@pytest.mark.optimised
 def test_real_problems_reach_their_optima(name):
     scene = geometry.ladybug() if name == "ladybug" else geometry.pose_graph(name)
     sol = jaxlm.least_squares(scene.problem, scene.start)
