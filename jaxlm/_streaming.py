@@ -43,7 +43,8 @@ def in_pieces(run: Callable[[Any, bool], Any], batch: Any, progress: bool, threa
 
     length = math.ceil(size / (rounds * workers))
     batch = jax.tree.map(np.asarray, batch)
-    x64, bar = jax.config.jax_enable_x64, Progress("problem", size) if progress else None
+    x64 = bool(jax.dtypes.canonicalize_dtype(np.float64) == np.float64)
+    bar = Progress("problem", size) if progress else None
 
     def solve(start: int) -> Any:
         # The last piece overlaps its neighbour, so that all have one shape and one compilation.
