@@ -5,15 +5,18 @@ import pytest
 
 from benchmarks.problems import MissingData
 
-if jax.__version_info__ < (0, 11):
-    # Compiling is most of the suite's time, and this version's older code generator halves it.
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 3)
 
 
 def pytest_addoption(parser):
     parser.addoption("--optimise", action="store_true", help="compile every test as users do")
+
+
+def pytest_configure(config):
+    if jax.__version_info__ < (0, 11) and not config.getoption("optimise"):
+        # Compiling is most of the suite's time, and this version's older code generator halves it.
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 @pytest.hookimpl(wrapper=True)
