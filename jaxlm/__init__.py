@@ -1,11 +1,10 @@
 """A differentiable Levenberg-Marquardt solver for nonlinear least squares in JAX."""
 
 from . import assimilation, plotting, training
-from ._batch import least_squares_batch
-from ._covariance import covariance
-from ._curve_fit import curve_fit
 from ._derivatives.implicit import Implicit
 from ._derivatives.unrolled import Unrolled
+from ._fitting.covariance import covariance
+from ._fitting.curve_fit import curve_fit
 from ._linear.cauchy import CauchyStep
 from ._linear.cg import CG
 from ._linear.cholesky import Cholesky
@@ -18,7 +17,8 @@ from ._methods.singular_scaling import SingularScalingLM
 from ._methods.split import SplitLM
 from ._problem.losses import Arctan, Cauchy, Huber, SoftL1, Tukey
 from ._solution import History, Solution, Status
-from ._solve import least_squares
+from ._solve.batch import least_squares_batch
+from ._solve.single import least_squares
 from ._sparse.direct import SparseCholesky, SplitPreconditioner
 from ._sparse.schur import Schur
 from ._sparse.terms import SparseProblem, Term

@@ -10,13 +10,13 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from ._linear.matrices import solve_positive
 from ._methods.damping import Nielsen, StepReport
 from ._problem.losses import cost_of
 from ._problem.problem import real_pieces
+from ._transforms.autodiff import jacobian
 from ._util.arrays import Count, Flag, Scalar, Vector, count, divide, epsilon, inner, matmul, norm
-from ._util.autodiff import jacobian
 from ._util.checks import check_count, check_range
-from ._util.linalg import solve_positive
 
 __all__ = ["LMState", "levenberg_marquardt"]
 

@@ -79,7 +79,7 @@ def test_float32_batches_match_float64(workload):
 
 
 def test_a_memory_map_streams_in_pieces(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr("jaxlm._streaming._PIECE_BYTES", 20_000)
+    monkeypatch.setattr("jaxlm._solve.streaming._PIECE_BYTES", 20_000)
     np.save(tmp_path / "data.npy", noisy(1001))
     ys = np.load(tmp_path / "data.npy", mmap_mode="r")
     sol = jaxlm.least_squares_batch(decay, START, (ys,), progress=True, **SHARED_START)

@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from benchmarks.problems import lorenz96
-from jaxlm._util.columns import sparse_columns
-from jaxlm._util.stencils import with_stored_stages
+from jaxlm._tracing.columns import sparse_columns
+from jaxlm._tracing.stencils import with_stored_stages
 
 UNARY = [
     jnp.sin,

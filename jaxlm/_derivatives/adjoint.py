@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 
-from .._loop import Result, Task
+from .._loop.step import Result, Task
 from .._problem.problem import Problem
 from .._util.arrays import Scalar, Vector
 

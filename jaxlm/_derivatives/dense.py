@@ -3,9 +3,9 @@
 import jax
 import jax.numpy as jnp
 
+from .._linear.matrices import restrict_matrix, scaled_pseudo_inverse, solve_positive
+from .._transforms.lanes import when
 from .._util.arrays import Matrix, divide, matmul, root
-from .._util.lanes import when
-from .._util.linalg import restrict_matrix, scaled_pseudo_inverse, solve_positive
 from .hessian import Hessian
 
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 
 from .._problem.losses import influence
 from .._problem.problem import Operator, Problem
+from .._transforms.autodiff import linearise
 from .._util.arrays import Mask, Vector
-from .._util.autodiff import linearise
 
 
 class Hessian(eqx.Module):

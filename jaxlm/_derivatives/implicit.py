@@ -10,15 +10,15 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from .. import _queue
-from .._loop import Result, Task
+from .._loop import queue as _queue
+from .._loop.step import Result, Task
 from .._problem.dense import Dense
 from .._problem.problem import Problem
 from .._solution import could_start
+from .._transforms.autodiff import UNDIFFERENTIABLE, transposable_jvp
+from .._transforms.lanes import in_chunks, quarantine
 from .._util.arrays import Mask, Vector, matmul
-from .._util.autodiff import UNDIFFERENTIABLE, transposable_jvp
 from .._util.checks import check_count
-from .._util.lanes import in_chunks, quarantine
 from .adjoint import Adjoint, Outputs, outputs_at
 from .dense import pseudo_inverse
 from .hessian import Hessian

@@ -6,12 +6,12 @@ import equinox as eqx
 import jax
 from jax import lax
 
-from .. import _loop
-from .._loop import Result, Task
+from .._loop import step as _loop
+from .._loop.step import Result, Task
+from .._loop.stopping import input_status
 from .._solution import Status
-from .._stopping import input_status
+from .._transforms.lanes import quarantine
 from .._util.arrays import count, select
-from .._util.lanes import quarantine
 from .adjoint import Adjoint, Outputs, outputs_at
 
 

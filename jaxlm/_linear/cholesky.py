@@ -5,7 +5,7 @@ import math
 from .._problem.dense import Gram
 from .._problem.problem import Lineariser
 from .._util.arrays import Count, Vector, count
-from .._util.linalg import diagonal_matrix, restrict_matrix, solve_positive
+from .matrices import diagonal_matrix, restrict_matrix, solve_positive
 from .system import LinearSolver, System
 
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from .._problem.problem import Operator
+from .._transforms.loops import while_loop
 from .._util.arrays import Count, Flag, Scalar, Vector, count, divide, inner
-from .._util.loops import while_loop
 
 
 class _State(NamedTuple):

@@ -9,9 +9,9 @@ from jaxtyping import Array, Float
 
 from .._problem.matrix_free import random_signs
 from .._problem.problem import Operator, Problem
+from .._transforms.lanes import when
 from .._util.arrays import Count, Scalar, Vector, count, divide, matmul, root
 from .._util.checks import check_count
-from .._util.lanes import when
 from .preconditioners import Preconditioner
 from .system import System
 

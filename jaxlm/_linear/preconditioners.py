@@ -8,8 +8,8 @@ import equinox as eqx
 import jax
 
 from .._problem.problem import Coordinates, Operator, Problem
+from .._tracing.traced import Traced
 from .._util.arrays import Count, Vector, count
-from .._util.traced import Traced
 from .system import System
 
 

@@ -6,7 +6,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from .._problem.dense import Triangular
 from .._problem.problem import Lineariser
 from .._util.arrays import Count, Vector, count, matmul, root
-from .._util.linalg import diagonal_matrix
+from .matrices import diagonal_matrix
 from .system import LinearSolver, System
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .._problem.problem import Coordinates, Lineariser, Operator, Point, Problem
 from .._util.arrays import Count, Mask, Scalar, Vector, count, inner
-from .._util.linalg import diagonal_matrix
+from .matrices import diagonal_matrix
 
 
 class Metric(eqx.Module):

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from .._linear.system import Diagonal, LinearSolver, System
 from .._problem.losses import reweigh
 from .._problem.problem import Coordinates, Point, Problem
+from .._transforms.autodiff import linearise
 from .._util.arrays import Flag, Scalar, Vector, divide, inner
-from .._util.autodiff import linearise
 from .._util.checks import check_type
 from .damping import Bergou2017, Bergou2020, Damping, Nielsen, StepReport, ZhaoFan
 from .method import Method, Proposal, Trial, damped_step

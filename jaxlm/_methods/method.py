@@ -8,8 +8,8 @@ import jax.numpy as jnp
 
 from .._linear.system import LinearSolver, System
 from .._problem.problem import Coordinates, Point, Problem
+from .._transforms.loops import while_loop
 from .._util.arrays import Count, Flag, Mask, Scalar, Vector, count, inner
-from .._util.loops import while_loop
 
 _BOUND_PASSES = 3
 

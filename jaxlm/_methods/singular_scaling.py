@@ -17,9 +17,9 @@ from jaxtyping import Array, Float
 from .._linear.system import LinearSolver, Metric, System
 from .._problem.matrix_free import random_signs
 from .._problem.problem import Coordinates, Point, Problem
+from .._tracing.traced import Traced
 from .._util.arrays import Matrix, Scalar, Vector, inner, matmul
 from .._util.checks import check_range
-from .._util.traced import Traced
 from .differences import first_differences, second_differences
 from .line_search import armijo
 from .method import Method, Proposal, Trial, damped_step

@@ -17,9 +17,9 @@ from .._sparse.host_factors import HostFactors
 from .._sparse.partition import BlockChoice, block_choice
 from .._sparse.residual import CHECKED, tables_of, take, vector_of
 from .._sparse.structure import Structure
+from .._transforms.lanes import when
 from .._util.arrays import Scalar, Vector, count, divide, inner, norm
 from .._util.checks import check_range, check_type
-from .._util.lanes import when
 from .line_search import armijo
 from .method import Method, Proposal, Trial
 

@@ -12,9 +12,9 @@ from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
 
+from .._tracing.columns import sparse_columns
+from .._transforms.autodiff import jacobian
 from .._util.arrays import Scalar, Vector, matmul, root
-from .._util.autodiff import jacobian
-from .._util.columns import sparse_columns
 from .losses import reweigh
 from .problem import Lineariser, Operator, Point, Problem
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._transforms.autodiff import linearise
+from .._transforms.lanes import when
 from .._util.arrays import Count, Scalar, Vector, count, divide, root
-from .._util.autodiff import linearise
-from .._util.lanes import when
 from .losses import reweigh
 from .problem import Lineariser, Operator, Point, Problem
 

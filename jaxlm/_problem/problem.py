@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._tracing.traced import Traced
+from .._transforms.autodiff import Modes, linearise
 from .._util.arrays import Flag, Mask, Scalar, Vector, divide, epsilon, norm, root
-from .._util.autodiff import Modes, linearise
-from .._util.traced import Traced
 from .bounds import Box
 from .losses import Loss, cost_of, influence
 

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._linear.matrices import diagonal_matrix, restrict_matrix, solve_positive
 from .._problem.losses import reweigh
 from .._problem.problem import Lineariser, Operator, Point, Problem
 from .._util.arrays import Mask, Vector, matmul, root
-from .._util.linalg import diagonal_matrix, restrict_matrix, solve_positive
 from .residual import CHECKED, SparseResidual, Table, tables_of, take, vector_of
 from .structure import Indices
 

@@ -10,9 +10,9 @@ from jaxtyping import Array, DTypeLike, Float
 
 from .._problem.losses import Loss
 from .._problem.problem import Coordinates, Residual, real_pieces
+from .._tracing.traced import Traced, primitives
+from .._transforms.autodiff import Modes, find_modes
 from .._util.arrays import Vector, divide
-from .._util.autodiff import Modes, find_modes
-from .._util.traced import Traced, primitives
 from .structure import Indices, Variable
 from .terms import describe
 

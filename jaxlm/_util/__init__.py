@@ -1,1 +1,1 @@
-"""Helpers that know JAX and nothing of least squares."""
+"""Array helpers and argument checks."""

@@ -18,17 +18,17 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ._linear.system import LinearSolver
-from ._methods.gain import judge
-from ._methods.method import Method, Proposal, Trial
-from ._problem.dense import Dense
-from ._problem.problem import Point, Problem
-from ._progress import Progress
-from ._solution import History, Status
-from ._stopping import Stopping, Watch, assess, first_of, outright_status
-from ._util.arrays import Count, Flag, Scalar, Vector, count, divide, select
-from ._util.lanes import when
-from ._util.loops import while_loop
+from .._linear.system import LinearSolver
+from .._methods.gain import judge
+from .._methods.method import Method, Proposal, Trial
+from .._problem.dense import Dense
+from .._problem.problem import Point, Problem
+from .._solution import History, Status
+from .._transforms.lanes import when
+from .._transforms.loops import while_loop
+from .._util.arrays import Count, Flag, Scalar, Vector, count, divide, select
+from .progress import Progress
+from .stopping import Stopping, Watch, assess, first_of, outright_status
 
 _LOOSEST_FORCING = 0.1
 

@@ -5,7 +5,7 @@ import jax.scipy.linalg
 from jax import lax
 from jaxtyping import Array, Float
 
-from .arrays import Mask, Matrix, Vector, matmul
+from .._util.arrays import Mask, Matrix, Vector, matmul
 
 _MOST_UNROLLED = 8
 

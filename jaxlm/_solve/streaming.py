@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ._progress import Progress
+from .._loop.progress import Progress
 
 _LEAST_PER_THREAD = 256
 _PIECE_BYTES = 2**24

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ._covariance import covariance
-from ._inputs import as_data
-from ._problem.losses import Loss, as_loss
-from ._solution import Status
-from ._solve import least_squares
-from ._util.arrays import is_traced
-from ._util.checks import check_count, check_range
-from ._whitening import SquareRoot, square_root
+from .._problem.inputs import as_data
+from .._problem.losses import Loss, as_loss
+from .._solution import Status
+from .._solve.single import least_squares
+from .._util.arrays import is_traced
+from .._util.checks import check_count, check_range
+from .covariance import covariance
+from .whitening import SquareRoot, square_root
 
 _AUTODIFF = "derivatives come from JAX, so leave it out, or give the model a jax.custom_jvp"
 _SCALING = "parameters are scaled automatically, so leave it out, or pass `method=jaxlm.LM(...)`"

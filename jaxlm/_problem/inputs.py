@@ -12,8 +12,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, DTypeLike
 
-from ._problem.problem import Coordinates, real_pieces
-from ._util.arrays import in_native_order
+from .._util.arrays import in_native_order
+from .problem import Coordinates, real_pieces
 
 _ADVICE = {
     "bounds": "Give an entry for every part of `x0`, with None where there is no bound.",

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax
 from jax import lax
 
-from .arrays import Flag, Tree, select
+from .._util.arrays import Flag, Tree, select
 from .lanes import any_lane
 
 

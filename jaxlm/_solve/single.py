@@ -8,23 +8,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._analyse import analyse, as_start
-from ._assemble import assemble
-from ._derivatives.adjoint import Adjoint
-from ._derivatives.implicit import Implicit
-from ._inputs import as_arguments, presented, restored, split_start, unknowns_in, with_rest
-from ._linear.system import LinearSolver, NeedsStructure
-from ._methods.lm import LM
-from ._methods.method import Method
-from ._options import Options, checked
-from ._problem.losses import Loss
-from ._problem.problem import real_pieces
-from ._queue import default_width
-from ._solution import Solution, Status
-from ._sparse.terms import SparseProblem
-from ._stopping import first_of
-from ._util.arrays import is_traced
-from ._util.compiled import compiled
+from .._derivatives.adjoint import Adjoint
+from .._derivatives.implicit import Implicit
+from .._linear.system import LinearSolver, NeedsStructure
+from .._loop.queue import default_width
+from .._loop.stopping import first_of
+from .._methods.lm import LM
+from .._methods.method import Method
+from .._problem.inputs import as_arguments, presented, restored, split_start, unknowns_in, with_rest
+from .._problem.losses import Loss
+from .._problem.problem import real_pieces
+from .._solution import Solution, Status
+from .._sparse.terms import SparseProblem
+from .._tracing.cache import compiled
+from .._util.arrays import is_traced
+from .analyse import analyse, as_start
+from .assemble import assemble
+from .options import Options, checked
 
 
 def least_squares(

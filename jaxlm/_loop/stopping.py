@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ._methods.method import Proposal, Trial
-from ._problem.problem import Point, Problem
-from ._solution import Status
-from ._util.arrays import Count, Flag, Scalar, Vector, count, divide, inner, root
-from ._util.traced import Traced
+from .._methods.method import Proposal, Trial
+from .._problem.problem import Point, Problem
+from .._solution import Status
+from .._tracing.traced import Traced
+from .._util.arrays import Count, Flag, Scalar, Vector, count, divide, inner, root
 
 # Fruitless steps at the level of rounding that mark the floor of the precision.
 _STRIKES = 4

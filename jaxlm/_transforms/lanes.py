@@ -11,7 +11,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
-from .arrays import Flag, Tree, select
+from .._util.arrays import Flag, Tree, select
 
 # What the chunk in hand may occupy. A CPU wants it in cache; an accelerator wants it wide.
 _CPU_CHUNK_BYTES = 2**19

@@ -9,22 +9,22 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ._inputs import as_data
-from ._linear.cg import CG
-from ._linear.system import LinearSolver, NeedsStructure
-from ._methods.bold import BoldLM
-from ._methods.lm import LM
-from ._methods.scaling import MOST_GUARDED
-from ._methods.singular_scaling import SingularScalingLM
-from ._methods.split import Split
-from ._options import Options
-from ._sparse.banded import Banded, bandwidth
-from ._sparse.direct import Direct, HostSolver
-from ._sparse.residual import Model
-from ._sparse.schur import Schur, independent_variables
-from ._sparse.structure import Structure, structure_of
-from ._sparse.terms import SparseProblem
-from ._util.checks import check_type
+from .._linear.cg import CG
+from .._linear.system import LinearSolver, NeedsStructure
+from .._methods.bold import BoldLM
+from .._methods.lm import LM
+from .._methods.scaling import MOST_GUARDED
+from .._methods.singular_scaling import SingularScalingLM
+from .._methods.split import Split
+from .._problem.inputs import as_data
+from .._sparse.banded import Banded, bandwidth
+from .._sparse.direct import Direct, HostSolver
+from .._sparse.residual import Model
+from .._sparse.schur import Schur, independent_variables
+from .._sparse.structure import Structure, structure_of
+from .._sparse.terms import SparseProblem
+from .._util.checks import check_type
+from .options import Options
 
 # The most multiplications to spend on one factorisation: in general, and for a pose graph.
 _BUDGET = 3e7

@@ -10,9 +10,9 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
-from ._inputs import as_data
-from ._util.arrays import is_traced, matmul
-from ._util.linalg import restrict_matrix
+from .._linear.matrices import restrict_matrix
+from .._problem.inputs import as_data
+from .._util.arrays import is_traced, matmul
 
 
 class SquareRoot(eqx.Module):

@@ -7,23 +7,29 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ._inputs import check_residual, flat_coordinates, spread_bound, with_rest, working_dtype
-from ._linear.cg import CG
-from ._linear.cholesky import Cholesky
-from ._linear.system import LinearSolver
-from ._loop import Task
-from ._options import Options
-from ._problem.bounds import Box
-from ._problem.matrix_free import MatrixFree
-from ._problem.problem import Coordinates, FunctionResidual, Problem, Residual, real_pieces
-from ._progress import Progress
-from ._sparse.blocks import Blocks
-from ._sparse.residual import Model, SparseResidual
-from ._stopping import Stopping
-from ._util.arrays import Flag, Vector
-from ._util.autodiff import find_modes
-from ._util.stencils import with_stored_stages
-from ._util.traced import Traced, primitives
+from .._linear.cg import CG
+from .._linear.cholesky import Cholesky
+from .._linear.system import LinearSolver
+from .._loop.progress import Progress
+from .._loop.step import Task
+from .._loop.stopping import Stopping
+from .._problem.bounds import Box
+from .._problem.inputs import (
+    check_residual,
+    flat_coordinates,
+    spread_bound,
+    with_rest,
+    working_dtype,
+)
+from .._problem.matrix_free import MatrixFree
+from .._problem.problem import Coordinates, FunctionResidual, Problem, Residual, real_pieces
+from .._sparse.blocks import Blocks
+from .._sparse.residual import Model, SparseResidual
+from .._tracing.stencils import with_stored_stages
+from .._tracing.traced import Traced, primitives
+from .._transforms.autodiff import find_modes
+from .._util.arrays import Flag, Vector
+from .options import Options
 
 # Beyond these a dense Jacobian costs more than the CG iterations that it saves.
 _ALWAYS_DENSE = 32

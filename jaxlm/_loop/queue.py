@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from . import _loop
-from ._problem.dense import Dense, Gram
-from ._problem.problem import Problem
-from ._progress import Progress
-from ._util.arrays import Count, count, select
-from ._util.lanes import Batch, chunk_width, with_batch_rule
+from .._problem.dense import Dense, Gram
+from .._problem.problem import Problem
+from .._transforms.lanes import Batch, chunk_width, with_batch_rule
+from .._util.arrays import Count, count, select
+from . import step as _loop
+from .progress import Progress
 
 _STRAGGLERS = 4
 # A second loop doubles the compilation, which a small batch does not repay.

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from ._assemble import function_residual
-from ._inputs import as_arguments, presented, split_start
-from ._problem.losses import Loss, as_loss, cost_of, reweigh
-from ._solution import Solution
-from ._sparse.terms import SparseProblem
-from ._util.arrays import Mask, Matrix, divide, epsilon, matmul, root
-from ._util.autodiff import jacobian
-from ._util.checks import check_type
-from ._util.compiled import compiled
+from .._problem.inputs import as_arguments, presented, split_start
+from .._problem.losses import Loss, as_loss, cost_of, reweigh
+from .._solution import Solution
+from .._solve.assemble import function_residual
+from .._sparse.terms import SparseProblem
+from .._tracing.cache import compiled
+from .._transforms.autodiff import jacobian
+from .._util.arrays import Mask, Matrix, divide, epsilon, matmul, root
+from .._util.checks import check_type
 
 
 def covariance(

@@ -11,15 +11,15 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 from jax.sharding import Mesh, PartitionSpec
 
-from ._analyse import analyse, as_start
-from ._inputs import as_arguments, map_prefix, presented, split_start
-from ._options import Options, checked
-from ._solution import Solution
-from ._solve import finish, solve, with_defaults
-from ._sparse.terms import SparseProblem
-from ._streaming import in_pieces
-from ._util.checks import check_type
-from ._util.compiled import compiled
+from .._problem.inputs import as_arguments, map_prefix, presented, split_start
+from .._solution import Solution
+from .._sparse.terms import SparseProblem
+from .._tracing.cache import compiled
+from .._util.checks import check_type
+from .analyse import analyse, as_start
+from .options import Options, checked
+from .single import finish, solve, with_defaults
+from .streaming import in_pieces
 
 
 def least_squares_batch(

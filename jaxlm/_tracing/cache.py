@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .arrays import in_native_order
+from .._util.arrays import in_native_order
 
 _CACHE_SIZE = 256
 _DEPTH = 6

@@ -17,7 +17,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
-from .arrays import Vector
+from .._util.arrays import Vector
 from .interpret import ELEMENTWISE, evaluate, interpret
 
 _REARRANGING = {"reshape", "rev", "slice", "split", "squeeze", "transpose", "unstack"}

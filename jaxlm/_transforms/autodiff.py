@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from .arrays import Vector, matmul
-from .traced import primitives
+from .._tracing.traced import primitives
+from .._util.arrays import Vector, matmul
 
 # What JAX raises, between its versions, for a derivative that a function does not have.
 UNDIFFERENTIABLE = (TypeError, ValueError, NotImplementedError, AssertionError)

@@ -1,0 +1,1 @@
+"""Statistics on top of a solve: `curve_fit`, covariances and whitening."""

@@ -1,0 +1,1 @@
+"""Derivatives, branches and loops that keep working under `vmap` and reverse mode."""
