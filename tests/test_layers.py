@@ -16,9 +16,9 @@ from benchmarks.problems.network import network
 from jaxlm.assimilation import FourDVar
 
 from .common import START, Y, decay, peak_gigabytes
-from .test_solve import linux
-from .test_sparse import START as SPARSE_START
-from .test_sparse import VALUES, small
+from .loop.test_loop import linux
+from .sparse.test_sparse import START as SPARSE_START
+from .sparse.test_sparse import VALUES, small
 
 RNG = np.random.default_rng(0)
 LINEAR = {

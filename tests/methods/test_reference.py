@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import jaxlm
 from benchmarks.problems import data_path, mgh, nist
 
-from .common import central
+from ..common import central
 
 
 @pytest.mark.parametrize("name", nist.MODELS)

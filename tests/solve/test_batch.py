@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxlm
 from benchmarks.problems import batches
 
-from .common import ROOT, START, T, Y, decay, noisy
+from ..common import ROOT, START, T, Y, decay, noisy
 
 SHARED_START = {"in_axes": (None, 0)}
 
@@ -153,7 +153,7 @@ def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    command = [sys.executable, "-m", "tests.distributed_worker", str(port)]
+    command = [sys.executable, "-m", "tests.solve.distributed_worker", str(port)]
     workers = [subprocess.Popen([*command, rank], cwd=ROOT) for rank in "01"]
     try:
         assert_array_equal([worker.wait(timeout=240) for worker in workers], 0)

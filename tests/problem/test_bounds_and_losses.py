@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxlm
 
-from .common import START, Y, decay, scipy_fit
+from ..common import START, Y, decay, scipy_fit
 
 SOLVERS = pytest.mark.parametrize("solver", [jaxlm.Cholesky(), jaxlm.QR(), jaxlm.CG()], ids=type)
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxlm
 
-from .common import START, T, Y, central, decay, noisy
+from ..common import START, T, Y, central, decay, noisy
 
 matplotlib.use("Agg")
 CORRELATED = 0.01 * 0.6 ** np.abs(np.subtract.outer(range(20), range(20)))

@@ -12,7 +12,7 @@ import jaxlm
 from benchmarks import papers
 from benchmarks.problems import inverse, mgh
 
-from .common import START, TIGHT, Y, decay, noisy, scipy_fit
+from ..common import START, TIGHT, Y, decay, noisy, scipy_fit
 
 
 def exact_step(matrix, g):

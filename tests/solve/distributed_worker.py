@@ -34,7 +34,7 @@ def join(port, rank):
 def compare():
     import jaxlm
 
-    from .common import START, T, Y, decay, noisy
+    from ..common import START, T, Y, decay, noisy
     from .test_batch import mesh_loss
 
     mesh = Mesh(jax.devices(), ("d",))

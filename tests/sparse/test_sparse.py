@@ -10,7 +10,7 @@ import jaxlm
 from benchmarks.problems import geometry
 from benchmarks.problems.network import network, stopping_rule
 
-from .common import TIGHT, central
+from ..common import TIGHT, central
 
 RNG = np.random.default_rng(0)
 ROW, COLUMN = RNG.integers(6, size=120), RNG.integers(14, size=120)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxlm
 
-from .common import START, TIGHT, T, Y, central, decay, noisy
+from ..common import START, TIGHT, T, Y, central, decay, noisy
 
 SOLVERS = pytest.mark.parametrize("solver", [None, jaxlm.CG()], ids=["dense", "cg"])
 

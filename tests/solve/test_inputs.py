@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import jaxlm
 from jaxlm import Status
 
-from .common import START, T, Y, decay, run_python, scipy_fit
+from ..common import START, T, Y, decay, run_python, scipy_fit
 
 Pair = namedtuple("Pair", "a b")
 
