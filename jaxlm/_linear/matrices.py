@@ -5,9 +5,8 @@ import jax.scipy.linalg
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._backend import LARGEST_UNROLLED_MATRIX
 from .._util.arrays import Mask, Matrix, Vector, matmul
-
-_MOST_UNROLLED = 8
 
 
 def diagonal_matrix(v: Vector) -> Matrix:
@@ -19,11 +18,10 @@ def solve_positive(
 ) -> Float[Array, "n k"]:
     """Solve with a symmetric matrix. The result is NaN unless it is positive definite."""
     n = len(matrix)
-    if n > _MOST_UNROLLED or not batched:
+    if n > LARGEST_UNROLLED_MATRIX or not batched:
         factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
         return jax.scipy.linalg.cho_solve((factor, True), rhs)
-    # A library call for each tiny matrix of a batch costs several times this arithmetic, which
-    # is Cholesky's elimination without square roots, applied above the pivot as well as below.
+    # This is Gauss-Jordan elimination. A positive definite matrix needs no pivoting.
     work = jnp.concatenate([matrix, rhs], axis=1)
     row_number = lax.broadcasted_iota(jnp.int32, (n, 1), 0)
     for k in range(n):

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
+from .._backend import lanes_that_fit
 from .._problem.dense import Dense, Gram
 from .._problem.problem import Problem
-from .._transforms.lanes import Batch, chunk_width, with_batch_rule
+from .._transforms.lanes import Batch, with_batch_rule
 from .._util.arrays import Count, count, select
 from . import step as _loop
 from .progress import Progress
@@ -25,7 +26,7 @@ _LEAST_FOR_STRAGGLERS = 2048
 def default_width(problem: Problem) -> int:
     n, m = problem.start.size, sum(problem.residual.sizes)
     numbers = (m + n) * (n + 1 if isinstance(problem.lineariser, Dense) else 16)
-    return chunk_width(numbers * problem.start.dtype.itemsize)
+    return lanes_that_fit(numbers * problem.start.dtype.itemsize)
 
 
 def solve(task: _loop.Task, width: int) -> _loop.Result:

@@ -12,6 +12,7 @@ from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
 
+from .._backend import MOST_PAIRWISE_COLUMNS, SUMS_PER_PASS
 from .._tracing.columns import sparse_columns
 from .._transforms.autodiff import jacobian
 from .._util.arrays import Scalar, Vector, matmul, root
@@ -20,8 +21,6 @@ from .problem import Lineariser, Operator, Point, Problem
 
 _MANY_RESIDUALS = 10_000
 _MOST_COLUMNS = 64
-_MOST_PAIRWISE = 7
-_SUMS_PER_PASS = 7  # more would not stay in registers
 
 
 def _weighted(
@@ -63,8 +62,8 @@ def _gram(columns: Float[Array, "k ..."]) -> Float[Array, "k k"]:
 def _fused_sums(terms: list[Array]) -> list[Array]:
     """Several sums in each pass, which in a batch beats a library call for each small matrix."""
     sums = []
-    for first in range(0, len(terms), _SUMS_PER_PASS):
-        group = terms[first : first + _SUMS_PER_PASS]
+    for first in range(0, len(terms), SUMS_PER_PASS):
+        group = terms[first : first + SUMS_PER_PASS]
         zeros, axes = [np.zeros((), group[0].dtype)] * len(group), range(group[0].ndim)
         sums += lax.reduce(group, zeros, lambda a, b: list(map(lax.add, a, b)), axes)
     return sums
@@ -72,7 +71,7 @@ def _fused_sums(terms: list[Array]) -> list[Array]:
 
 def _gram_of_columns(columns: list[Array], in_batch: bool) -> Float[Array, "k k"]:
     """A few columns are multiplied in pairs, which saves copying them into a matrix."""
-    if len(columns) - 1 > _MOST_PAIRWISE:
+    if len(columns) - 1 > MOST_PAIRWISE_COLUMNS:
         return _gram(jnp.stack(columns))
     order = range(len(columns))
     pairs = list(itertools.combinations_with_replacement(order, 2))
@@ -116,7 +115,7 @@ class Gram(Dense):
         return Point(x, cost, gram[-1, :-1], root(diagonal), gram[:-1, :-1])
 
     def gauss_newton(self, problem: Problem, point: Point) -> Operator:
-        if not (self.in_batch and point.x.size <= _MOST_PAIRWISE):
+        if not (self.in_batch and point.x.size <= MOST_PAIRWISE_COLUMNS):
             return super().gauss_newton(problem, point)
         # A sum of rows fuses with its neighbours, where a reduction would be a library call.
         return lambda v: functools.reduce(jnp.add, map(jnp.multiply, point.jacobian, v))

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from .._backend import barriers_keep_stages_stored
 from .._linear.cg import CG
 from .._linear.cholesky import Cholesky
 from .._linear.system import LinearSolver
@@ -71,9 +72,8 @@ def function_residual(
     def of_vector(x: Vector) -> tuple[Any, Any]:
         return _outputs(fn, coordinates.unravel(x), args, has_aux)
 
-    function = Traced(
-        with_stored_stages(of_vector) if x0.size > _MOST_DENSE_UNKNOWNS else of_vector, x0
-    )
+    stores = x0.size > _MOST_DENSE_UNKNOWNS and barriers_keep_stages_stored()
+    function = Traced(with_stored_stages(of_vector) if stores else of_vector, x0)
     modes = find_modes(lambda x: real_pieces(function(x)[0]), x0, primitives(function.jaxpr))
     return FunctionResidual(modes, function), coordinates, x0, eps
 

@@ -1,7 +1,6 @@
 """A batch in pieces, on a thread for each core. XLA runs one loop on one core."""
 
 import math
-import os
 import tempfile
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -10,33 +9,28 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._backend import LEAST_PROBLEMS_PER_THREAD, aligned_bytes, cores, is_cpu
 from .._loop.progress import Progress
 
-_LEAST_PER_THREAD = 256
+# A piece of this size is read from disk at a time, and takes long enough to hide its dispatch.
 _PIECE_BYTES = 2**24
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _room(like: Any, size: int, on_disk: bool) -> np.ndarray:
+def _allocate(like: Any, size: int, on_disk: bool) -> np.ndarray:
     shape = (size, *like.shape[1:])
     length = math.prod(shape) * like.dtype.itemsize
     if on_disk and length > _PIECE_BYTES:
         with tempfile.TemporaryFile() as file:  # the mapping outlives the handle
             return np.memmap(file, like.dtype, "w+", shape=shape)
-    # JAX adopts a buffer without a copy if it starts on a cache line.
-    raw = np.empty(length + 64, np.uint8)
-    return raw[-raw.ctypes.data % 64 :][:length].view(like.dtype).reshape(shape)
+    return aligned_bytes(length).view(like.dtype).reshape(shape)
 
 
 def in_pieces(run: Callable[[Any, bool], Any], batch: Any, progress: bool, threads: bool) -> Any:
     """`run(batch, progress)`, for a `run` that treats the rows of the batch independently."""
     leaves = jax.tree.leaves(batch)
     size, on_disk = len(leaves[0]), any(isinstance(leaf, np.memmap) for leaf in leaves)
-    threads &= jax.default_backend() == "cpu" and not any(_is_special(leaf) for leaf in leaves)
-    workers = max(min(_cores(), size // _LEAST_PER_THREAD), 1) if threads else 1
+    threads &= is_cpu() and not any(_cannot_pass_by_numpy(leaf) for leaf in leaves)
+    workers = max(min(cores(), size // LEAST_PROBLEMS_PER_THREAD), 1) if threads else 1
     rounds = math.ceil(sum(leaf.nbytes for leaf in leaves) / _PIECE_BYTES / workers)
     if workers == 1 and not (on_disk and rounds > 1):
         return run(batch, progress)
@@ -60,7 +54,7 @@ def in_pieces(run: Callable[[Any, bool], Any], batch: Any, progress: bool, threa
 
     # This compiles, once, and returns before the piece is solved.
     waiting = [solve(0)]
-    results = jax.tree.map(lambda part: _room(part, size, on_disk), waiting[0][1])
+    results = jax.tree.map(lambda part: _allocate(part, size, on_disk), waiting[0][1])
     with ThreadPoolExecutor(workers) as pool:
         for done in pool.map(store, range(0, size, length)):
             if bar is not None:
@@ -68,8 +62,8 @@ def in_pieces(run: Callable[[Any, bool], Any], batch: Any, progress: bool, threa
     return results if on_disk else jax.device_put(results)
 
 
-def _is_special(leaf: Any) -> bool:
-    """Whether an array is spread over devices, or holds random keys, so cannot pass by NumPy."""
+def _cannot_pass_by_numpy(leaf: Any) -> bool:
+    """Whether an array is spread over devices, or holds random keys."""
     return isinstance(leaf, jax.Array) and (
         len(leaf.sharding.device_set) > 1 or jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.extended)
     )

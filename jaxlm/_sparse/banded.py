@@ -11,6 +11,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
+from .._backend import PANEL_WIDTH
 from .._linear.system import System
 from .._problem.problem import Operator
 from .._util.arrays import Matrix, Vector, matmul
@@ -18,8 +19,6 @@ from .blocks import BlockJacobian, cross
 from .direct import Direct
 from .residual import tables_of, take
 from .structure import Structure, on_device
-
-_PANEL = 100
 
 
 def _starts(structure: Structure) -> np.ndarray:
@@ -40,7 +39,7 @@ def bandwidth(structure: Structure) -> int:
 def _lower_gram(lower: Matrix) -> Matrix:
     """The lower triangle of KᵀK for a lower triangular K, in panels that skip most zeros."""
     size = len(lower)
-    edges = np.linspace(0, size, min(size // _PANEL, 4) + 2, dtype=int)
+    edges = np.linspace(0, size, min(size // PANEL_WIDTH, 4) + 2, dtype=int)
     panels = [matmul(lower[a:, a:b].T, lower[a:, :b]) for a, b in itertools.pairwise(edges)]
     return jnp.concatenate([jnp.pad(p, ((0, 0), (0, size - p.shape[1]))) for p in panels])
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._backend import LARGEST_UNROLLED_BLOCK
 from .._linear.matrices import diagonal_matrix, restrict_matrix, solve_positive
 from .._problem.losses import reweigh
 from .._problem.problem import Lineariser, Operator, Point, Problem
@@ -16,14 +17,14 @@ from .structure import Indices
 
 Block = Float[Array, "observations k width"]
 Squares = Float[Array, "rows width width"]
-_MOST_UNROLLED = 16
-# Fused into a gather or a scatter, the arithmetic around it is not vectorised.
+# XLA does not vectorise arithmetic that it has fused into a gather or a scatter, so arrays are
+# stored on their way in and out of those.
 _stored = jax.lax.optimization_barrier
 
 
 def times(blocks: Block, vectors: Table) -> Float[Array, "observations k"]:
     """Each block times its vector. Written as a sum of slices, this fuses with its neighbours."""
-    if blocks.shape[2] > _MOST_UNROLLED:
+    if blocks.shape[2] > LARGEST_UNROLLED_BLOCK:
         return jnp.einsum("okw,ow->ok", blocks, vectors, precision="highest")
     columns = [blocks[:, :, c] * vectors[:, c, None] for c in range(blocks.shape[2])]
     return sum(columns[1:], columns[0])
@@ -35,7 +36,7 @@ def transposed_times(blocks: Block, vectors: Float[Array, "observations k"]) -> 
 
 def cross(left: Block, right: Block) -> Squares:
     """Each left block, transposed, times its right block."""
-    if left.shape[1] > _MOST_UNROLLED:
+    if left.shape[1] > LARGEST_UNROLLED_BLOCK:
         return matmul(left.mT, right)
     rows = [left[:, k, :, None] * right[:, k, None, :] for k in range(left.shape[1])]
     return sum(rows[1:], rows[0])

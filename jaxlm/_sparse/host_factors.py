@@ -1,6 +1,5 @@
 """Sparse LDLᵀ factors of the diagonal blocks of JᵀJ, held on the host by `qdldl`."""
 
-import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -10,14 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
+from .._backend import LEAST_UNKNOWNS_PER_THREAD, cores
 from .._linear.system import System
 from .._problem.problem import Operator
 from .._util.arrays import Vector
 from .partition import BlockChoice, label_nodes, optional
 from .structure import Structure, on_device
-
-# Below this many unknowns a group does not repay its thread.
-_LEAST_PER_THREAD = 10_000
 
 
 class _Group:
@@ -60,7 +57,7 @@ class HostFactors:
         graph = sp.csr_array((within[within], (i[within], j[within])), structure.graph.shape)
         node_of = np.repeat(np.arange(structure.node_count), structure.widths)
         pattern = graph[node_of][:, node_of]
-        threads = max(min(os.cpu_count() or 1, structure.size // _LEAST_PER_THREAD), 1)
+        threads = max(min(cores(), structure.size // LEAST_UNKNOWNS_PER_THREAD), 1)
         group_of = labels[node_of] % threads
         self._groups = [_Group(np.flatnonzero(group_of == g), pattern) for g in np.unique(group_of)]
         self._pool = ThreadPoolExecutor(len(self._groups))

@@ -6,10 +6,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from .._backend import separate_kernels
 from .._linear.cg import Iterative
 from .._linear.system import NeedsStructure, System
 from .._problem.problem import Lineariser, Operator
@@ -67,8 +67,8 @@ class Schur(Iterative, NeedsStructure):
         rhs, complete = reduction.reduce(system.rhs)
         if not rhs.size:
             return complete(rhs), count(0)
-        # XLA takes a loop over so short a vector for a tiny one, and makes it one slow kernel.
-        with set_xla_metadata(xla_cpu_small_call="false"):
+        # The reduced vector is short, but each product with it passes over the whole Jacobian.
+        with separate_kernels():
             step, steps = self._iterate(system, reduction.apply, rhs, reduction.precondition)
         return complete(step), steps
 

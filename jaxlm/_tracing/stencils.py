@@ -11,17 +11,14 @@ import jax
 from jax import lax
 from jax.extend.core import JaxprEqn
 
+from .._backend import LEAST_STORED_STAGE
 from .interpret import evaluate, interpret
 
-_LEAST_SIZE = 512
 _LOOP_BODIES = {"scan": "jaxpr", "while": "body_jaxpr"}
 
 
 def with_stored_stages(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """The same function, with a barrier to fusion around each shift of a large array."""
-    # Older compilers drop barriers before they fuse.
-    if jax.default_backend() != "cpu" or jax.__version_info__ < (0, 12):
-        return function
 
     def stored(x: Any) -> Any:
         program, shapes = jax.make_jaxpr(lambda x: function(x), return_shape=True)(x)
@@ -40,7 +37,9 @@ def _store(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
         )
         if not new.consts:
             equation = equation.replace(params=equation.params | {_LOOP_BODIES[name]: new})
-    is_large = any(getattr(result.aval, "size", 0) >= _LEAST_SIZE for result in equation.outvars)
+    is_large = any(
+        getattr(result.aval, "size", 0) >= LEAST_STORED_STAGE for result in equation.outvars
+    )
     if name == "slice" and is_large:
         operands = lax.optimization_barrier(operands)
     results = evaluate(equation, *operands)

@@ -13,19 +13,6 @@ from jaxtyping import Array
 
 from .._util.arrays import Flag, Tree, select
 
-# What the chunk in hand may occupy. A CPU wants it in cache; an accelerator wants it wide.
-_CPU_CHUNK_BYTES = 2**19
-_ACCELERATOR_CHUNK_BYTES = 2**28
-
-
-def chunk_width(bytes_per_lane: int) -> int:
-    """How many problems to work on at once."""
-    if jax.default_backend() != "cpu":
-        return max(_ACCELERATOR_CHUNK_BYTES // bytes_per_lane, 1)
-    # A few lanes share each kernel launch even when one alone overflows the cache.
-    fewest = min(max(32 * _CPU_CHUNK_BYTES // bytes_per_lane, 1), 16)
-    return max(min(_CPU_CHUNK_BYTES // bytes_per_lane // 16 * 16, 512), fewest)
-
 
 @custom_vmap
 def any_lane(flag: Flag) -> Flag:

@@ -1,0 +1,75 @@
+"""Everything that depends on the platform or on XLA's version, each with its reason.
+
+None of it changes what is computed. The thresholds were measured on x86 CPUs with JAX 0.10 and
+0.12. Those for accelerators are estimates, since nothing has been run on one.
+"""
+
+import contextlib
+import os
+
+import jax
+import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
+
+# A LAPACK call for each matrix of a batch costs several times the arithmetic of a matrix this
+# small, so its elimination is written out.
+LARGEST_UNROLLED_MATRIX = 8
+# Up to this width, a product with a sparse Jacobian's blocks is written as a sum of slices, which
+# XLA fuses with its neighbours. It cannot fuse a `dot`.
+LARGEST_UNROLLED_BLOCK = 16
+# Up to this many unknowns, multiplying the Jacobian's columns in pairs beats copying them into a
+# matrix for a library call.
+MOST_PAIRWISE_COLUMNS = 7
+# The running sums of one pass over the residuals should all stay in vector registers.
+SUMS_PER_PASS = 7
+# Panels of about this width skip most zeros of a triangular matrix and still keep BLAS busy.
+PANEL_WIDTH = 100
+# A smaller array is recomputed in cache faster than it is stored and read back.
+LEAST_STORED_STAGE = 512
+# With less work than this, starting a thread costs more than it saves.
+LEAST_PROBLEMS_PER_THREAD = 256
+LEAST_UNKNOWNS_PER_THREAD = 10_000
+
+# What the problems in hand may occupy. A CPU wants them in its cache, an accelerator wants many.
+_CPU_CHUNK_BYTES = 2**19
+_ACCELERATOR_CHUNK_BYTES = 2**28
+# Chunks are a multiple of the widest vector register, and gain nothing beyond 512 lanes.
+_CPU_VECTOR_LANES, _MOST_CPU_LANES = 16, 512
+
+
+def is_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def cores() -> int:
+    """The cores that this process may use. XLA runs one loop on only one of them."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def lanes_that_fit(bytes_per_lane: int) -> int:
+    """How many problems of this size to work on at once."""
+    if not is_cpu():
+        return max(_ACCELERATOR_CHUNK_BYTES // bytes_per_lane, 1)
+    in_cache = _CPU_CHUNK_BYTES // bytes_per_lane // _CPU_VECTOR_LANES * _CPU_VECTOR_LANES
+    # Even when they overflow the cache, a few lanes gain by sharing each kernel launch.
+    fewest = min(max(32 * _CPU_CHUNK_BYTES // bytes_per_lane, 1), _CPU_VECTOR_LANES)
+    return max(min(in_cache, _MOST_CPU_LANES), fewest)
+
+
+def barriers_keep_stages_stored() -> bool:
+    """Only the CPU compiler recomputes stencils, and before JAX 0.12 it ignores the barriers."""
+    return is_cpu() and jax.__version_info__ >= (0, 12)
+
+
+def separate_kernels() -> contextlib.AbstractContextManager[None]:
+    """Keep XLA from compiling a loop as one kernel.
+
+    It does that to any loop whose state is small, which is slow if the body does much work.
+    """
+    return set_xla_metadata(xla_cpu_small_call="false")
+
+
+def aligned_bytes(length: int) -> np.ndarray:
+    """A buffer that starts on a cache line, which JAX on a CPU adopts without a copy."""
+    raw = np.empty(length + 64, np.uint8)
+    return raw[-raw.ctypes.data % 64 :][:length]
