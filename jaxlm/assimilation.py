@@ -11,11 +11,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ._fitting.whitening import SquareRoot, square_root
 from ._methods.lm import LM
-from ._problem.inputs import as_data
 from ._solution import Solution
 from ._solve.single import least_squares, with_defaults
 from ._util.arrays import matmul
 from ._util.checks import check_count, check_type
+from ._util.data import as_data
 
 __all__ = ["Analysis", "FourDVar"]
 

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._problem.inputs import as_arguments, presented, split_start
 from .._problem.losses import Loss, as_loss, cost_of, reweigh
 from .._solution import Solution
+from .._solve.arguments import as_arguments
 from .._solve.assemble import function_residual
+from .._solve.start import Start, checked_start
 from .._sparse.terms import SparseProblem
 from .._tracing.cache import compiled
 from .._transforms.autodiff import jacobian
@@ -52,14 +53,14 @@ def covariance(
         raise TypeError("`x` must be the parameters, `solution.x`, not the whole Solution.")
     number = None if observations is None else jnp.asarray(observations)
     return compiled(
-        _covariance, fn, *split_start(x), as_arguments(args), absolute_sigma, number, as_loss(loss)
+        _covariance, fn, checked_start(x), as_arguments(args), absolute_sigma, number, as_loss(loss)
     )
 
 
 def _covariance(
-    fn: Any, unknowns: Any, rest: Any, args: Any, absolute: bool, number: Any, loss: Loss | None
+    fn: Any, start: Start, args: Any, absolute: bool, number: Any, loss: Loss | None
 ) -> Matrix:
-    residual, _, x, _ = function_residual(fn, presented(unknowns), rest, args, has_aux=False)
+    residual, _, x, _ = function_residual(fn, start, args, has_aux=False)
 
     def flat(x: Array) -> Array:
         return jnp.concatenate([piece.ravel() for piece in residual.pieces(x)])

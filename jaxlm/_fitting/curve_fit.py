@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._problem.inputs import as_data
 from .._problem.losses import Loss, as_loss
 from .._solution import Status
 from .._solve.single import least_squares
 from .._util.arrays import is_traced
 from .._util.checks import check_count, check_range
+from .._util.data import as_data
 from .covariance import covariance
 from .whitening import SquareRoot, square_root
 

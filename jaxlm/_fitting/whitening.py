@@ -11,8 +11,8 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
 from .._linear.matrices import restrict_matrix
-from .._problem.inputs import as_data
 from .._util.arrays import is_traced, matmul
+from .._util.data import as_data
 
 
 class SquareRoot(eqx.Module):

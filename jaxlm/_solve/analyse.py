@@ -16,7 +16,6 @@ from .._methods.lm import LM
 from .._methods.scaling import MOST_GUARDED
 from .._methods.singular_scaling import SingularScalingLM
 from .._methods.split import Split
-from .._problem.inputs import as_data
 from .._sparse.banded import Banded, bandwidth
 from .._sparse.direct import Direct, HostSolver
 from .._sparse.residual import Model
@@ -29,11 +28,6 @@ from .options import Options
 # The most multiplications to spend on one factorisation: in general, and for a pose graph.
 _BUDGET = 3e7
 _CHAINED_BUDGET = 2e10
-
-
-def as_start(fn: Any, x0: Any) -> Any:
-    """A sparse problem's variables are tables, even when they are written as lists."""
-    return as_data(x0) if isinstance(fn, SparseProblem) else x0
 
 
 def analyse(fn: Any, unknowns: Any, options: Options) -> tuple[Any, Options]:

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import DTypeLike
 
 from .._backend import barriers_keep_stages_stored
 from .._linear.cg import CG
@@ -15,13 +16,6 @@ from .._loop.progress import Progress
 from .._loop.step import Task
 from .._loop.stopping import Stopping
 from .._problem.bounds import Box
-from .._problem.inputs import (
-    check_residual,
-    flat_coordinates,
-    spread_bound,
-    with_rest,
-    working_dtype,
-)
 from .._problem.matrix_free import MatrixFree
 from .._problem.problem import Coordinates, FunctionResidual, Problem, Residual, real_pieces
 from .._sparse.blocks import Blocks
@@ -30,7 +24,9 @@ from .._tracing.stencils import with_stored_stages
 from .._tracing.traced import Traced, primitives
 from .._transforms.autodiff import find_modes
 from .._util.arrays import Flag, Vector
+from .arguments import spread_bound
 from .options import Options
+from .start import Start
 
 # Beyond these a dense Jacobian costs more than the CG iterations that it saves.
 _ALWAYS_DENSE = 32
@@ -39,35 +35,37 @@ _MOST_DENSE_ENTRIES = 2**24
 
 
 def assemble(
-    fn: Any, start: Any, rest: Any, args: tuple[Any, ...], options: Options
+    fn: Any, start: Start, args: tuple[Any, ...], options: Options
 ) -> tuple[Task, Coordinates]:
     solver = options.linear_solver
     if isinstance(fn, Model):
-        residual, coordinates, x0, eps = _sparse_residual(fn, start, args)
+        residual, coordinates, x0, eps = _sparse_residual(fn, start.presented, args)
         losses, movable, lineariser = fn.losses, fn.indices.movable, solver._lineariser()
         lineariser = Blocks() if isinstance(lineariser, MatrixFree) else lineariser
     else:
-        residual, coordinates, x0, eps = function_residual(fn, start, rest, args, options.has_aux)
+        residual, coordinates, x0, eps = function_residual(fn, start, args, options.has_aux)
         solver = solver or _default_solver(residual, x0.size)
         losses, movable, lineariser = (
             [options.loss] * len(residual.sizes),
             None,
             solver._lineariser(),
         )
-    box = _box(options.bounds, start, coordinates)
+    box = _box(options.bounds, start.presented, coordinates)
     problem = Problem(residual, losses, x0, box, movable, lineariser, eps)
     return _task(problem, solver, coordinates, options), coordinates
 
 
 def function_residual(
-    fn: Callable[..., Any], start: Any, rest: Any, args: tuple[Any, ...], has_aux: bool
+    fn: Callable[..., Any], start: Start, args: tuple[Any, ...], has_aux: bool
 ) -> tuple[Residual, Coordinates, Vector, float]:
     """The traced residual, its coordinates, the start in them, and its precision."""
-    shapes = jax.eval_shape(lambda x: _outputs(fn, with_rest(x, rest), args, has_aux)[0], start)
-    check_residual(shapes)
-    dtype, eps = working_dtype(start, shapes)
-    coordinates = flat_coordinates(start, rest, dtype)
-    x0 = coordinates.ravel(start)
+    given = start.presented
+    shapes = jax.eval_shape(lambda x: _outputs(fn, start.with_rest(x), args, has_aux)[0], given)
+    if not sum(leaf.size for leaf in jax.tree.leaves(shapes)):
+        raise ValueError(f"`fn` returned an empty residual ({shapes}). It must return arrays.")
+    dtype, eps = _working_dtype(given, shapes)
+    coordinates = start.coordinates(dtype)
+    x0 = coordinates.ravel(given)
 
     def of_vector(x: Vector) -> tuple[Any, Any]:
         return _outputs(fn, coordinates.unravel(x), args, has_aux)
@@ -83,10 +81,19 @@ def _sparse_residual(
 ) -> tuple[Residual, Coordinates, Vector, float]:
     # Under the user's jit the indices are constants, and XLA would spend minutes folding them.
     model = eqx.tree_at(lambda m: m.indices, model, jax.lax.optimization_barrier(model.indices))
-    dtype, eps = working_dtype(start, model.shapes(start, args))
+    dtype, eps = _working_dtype(start, model.shapes(start, args))
     coordinates = model.coordinates(dtype)
     x0 = coordinates.ravel(start)
     return SparseResidual(model, x0, args), coordinates, x0, eps
+
+
+def _working_dtype(start: Any, residual: Any) -> tuple[DTypeLike, float]:
+    """The dtype to solve in, as JAX would promote it, and the residual's precision."""
+    pieces = jax.eval_shape(real_pieces, residual)
+    dtype = jnp.result_type(*jax.tree.leaves(start), *pieces, float)
+    dtype = jnp.promote_types(dtype, jnp.float32)
+    rounded = [p.dtype for p in pieces if jnp.issubdtype(p.dtype, jnp.floating) and not p.weak_type]
+    return dtype, max(float(jnp.finfo(d).eps) for d in [dtype, *rounded])
 
 
 def _task(problem: Problem, solver: LinearSolver, x: Coordinates, options: Options) -> Task:

@@ -11,14 +11,15 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 from jax.sharding import Mesh, PartitionSpec
 
-from .._problem.inputs import as_arguments, map_prefix, presented, split_start
 from .._solution import Solution
 from .._sparse.terms import SparseProblem
 from .._tracing.cache import compiled
 from .._util.checks import check_type
-from .analyse import analyse, as_start
+from .analyse import analyse
+from .arguments import as_arguments, map_prefix
 from .options import Options, checked
 from .single import finish, solve, with_defaults
+from .start import Start, checked_start
 from .streaming import in_pieces
 
 
@@ -52,12 +53,13 @@ def least_squares_batch(
     settings = checked(
         Options(**with_defaults("least_squares_batch", options), chunk_size=chunk_size)
     )
-    unknowns, rest = split_start(as_start(fn, x0))
-    mapped, shared = _split_inputs((unknowns, as_arguments(args)), in_axes)
+    start = checked_start(x0, is_sparse=isinstance(fn, SparseProblem))
+    mapped, shared = _split_inputs((start.unknowns, as_arguments(args)), in_axes)
 
     one = jax.tree.map(lambda a: np.broadcast_to(np.zeros((), a.dtype), a.shape[1:]), mapped[0])
     one = eqx.combine(one, shared[0])
-    mapped_bounds, shared_bounds = _split_bounds(settings.bounds, jax.eval_shape(presented, one))
+    shapes = jax.eval_shape(lambda x: Start(unknowns=x, rest=None).presented, one)
+    mapped_bounds, shared_bounds = _split_bounds(settings.bounds, shapes)
     mapped, shared = (*mapped, mapped_bounds), (*shared, shared_bounds)
     sizes = {len(leaf) for leaf in jax.tree.leaves(mapped)}
     if len(sizes) != 1:
@@ -69,13 +71,13 @@ def least_squares_batch(
 
     def run(piece: Any, progress: bool) -> Solution:
         chosen = settings._replace(progress=progress)
-        return compiled(_solve_all, fn, piece, shared, rest, chosen, mesh)
+        return compiled(_solve_all, fn, piece, shared, start.rest, chosen, mesh)
 
     if _is_transformed():
         solution = run(mapped, settings.progress)
     else:
         solution = in_pieces(run, mapped, settings.progress, threads=mesh is None)
-    return finish(solution, rest, settings.throw)
+    return finish(solution, start, settings.throw)
 
 
 def _is_transformed() -> bool:
@@ -126,7 +128,7 @@ def _solve_all(
     @jax.vmap
     def solve_each(own: Any) -> Solution:
         unknowns, args, bounds = eqx.combine(own, shared)
-        return solve(fn, unknowns, rest, args, options._replace(bounds=bounds))
+        return solve(fn, Start(unknowns=unknowns, rest=rest), args, options._replace(bounds=bounds))
 
     if mesh is None:
         return solve_each(mapped)

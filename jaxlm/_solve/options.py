@@ -9,10 +9,10 @@ import numpy as np
 from .._derivatives.adjoint import Adjoint
 from .._linear.system import LinearSolver, NeedsStructure
 from .._methods.method import Method
-from .._problem.inputs import as_data
 from .._problem.losses import as_loss
 from .._util.arrays import is_traced
 from .._util.checks import check_count, check_range, check_type
+from .._util.data import as_data
 
 
 class Options(NamedTuple):

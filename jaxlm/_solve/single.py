@@ -15,16 +15,17 @@ from .._loop.queue import default_width
 from .._loop.stopping import first_of
 from .._methods.lm import LM
 from .._methods.method import Method
-from .._problem.inputs import as_arguments, presented, restored, split_start, unknowns_in, with_rest
 from .._problem.losses import Loss
 from .._problem.problem import real_pieces
 from .._solution import Solution, Status
 from .._sparse.terms import SparseProblem
 from .._tracing.cache import compiled
 from .._util.arrays import is_traced
-from .analyse import analyse, as_start
+from .analyse import analyse
+from .arguments import as_arguments
 from .assemble import assemble
 from .options import Options, checked
+from .start import Start, checked_start
 
 
 def least_squares(
@@ -94,10 +95,10 @@ def least_squares(
             throw,
         )
     )
-    unknowns, rest = split_start(as_start(fn, x0))
-    fn, options = analyse(fn, unknowns, options)
-    solution = compiled(solve, fn, unknowns, rest, as_arguments(args), options)
-    return finish(solution, rest, throw)
+    start = checked_start(x0, is_sparse=isinstance(fn, SparseProblem))
+    fn, options = analyse(fn, start.unknowns, options)
+    solution = compiled(solve, fn, start, as_arguments(args), options)
+    return finish(solution, start, throw)
 
 
 def with_defaults(caller: str, options: dict[str, Any]) -> dict[str, Any]:
@@ -108,10 +109,9 @@ def with_defaults(caller: str, options: dict[str, Any]) -> dict[str, Any]:
     return defaults | options
 
 
-def solve(fn: Any, unknowns: Any, rest: Any, args: tuple[Any, ...], options: Options) -> Solution:
+def solve(fn: Any, start: Start, args: tuple[Any, ...], options: Options) -> Solution:
     """One problem, while tracing. Its `x` holds the unknowns alone."""
-    start = presented(unknowns)
-    task, coordinates = assemble(fn, start, rest, args, options)
+    task, coordinates = assemble(fn, start, args, options)
     width = options.chunk_size or default_width(task.problem)
     result, outputs = options.adjoint._run(task, width, options.throw)
 
@@ -124,7 +124,7 @@ def solve(fn: Any, unknowns: Any, rest: Any, args: tuple[Any, ...], options: Opt
         (underflow, Status.STALLED), (perfect, Status.PRECISION_FLOOR), (True, result.status)
     )
     return Solution(
-        x=restored(unknowns_in(coordinates.unravel(outputs.x), start), unknowns),
+        x=start.returned(coordinates.unravel(outputs.x)),
         cost=outputs.cost,
         residual=outputs.residual,
         grad_norm=result.grad_norm,
@@ -136,7 +136,7 @@ def solve(fn: Any, unknowns: Any, rest: Any, args: tuple[Any, ...], options: Opt
     )
 
 
-def finish(solution: Solution, rest: Any, throw: bool) -> Solution:
+def finish(solution: Solution, start: Start, throw: bool) -> Solution:
     """Raise on failure if asked to, and put back the parts of `x0` that were not unknowns."""
     if throw and is_traced(solution.status):
         failures = [Status(-code) for code in range(1 - min(Status))]
@@ -144,6 +144,6 @@ def finish(solution: Solution, rest: Any, throw: bool) -> Solution:
         solution = eqx.branched_error_if(solution, ~solution.success, -solution.status, messages)
     elif throw and not np.all(solution.success):
         raise RuntimeError(f"The solve failed. {solution.message}")
-    if not jax.tree.leaves(rest):
+    if not jax.tree.leaves(start.rest):
         return solution
-    return eqx.tree_at(lambda s: s.x, solution, with_rest(solution.x, rest))
+    return eqx.tree_at(lambda s: s.x, solution, start.with_rest(solution.x))

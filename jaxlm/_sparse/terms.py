@@ -8,10 +8,10 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._problem.inputs import as_data
 from .._problem.losses import Loss, as_loss
 from .._util.arrays import is_traced
 from .._util.checks import check_type
+from .._util.data import as_data
 
 
 class NamedArrays:

@@ -1,0 +1,59 @@
+"""The arguments that follow the structure of another: `args`, `in_axes` and `bounds`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._util.data import as_data
+
+_ADVICE = {
+    "bounds": "Give an entry for every part of `x0`, with None where there is no bound.",
+    "in_axes": "It follows the pair `(x0, args)`, as in `in_axes=(None, (None, 0))`.",
+}
+
+
+def as_arguments(args: Any) -> tuple[Any, ...]:
+    if not isinstance(args, tuple | list):
+        raise TypeError(
+            f"`args` must be a tuple, such as `args=(data,)`, not {type(args).__name__}."
+        )
+    return as_data(tuple(args))
+
+
+def _children(tree: Any) -> tuple[list[Any], Any]:
+    return jax.tree.flatten(tree, is_leaf=lambda node: node is not tree)
+
+
+def map_prefix(function: Callable[[Any, Any], Any], prefix: Any, tree: Any, name: str) -> Any:
+    """`function(part of prefix, leaf)` for each leaf of `tree`."""
+    if tree is None:
+        return None
+    if prefix is None or jax.tree_util.all_leaves([prefix]) or jax.tree_util.all_leaves([tree]):
+        return jax.tree.map(lambda leaf: function(prefix, leaf), tree)
+    (parts, kind), (subtrees, structure) = _children(prefix), _children(tree)
+    in_order = type(prefix) in (list, tuple) and isinstance(tree, list | tuple)
+    if kind != structure and not (in_order and len(parts) == len(subtrees)):
+        raise ValueError(
+            f"`{name}` has the structure {kind} where {structure} is needed. {_ADVICE[name]}"
+        )
+    pairs = zip(parts, subtrees, strict=True)
+    return jax.tree.unflatten(structure, [map_prefix(function, *pair, name) for pair in pairs])
+
+
+def spread_bound(bound: Any, start: Any, missing: float) -> Any:
+    """One side of `bounds`, with a value for every unknown."""
+
+    def spread(value: Any, leaf: Array) -> Array:
+        try:
+            return jnp.broadcast_to(jnp.asarray(missing if value is None else value), leaf.shape)
+        except (ValueError, TypeError) as error:
+            shape = jax.tree.map(np.shape, value)
+            raise ValueError(
+                f"`bounds` has shape {shape} for a part of `x0` of shape {leaf.shape}."
+            ) from error
+
+    return map_prefix(spread, bound, start, "bounds")
