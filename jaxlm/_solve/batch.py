@@ -17,7 +17,7 @@ from .._tracing.cache import compiled
 from .._util.checks import check_type
 from .analyse import analyse
 from .arguments import as_arguments, map_prefix
-from .options import Options, checked
+from .options import Options, checked_options
 from .single import finish, solve, with_defaults
 from .start import Start, checked_start
 from .streaming import in_pieces
@@ -50,9 +50,8 @@ def least_squares_batch(
             differs across the batch.
     """
     check_type("mesh", mesh, (Mesh, type(None)), "a jax.sharding.Mesh")
-    settings = checked(
-        Options(**with_defaults("least_squares_batch", options), chunk_size=chunk_size)
-    )
+    keywords = with_defaults("least_squares_batch", options)
+    settings = checked_options(**keywords, chunk_size=chunk_size)
     start = checked_start(x0, is_sparse=isinstance(fn, SparseProblem))
     mapped, shared = _split_inputs((start.unknowns, as_arguments(args)), in_axes)
 

@@ -5,27 +5,30 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike, PyTree
 
 from .._derivatives.adjoint import Adjoint
 from .._linear.system import LinearSolver, NeedsStructure
 from .._methods.method import Method
-from .._problem.losses import as_loss
+from .._problem.losses import Loss, as_loss
 from .._util.arrays import is_traced
 from .._util.checks import check_count, check_range, check_type
 from .._util.data import as_data
 
 
 class Options(NamedTuple):
-    method: Any
-    linear_solver: Any
+    """The keywords of `least_squares`, and the `chunk_size` of a batch."""
+
+    method: Method | NeedsStructure
+    linear_solver: LinearSolver | NeedsStructure | None
     adjoint: Adjoint
-    bounds: tuple[Any, Any] | None
-    loss: Any
-    ftol: Any
-    xtol: Any
-    gtol: Any
+    bounds: tuple[PyTree, PyTree] | None
+    loss: Loss | None
+    ftol: ArrayLike | None
+    xtol: ArrayLike | None
+    gtol: ArrayLike | None
     max_steps: int | None
-    stop_when: Callable[[Any, Any], Any] | None
+    stop_when: Callable[[PyTree, PyTree], ArrayLike] | None
     has_aux: bool
     history: bool
     progress: bool
@@ -33,9 +36,9 @@ class Options(NamedTuple):
     chunk_size: int | None = None
 
 
-def checked(options: Options) -> Options:
+def checked_options(*, loss: Loss | str | None, **keywords: Any) -> Options:
     """The options with their numbers as arrays, so that new values need no new compilation."""
-    nothing = type(None)
+    options, nothing = Options(loss=as_loss(loss), **keywords), type(None)
     check_type("method", options.method, (Method, NeedsStructure), "a method such as jaxlm.LM()")
     check_type(
         "linear_solver",
@@ -58,9 +61,9 @@ def checked(options: Options) -> Options:
         if not isinstance(bounds, tuple | list) or len(bounds) != 2:
             raise ValueError(f"`bounds` must be a pair (lower, upper), not {bounds!r}")
         bounds = _bound(bounds[0]), _bound(bounds[1])
-    return options._replace(bounds=bounds, loss=as_loss(options.loss), **tolerances)
+    return options._replace(bounds=bounds, **tolerances)
 
 
-def _bound(side: Any) -> Any:
+def _bound(side: PyTree) -> PyTree:
     # Lists stay lists here: they may follow the structure of `x0` rather than one array's shape.
     return jax.tree.map(lambda v: np.float64(v) if type(v) in (int, float) else as_data(v), side)

@@ -24,7 +24,7 @@ from .._util.arrays import is_traced
 from .analyse import analyse
 from .arguments import as_arguments
 from .assemble import assemble
-from .options import Options, checked
+from .options import Options, checked_options
 from .start import Start, checked_start
 
 
@@ -77,23 +77,21 @@ def least_squares(
         progress: Whether to show a progress bar.
         throw: Whether a failed solve raises, rather than only setting `Solution.status`.
     """
-    options = checked(
-        Options(
-            method,
-            linear_solver,
-            adjoint,
-            bounds,
-            loss,
-            ftol,
-            xtol,
-            gtol,
-            max_steps,
-            stop_when,
-            has_aux,
-            history,
-            progress,
-            throw,
-        )
+    options = checked_options(
+        method=method,
+        linear_solver=linear_solver,
+        adjoint=adjoint,
+        bounds=bounds,
+        loss=loss,
+        ftol=ftol,
+        xtol=xtol,
+        gtol=gtol,
+        max_steps=max_steps,
+        stop_when=stop_when,
+        has_aux=has_aux,
+        history=history,
+        progress=progress,
+        throw=throw,
     )
     start = checked_start(x0, is_sparse=isinstance(fn, SparseProblem))
     fn, options = analyse(fn, start.unknowns, options)
