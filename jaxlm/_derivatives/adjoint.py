@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 
-from .._loop.step import Result, Task
+from .._loop.task import Result, Task
 from .._problem.problem import Problem
 from .._util.arrays import Scalar, Vector
 
@@ -27,5 +27,5 @@ def outputs_at(problem: Problem, x: Vector) -> Outputs:
 
 class Adjoint(eqx.Module):
     @abc.abstractmethod
-    def _run(self, task: Task, width: int, throw: bool) -> tuple[Result, Outputs]:
-        """Solve, `width` problems at a time under `vmap`, with derivatives attached."""
+    def _run(self, task: Task, throw: bool) -> tuple[Result, Outputs]:
+        """Solve, with derivatives attached."""

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from .._loop import queue as _queue
-from .._loop.step import Result, Task
+from .._loop import queue
+from .._loop.task import Result, Task
 from .._problem.dense import Dense
 from .._problem.problem import Problem
 from .._solution import could_start
@@ -43,15 +43,15 @@ class Implicit(Adjoint):
         if self.hessian not in ("exact", "gauss_newton"):
             raise ValueError(f"`hessian` must be 'exact' or 'gauss_newton', not {self.hessian!r}")
 
-    def _run(self, task: Task, width: int, throw: bool) -> tuple[Result, Outputs]:
+    def _run(self, task: Task, throw: bool) -> tuple[Result, Outputs]:
         arrays, static = eqx.partition(task, eqx.is_array)
 
         @jax.custom_jvp
         def solve(arrays: Task) -> tuple[Result, Outputs]:
             task = eqx.combine(arrays, static)
-            result = _queue.solve(task, width)
+            result = queue.solve(task)
             return result, in_chunks(
-                lambda pair: outputs_at(*pair), (task.problem, result.x), width
+                lambda pair: outputs_at(*pair), (task.problem, result.x), task.chunking.width
             )
 
         @functools.partial(solve.defjvp, symbolic_zeros=True)
@@ -65,7 +65,7 @@ class Implicit(Adjoint):
                 lambda moving: [quarantine(healthy, a) for a in moving], (inputs,), (changes,)
             )[1]
             try:
-                moved = self._tangents(task, x, with_inputs, inputs, changes, width, throw)
+                moved = self._tangents(task, x, with_inputs, inputs, changes, throw)
             except UNDIFFERENTIABLE as error:
                 if all(task.problem.residual.modes):
                     raise
@@ -84,7 +84,6 @@ class Implicit(Adjoint):
         with_inputs: Callable[[list[Any]], Problem],
         inputs: list[Any],
         changes: list[Any],
-        width: int,
         throw: bool,
     ) -> Outputs:
         problem, modes = task.problem, task.problem.residual.modes
@@ -104,7 +103,9 @@ class Implicit(Adjoint):
         inverse: Callable[[Vector], Vector]
         frozen, parts = _frozen((hessian, task))
         if isinstance(problem.lineariser, Dense):
-            inverse = functools.partial(matmul, in_chunks(pseudo_inverse, frozen, width))
+            inverse = functools.partial(
+                matmul, in_chunks(pseudo_inverse, frozen, task.chunking.width)
+            )
         else:
             inverse = minimum_norm_solver(frozen, parts.solver, self.max_steps, throw)
         d_held, d_gradient = transposable_jvp(held_and_gradient, inputs, changes, modes)

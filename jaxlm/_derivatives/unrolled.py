@@ -6,9 +6,9 @@ import equinox as eqx
 import jax
 from jax import lax
 
-from .._loop import step as _loop
-from .._loop.step import Result, Task
+from .._loop.step import run, start
 from .._loop.stopping import input_status
+from .._loop.task import Result, Task
 from .._solution import Status
 from .._transforms.lanes import quarantine
 from .._util.arrays import count, select
@@ -22,7 +22,7 @@ class Unrolled(Adjoint):
     the dependence on `x0`. Memory grows as the square root of `max_steps`.
     """
 
-    def _run(self, task: Task, width: int, throw: bool) -> tuple[Result, Outputs]:
+    def _run(self, task: Task, throw: bool) -> tuple[Result, Outputs]:
         if task.progress is not None:
             raise ValueError("`progress` cannot be used with `Unrolled()`, which repeats steps.")
         task = dataclasses.replace(task, reversible=True)
@@ -33,8 +33,8 @@ class Unrolled(Adjoint):
         healthy = fault == Status.RUNNING.value
 
         task = eqx.combine(jax.tree.map(lambda a: quarantine(healthy, a), arrays), static)
-        result = _loop.run(task)
+        result = run(task)
         outputs = outputs_at(task.problem, result.x)
-        failure = Result(first.x, first.grad_norm, count(0), fault, _loop.start(frozen).history)
+        failure = Result(first.x, first.grad_norm, count(0), fault, start(frozen).history)
         result = lax.stop_gradient(select(healthy, result, failure))
         return result, select(healthy, outputs, outputs_at(frozen.problem, first.x))

@@ -1,7 +1,5 @@
 """The Cauchy step."""
 
-from .._problem.matrix_free import MatrixFree
-from .._problem.problem import Lineariser
 from .._util.arrays import Count, Vector, count, divide, inner
 from .system import LinearSolver, System
 
@@ -12,9 +10,6 @@ class CauchyStep(LinearSolver):
     One product a step, and the slow convergence of gradient descent: it is the least that the
     convergence theory asks of a step.
     """
-
-    def _lineariser(self) -> Lineariser:
-        return MatrixFree()
 
     def _solve(self, system: System) -> tuple[Vector, Count]:
         direction = system.rhs

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from .._problem.matrix_free import MatrixFree
-from .._problem.problem import Coordinates, Lineariser, Operator, Problem
+from .._problem.problem import Coordinates, Operator, Problem
 from .._util.arrays import Count, Vector
 from .._util.checks import check_count, check_range, check_type
 from .krylov import conjugate_gradient
@@ -67,9 +67,6 @@ class CG(Iterative):
         kinds = Preconditioner, NeedsStructure, Callable, type(None)
         check_type("preconditioner", preconditioner, kinds, "a function or jaxlm.Nystrom()")
         self.preconditioner, self.max_steps, self.rtol = preconditioner, max_steps, rtol
-
-    def _lineariser(self) -> Lineariser:
-        return MatrixFree()
 
     def _prepare(self, problem: Problem, coordinates: Coordinates) -> "CG":
         if not callable(self.preconditioner):

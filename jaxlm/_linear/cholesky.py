@@ -3,7 +3,6 @@
 import math
 
 from .._problem.dense import Gram
-from .._problem.problem import Lineariser
 from .._util.arrays import Count, Vector, count
 from .matrices import diagonal_matrix, restrict_matrix, solve_positive
 from .system import LinearSolver, System
@@ -12,12 +11,9 @@ from .system import LinearSolver, System
 class Cholesky(LinearSolver):
     """Solve (JᵀJ + γLᵀL)s = −g directly. The fastest choice up to a few hundred unknowns."""
 
-    def _lineariser(self) -> Lineariser:
-        return Gram()
-
     def _solve(self, system: System) -> tuple[Vector, Count]:
         matrix = system.point.jacobian + system.damping * system.metric.squared_matrix()
         matrix += diagonal_matrix(system.safeguard(1 + math.sqrt(len(matrix))))
-        batched = bool(system.problem.lineariser == Gram(in_batch=True))
+        batched = isinstance(form := system.problem.lineariser, Gram) and form.in_batch
         step = solve_positive(restrict_matrix(matrix, system.free), system.rhs[:, None], batched)
         return step[:, 0], count(0)

@@ -3,8 +3,6 @@
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from .._problem.dense import Triangular
-from .._problem.problem import Lineariser
 from .._util.arrays import Count, Vector, count, matmul, root
 from .matrices import diagonal_matrix
 from .system import LinearSolver, System
@@ -16,9 +14,6 @@ class QR(LinearSolver):
     Slower than `Cholesky`, but it resolves Jacobians with condition numbers up to 1/ε and not
     1/√ε, which matters most in float32.
     """
-
-    def _lineariser(self) -> Lineariser:
-        return Triangular()
 
     def _solve(self, system: System) -> tuple[Vector, Count]:
         factor, n = system.point.jacobian, system.gradient.size

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._problem.problem import Coordinates, Lineariser, Operator, Point, Problem
+from .._problem.problem import Coordinates, Operator, Point, Problem
 from .._util.arrays import Count, Mask, Scalar, Vector, count, inner
 from .matrices import diagonal_matrix
 
@@ -107,10 +107,6 @@ class System:
 
 
 class LinearSolver(eqx.Module):
-    @abc.abstractmethod
-    def _lineariser(self) -> Lineariser:
-        """The form of Jacobian that this solver needs. Stored blocks can stand in for products."""
-
     def _prepare(self, problem: Problem, coordinates: Coordinates) -> "LinearSolver":
         """A copy in which any function of the user's is traced."""
         return self

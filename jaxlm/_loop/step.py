@@ -13,44 +13,23 @@ up a new problem at no extra cost.
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._linear.system import LinearSolver
 from .._methods.gain import judge
-from .._methods.method import Method, Proposal, Trial
+from .._methods.method import Proposal, Trial
 from .._problem.dense import Dense
-from .._problem.problem import Point, Problem
+from .._problem.problem import Point
 from .._solution import History, Status
 from .._transforms.lanes import when
 from .._transforms.loops import while_loop
-from .._util.arrays import Count, Flag, Scalar, Vector, count, divide, select
-from .progress import Progress
-from .stopping import Stopping, Watch, assess, first_of, outright_status
+from .._util.arrays import Count, Flag, Scalar, count, divide, select
+from . import watchdog
+from .stopping import Watch, assess, first_of, outright_status
+from .task import Result, Task
 
 _LOOSEST_FORCING = 0.1
-
-
-class Task(eqx.Module):
-    """A problem, and the parts that solve it."""
-
-    problem: Problem
-    method: Method
-    solver: LinearSolver
-    stopping: Stopping
-    history: bool = eqx.field(static=True)
-    progress: Progress | None = eqx.field(static=True)
-    reversible: bool = eqx.field(static=True)
-
-
-class Result(NamedTuple):
-    x: Vector
-    grad_norm: Scalar
-    steps: Count
-    status: Count
-    history: History | None
 
 
 class State(NamedTuple):
@@ -59,6 +38,7 @@ class State(NamedTuple):
     method: Any
     solver: Any
     watch: Watch
+    uphill_steps: Count
     steps: Count
     status: Count
     history: History | None
@@ -100,6 +80,7 @@ def start(task: Task) -> State:
         method=jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), task.method._init(point)),
         solver=task.solver._blank(task.problem),
         watch=Watch.blank(point.x),
+        uphill_steps=count(0),
         steps=count(-1),
         status=count(Status.RUNNING),
         history=history,
@@ -125,20 +106,32 @@ def step(task: Task, state: State) -> State:
     memory = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), memory, state.method)
 
     status = outright_status(stopping, problem, point)
-    detour = task.method._pursues(memory)
-    base = point if detour is False else select(jnp.asarray(detour), candidate, point)
-    proposal, kept = _propose(task, state, base, memory, _forcing(trial), status)
+    origin, uphill_steps, is_uphill = point, state.uphill_steps, jnp.asarray(False)
+    if limit := task.max_uphill_steps:
+        uphill_steps = jnp.where(steps == 0, 0, watchdog.count_uphill(uphill_steps, trial, limit))
+        is_uphill = watchdog.is_uphill(uphill_steps, limit)
+        origin, memory = select(is_uphill, (candidate, state.method), (point, memory))
+    proposal, kept = _propose(task, state, origin, memory, _forcing(trial), status)
 
     converged, watch = assess(*lax.stop_gradient((stopping, problem, trial, proposal, state.watch)))
     status = first_of(
         (status != Status.RUNNING.value, status),
-        ((converged != Status.RUNNING.value) & jnp.logical_not(detour), converged),
+        ((converged != Status.RUNNING.value) & ~is_uphill, converged),
         (steps >= stopping.max_steps, Status.MAX_STEPS),
     )
-    # A detour is judged by what was promised where it left.
-    promised = jnp.where(detour, state.proposal.predicted, proposal.predicted)
-    proposal = proposal._replace(predicted=promised)
-    return State(point, proposal, memory, kept, watch, steps, status, _record(state, trial))
+    # An excursion must in the end deliver the decrease that its first step predicted.
+    predicted = jnp.where(is_uphill, state.proposal.predicted, proposal.predicted)
+    return State(
+        point=point,
+        proposal=proposal._replace(predicted=predicted),
+        method=memory,
+        solver=kept,
+        watch=watch,
+        uphill_steps=uphill_steps,
+        steps=steps,
+        status=status,
+        history=_record(state, trial),
+    )
 
 
 def _propose(

@@ -14,7 +14,7 @@ from .._util.arrays import Flag, Scalar, Vector, divide, inner
 from .._util.checks import check_type
 from .damping import Bergou2017, Bergou2020, Damping, Nielsen, StepReport, ZhaoFan
 from .method import Method, Proposal, Trial, damped_step
-from .scaling import MOST_GUARDED, Scaling
+from .scaling import Scaling
 
 # Transtrum and Sethna's limit 2‖a‖ ≤ 1.5‖v‖ on the acceleration, squared.
 _ACCELERATION_LIMIT = 0.75**2
@@ -96,14 +96,7 @@ class LM(Method):
                 "`LM(geodesic=True)` needs forward-mode derivatives, which `fn` lacks because it "
                 "uses a custom_vjp. Use `LM()`."
             )
-        if isinstance(self.damping, Nielsen) and problem.start.size > MOST_GUARDED:
-            # In a large problem some part always objects to a tenfold cut, and steps are dear.
-            return eqx.tree_at(lambda method: method.damping.fastest, self, 1 / 3)
         return self
-
-    @property
-    def _default_max_steps(self) -> int:
-        return super()._default_max_steps if isinstance(self.damping, Nielsen) else 10_000
 
     def _init(self, point: Point) -> _State:
         scaling = Scaling.at(point) if self.scale else None

@@ -40,10 +40,6 @@ class Method(eqx.Module):
         """A copy in which any function of the user's is traced."""
         return self
 
-    @property
-    def _default_max_steps(self) -> int:
-        return 1000
-
     @abc.abstractmethod
     def _init(self, point: Point) -> Any: ...
 
@@ -56,10 +52,6 @@ class Method(eqx.Module):
 
     def _vetoes(self, state: Any, point: Point, candidate: Point) -> Flag | bool:
         """Whether to refuse a step whatever its gain."""
-        return False
-
-    def _pursues(self, state: Any) -> Flag | bool:
-        """Whether the next step starts from the point that was just rejected."""
         return False
 
     @abc.abstractmethod

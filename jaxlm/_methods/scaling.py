@@ -13,7 +13,7 @@ _EASY_STEPS = 8
 _RELATIVE_WEIGHT, _RELATIVE_LIMIT = 0.3, 1e4
 _COLLAPSE, _MOST_VETOES = 1e-3, 6
 # The safeguards look at the extreme unknown, which in a large problem says little of the rest.
-MOST_GUARDED = 64
+MOST_SAFEGUARDED_UNKNOWNS = 64
 
 
 class Scaling(NamedTuple):
@@ -35,7 +35,7 @@ class Scaling(NamedTuple):
     def diagonal(self, problem: Problem, point: Point) -> Vector:
         """D. In trouble, equal relative changes of the unknowns come to cost about the same."""
         norms, size = problem.residual.level(self.norms), jnp.abs(point.x)
-        if size.size <= MOST_GUARDED:
+        if size.size <= MOST_SAFEGUARDED_UNKNOWNS:
             relative = divide(_RELATIVE_WEIGHT * jnp.max(norms * size), size)
             norms = jnp.where(
                 self.troubled, jnp.clip(relative, norms, _RELATIVE_LIMIT * norms), norms
@@ -44,7 +44,7 @@ class Scaling(NamedTuple):
 
     def loses_an_unknown(self, point: Point, candidate: Point) -> Flag | bool:
         """Whether a column shrinks far faster than the residual. A few refusals, and it may."""
-        if point.x.size > MOST_GUARDED:
+        if point.x.size > MOST_SAFEGUARDED_UNKNOWNS:
             return False
         shrinkage = root(jnp.minimum(divide(candidate.cost, point.cost), 1))
         lost = candidate.column_norms < _COLLAPSE * shrinkage * point.restrict(point.column_norms)

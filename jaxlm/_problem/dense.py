@@ -19,9 +19,6 @@ from .._util.arrays import Scalar, Vector, matmul, root
 from .losses import reweigh
 from .problem import Lineariser, Operator, Point, Problem
 
-_MANY_RESIDUALS = 10_000
-_MOST_COLUMNS = 64
-
 
 def _weighted(
     problem: Problem, pieces: list[Array], derivatives: list, previous: Point | None
@@ -38,11 +35,11 @@ def _weighted(
     return cost, blocks
 
 
-def _stacked(problem: Problem, x: Vector, previous: Point | None) -> tuple[Scalar, list[Array]]:
+def _stacked(
+    problem: Problem, x: Vector, previous: Point | None, forward: bool
+) -> tuple[Scalar, list[Array]]:
     """The cost, and [J r]ᵀ for each piece."""
-    modes = problem.residual.modes
-    wide = modes.reverse and 2 * sum(problem.residual.sizes) < x.size
-    pieces, derivatives = jacobian(problem.residual.pieces, x, modes.forward and not wide)
+    pieces, derivatives = jacobian(problem.residual.pieces, x, forward)
     cost, blocks = _weighted(problem, pieces, derivatives, previous)
     return cost, [jnp.concatenate([columns, piece[None]]) for columns, piece in blocks]
 
@@ -84,6 +81,8 @@ def _gram_of_columns(columns: list[Array], in_batch: bool) -> Float[Array, "k k"
 
 
 class Dense(Lineariser):
+    forward: bool = eqx.field(static=True)  # the mode of differentiation
+
     @abc.abstractmethod
     def normal_matrix(self, point: Point) -> Float[Array, "n n"]:
         """JᵀJ."""
@@ -96,19 +95,18 @@ class Dense(Lineariser):
 class Gram(Dense):
     """Holds JᵀJ, from the one product [J r]ᵀ[J r]."""
 
-    in_batch: bool = eqx.field(static=True, default=False)
+    by_columns: bool = eqx.field(static=True)  # whether to try skipping structural zeros
+    in_batch: bool = eqx.field(static=True)
 
     def evaluate(self, problem: Problem, x: Vector, previous: Point | None) -> Point:
-        # Building the columns one by one takes longer to compile, so there must be work to save.
-        heavy = self.in_batch or sum(problem.residual.sizes) > _MANY_RESIDUALS
-        found = heavy and x.size <= _MOST_COLUMNS and sparse_columns(problem.residual.pieces, x)
+        found = self.by_columns and sparse_columns(problem.residual.pieces, x)
         if found:
             cost, weighted = _weighted(problem, *found, previous)
             # Without the barrier XLA would recompute each column for every product it is in.
             augmented = lax.optimization_barrier([[*columns, piece] for columns, piece in weighted])
             grams = [_gram_of_columns(columns, self.in_batch) for columns in augmented]
         else:
-            cost, blocks = _stacked(problem, x, previous)
+            cost, blocks = _stacked(problem, x, previous, self.forward)
             grams = [_gram(block) for block in blocks]
         gram = sum(grams[1:], grams[0])
         diagonal = lax.slice(gram.ravel(), [0], [gram.size - 1], [len(gram) + 1])  # not a gather
@@ -131,7 +129,7 @@ class Triangular(Dense):
     """Holds R of [J r] = QR, which keeps J's condition number where JᵀJ squares it."""
 
     def evaluate(self, problem: Problem, x: Vector, previous: Point | None) -> Point:
-        cost, blocks = _stacked(problem, x, previous)
+        cost, blocks = _stacked(problem, x, previous, self.forward)
         rows = jnp.concatenate([block.reshape(x.size + 1, -1) for block in blocks], axis=1).T
         # The derivative of QR needs full rank, which zero residuals and lost columns break.
         q = jnp.linalg.qr(lax.stop_gradient(rows))[0]

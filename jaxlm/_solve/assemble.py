@@ -1,5 +1,6 @@
 """From a user's function and options to a task for the loop. Runs while tracing."""
 
+import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -8,51 +9,73 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import DTypeLike
 
-from .._backend import barriers_keep_stages_stored
-from .._linear.cg import CG
-from .._linear.cholesky import Cholesky
 from .._linear.system import LinearSolver
 from .._loop.progress import Progress
-from .._loop.step import Task
 from .._loop.stopping import Stopping
+from .._loop.task import Task
+from .._methods.method import Method
 from .._problem.bounds import Box
-from .._problem.matrix_free import MatrixFree
 from .._problem.problem import Coordinates, FunctionResidual, Problem, Residual, real_pieces
-from .._sparse.blocks import Blocks
 from .._sparse.residual import Model, SparseResidual
 from .._tracing.stencils import with_stored_stages
 from .._tracing.traced import Traced, primitives
 from .._transforms.autodiff import find_modes
 from .._util.arrays import Flag, Vector
+from . import choices
 from .arguments import spread_bound
 from .options import Options
 from .start import Start
 
-# Beyond these a dense Jacobian costs more than the CG iterations that it saves.
-_ALWAYS_DENSE = 32
-_MOST_DENSE_UNKNOWNS = 512
-_MOST_DENSE_ENTRIES = 2**24
+_LOG = logging.getLogger("jaxlm")
 
 
 def assemble(
-    fn: Any, start: Start, args: tuple[Any, ...], options: Options
+    fn: Callable[..., Any] | Model, start: Start, args: tuple[Any, ...], options: Options
 ) -> tuple[Task, Coordinates]:
-    solver = options.linear_solver
     if isinstance(fn, Model):
         residual, coordinates, x0, eps = _sparse_residual(fn, start.presented, args)
-        losses, movable, lineariser = fn.losses, fn.indices.movable, solver._lineariser()
-        lineariser = Blocks() if isinstance(lineariser, MatrixFree) else lineariser
+        losses, movable, is_pose_graph = fn.losses, fn.indices.movable, fn.is_pose_graph
     else:
         residual, coordinates, x0, eps = function_residual(fn, start, args, options.has_aux)
-        solver = solver or _default_solver(residual, x0.size)
-        losses, movable, lineariser = (
-            [options.loss] * len(residual.sizes),
-            None,
-            solver._lineariser(),
+        losses, movable, is_pose_graph = [options.loss] * len(residual.sizes), None, False
+    if not any(residual.modes):
+        raise TypeError(
+            "`fn` can be differentiated neither forward nor in reverse. Give its callbacks a "
+            "custom_jvp, and do not combine a custom_vjp with a while_loop."
         )
-    box = _box(options.bounds, start.presented, coordinates)
-    problem = Problem(residual, losses, x0, box, movable, lineariser, eps)
-    return _task(problem, solver, coordinates, options), coordinates
+    solver = options.linear_solver or choices.function_solver(residual, x0.size)
+    assert isinstance(options.method, Method) and isinstance(solver, LinearSolver)
+    method, max_uphill_steps = choices.strategy(options.method, solver, x0.size, is_pose_graph)
+    problem = Problem(
+        residual=residual,
+        losses=losses,
+        start=x0,
+        box=_box(options.bounds, start.presented, coordinates),
+        movable=movable,
+        lineariser=choices.jacobian_form(solver, residual, x0.size, in_batch=False),
+        eps=eps,
+    )
+    task = Task(
+        problem=problem,
+        method=method._prepare(problem, coordinates),
+        solver=solver._prepare(problem, coordinates),
+        stopping=_stopping(problem, coordinates, method, options),
+        max_uphill_steps=max_uphill_steps,
+        chunking=choices.chunking(problem, solver, options.chunk_size),
+        history=options.history,
+        progress=Progress() if options.progress else None,
+        reversible=False,
+    )
+    _LOG.debug(
+        "Compiling for %d unknowns in %s: method %s, linear solver %s, Jacobian %s, "
+        "at most %d uphill steps, %d lanes under vmap",
+        x0.size,
+        x0.dtype,
+        *(type(part).__name__ for part in (method, solver, problem.lineariser)),
+        max_uphill_steps,
+        task.chunking.width,
+    )
+    return task, coordinates
 
 
 def function_residual(
@@ -70,7 +93,7 @@ def function_residual(
     def of_vector(x: Vector) -> tuple[Any, Any]:
         return _outputs(fn, coordinates.unravel(x), args, has_aux)
 
-    stores = x0.size > _MOST_DENSE_UNKNOWNS and barriers_keep_stages_stored()
+    stores = choices.stores_stencil_stages(x0.size)
     function = Traced(with_stored_stages(of_vector) if stores else of_vector, x0)
     modes = find_modes(lambda x: real_pieces(function(x)[0]), x0, primitives(function.jaxpr))
     return FunctionResidual(modes, function), coordinates, x0, eps
@@ -96,23 +119,6 @@ def _working_dtype(start: Any, residual: Any) -> tuple[DTypeLike, float]:
     return dtype, max(float(jnp.finfo(d).eps) for d in [dtype, *rounded])
 
 
-def _task(problem: Problem, solver: LinearSolver, x: Coordinates, options: Options) -> Task:
-    if not any(problem.residual.modes):
-        raise TypeError(
-            "`fn` can be differentiated neither forward nor in reverse. Give its callbacks a "
-            "custom_jvp, and do not combine a custom_vjp with a while_loop."
-        )
-    return Task(
-        problem=problem,
-        method=options.method._prepare(problem, x),
-        solver=solver._prepare(problem, x),
-        stopping=_stopping(problem, x, options),
-        history=options.history,
-        progress=Progress() if options.progress else None,
-        reversible=False,
-    )
-
-
 def _outputs(fn: Callable[..., Any], x: Any, args: Any, has_aux: bool) -> tuple[Any, Any]:
     try:
         result = fn(x, *args)
@@ -126,11 +132,6 @@ def _outputs(fn: Callable[..., Any], x: Any, args: Any, has_aux: bool) -> tuple[
     return result[0], result[1]
 
 
-def _default_solver(residual: Residual, n: int) -> LinearSolver:
-    small = n <= _MOST_DENSE_UNKNOWNS and n * sum(residual.sizes) <= _MOST_DENSE_ENTRIES
-    return Cholesky() if small or n <= _ALWAYS_DENSE or not residual.modes.reverse else CG()
-
-
 def _box(bounds: tuple[Any, Any] | None, start: Any, coordinates: Coordinates) -> Box | None:
     if bounds is None:
         return None
@@ -138,7 +139,9 @@ def _box(bounds: tuple[Any, Any] | None, start: Any, coordinates: Coordinates) -
     return Box(coordinates.ravel(lower), coordinates.ravel(upper))
 
 
-def _stopping(problem: Problem, coordinates: Coordinates, options: Options) -> Stopping:
+def _stopping(
+    problem: Problem, coordinates: Coordinates, method: Method, options: Options
+) -> Stopping:
     def tolerance(given: Any, multiple_of_eps: float) -> jax.Array:
         value = multiple_of_eps * problem.eps if given is None else given
         return jnp.asarray(value, problem.start.dtype)
@@ -160,5 +163,5 @@ def _stopping(problem: Problem, coordinates: Coordinates, options: Options) -> S
         xtol=tolerance(options.xtol, 4),
         gtol=tolerance(options.gtol, 1),
         stop_when=None if options.stop_when is None else Traced(fires, problem.start),
-        max_steps=options.method._default_max_steps if max_steps is None else max_steps,
+        max_steps=choices.max_steps(method) if max_steps is None else max_steps,
     )

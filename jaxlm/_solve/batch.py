@@ -15,10 +15,10 @@ from .._solution import Solution
 from .._sparse.terms import SparseProblem
 from .._tracing.cache import compiled
 from .._util.checks import check_type
-from .analyse import analyse
 from .arguments import as_arguments, map_prefix
 from .options import Options, checked_options
 from .single import finish, solve, with_defaults
+from .sparse import analyse
 from .start import Start, checked_start
 from .streaming import in_pieces
 
@@ -66,11 +66,11 @@ def least_squares_batch(
             f"`in_axes` must pick axes of one length, but finds {sorted(sizes)}. "
             "Mark what the problems share with None, as in `in_axes=(None, (None, 0))`."
         )
-    fn, settings = analyse(fn, one, settings._replace(bounds=None))
+    model, settings = analyse(fn, one, settings._replace(bounds=None))
 
     def run(piece: Any, progress: bool) -> Solution:
         chosen = settings._replace(progress=progress)
-        return compiled(_solve_all, fn, piece, shared, start.rest, chosen, mesh)
+        return compiled(_solve_all, model, piece, shared, start.rest, chosen, mesh)
 
     if _is_transformed():
         solution = run(mapped, settings.progress)

@@ -11,7 +11,6 @@ import numpy as np
 from .._derivatives.adjoint import Adjoint
 from .._derivatives.implicit import Implicit
 from .._linear.system import LinearSolver, NeedsStructure
-from .._loop.queue import default_width
 from .._loop.stopping import first_of
 from .._methods.lm import LM
 from .._methods.method import Method
@@ -21,10 +20,10 @@ from .._solution import Solution, Status
 from .._sparse.terms import SparseProblem
 from .._tracing.cache import compiled
 from .._util.arrays import is_traced
-from .analyse import analyse
 from .arguments import as_arguments
 from .assemble import assemble
 from .options import Options, checked_options
+from .sparse import analyse
 from .start import Start, checked_start
 
 
@@ -94,8 +93,8 @@ def least_squares(
         throw=throw,
     )
     start = checked_start(x0, is_sparse=isinstance(fn, SparseProblem))
-    fn, options = analyse(fn, start.unknowns, options)
-    solution = compiled(solve, fn, start, as_arguments(args), options)
+    model, options = analyse(fn, start.unknowns, options)
+    solution = compiled(solve, model, start, as_arguments(args), options)
     return finish(solution, start, throw)
 
 
@@ -110,8 +109,7 @@ def with_defaults(caller: str, options: dict[str, Any]) -> dict[str, Any]:
 def solve(fn: Any, start: Start, args: tuple[Any, ...], options: Options) -> Solution:
     """One problem, while tracing. Its `x` holds the unknowns alone."""
     task, coordinates = assemble(fn, start, args, options)
-    width = options.chunk_size or default_width(task.problem)
-    result, outputs = options.adjoint._run(task, width, options.throw)
+    result, outputs = options.adjoint._run(task, options.throw)
 
     # A cost that is zero only because the squares underflow looks converged, and is not.
     nonzero = sum(jnp.abs(piece).sum() for piece in real_pieces(outputs.residual)) > 0

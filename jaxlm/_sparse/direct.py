@@ -8,9 +8,8 @@ from jax import lax
 
 from .._linear.preconditioners import Preconditioner
 from .._linear.system import LinearSolver, NeedsStructure, System
-from .._problem.problem import Lineariser, Operator
+from .._problem.problem import Operator
 from .._util.arrays import Count, Vector, count
-from .blocks import Blocks
 from .host_factors import HostFactors
 from .partition import BlockChoice, block_choice
 from .structure import Structure
@@ -21,9 +20,6 @@ class Direct(LinearSolver):
 
     @abc.abstractmethod
     def _approximate_inverse(self, system: System) -> Operator: ...
-
-    def _lineariser(self) -> Lineariser:
-        return Blocks()
 
     def _solve(self, system: System) -> tuple[Vector, Count]:
         inverse = self._approximate_inverse(system)

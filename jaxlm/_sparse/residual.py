@@ -41,6 +41,7 @@ class Model(eqx.Module):
     losses: list[Loss | None]
     indices: Indices
     names: tuple[str, ...] = eqx.field(static=True)
+    is_pose_graph: bool = eqx.field(static=True)
 
     def observation(self, number: int, args: Any, rows: list[Array], data: Any) -> Any:
         """The residual of one observation of a term, from flat rows of its variables."""

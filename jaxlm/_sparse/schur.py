@@ -12,9 +12,9 @@ from jaxtyping import Array
 from .._backend import separate_kernels
 from .._linear.cg import Iterative
 from .._linear.system import NeedsStructure, System
-from .._problem.problem import Lineariser, Operator
+from .._problem.problem import Operator
 from .._util.arrays import Count, Vector, count
-from .blocks import BlockJacobian, Blocks, Slot, cross, invert, times
+from .blocks import BlockJacobian, Slot, cross, invert, times
 from .residual import Table, tables_of, take, vector_of
 from .structure import Structure
 
@@ -58,9 +58,6 @@ class Schur(Iterative, NeedsStructure):
                 f"{choices}, and `eliminate` is {self.eliminate!r}. Otherwise use `CG()`."
             )
         return dataclasses.replace(self, eliminate=self.eliminate or choices[0])
-
-    def _lineariser(self) -> Lineariser:
-        return Blocks()
 
     def _solve(self, system: System) -> tuple[Vector, Count]:
         reduction = _Reduction(system, self.eliminate)

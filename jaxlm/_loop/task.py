@@ -1,0 +1,44 @@
+"""What the loop is given, and what it gives back."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+
+from .._linear.system import LinearSolver
+from .._methods.method import Method
+from .._problem.problem import Lineariser, Problem
+from .._solution import History
+from .._util.arrays import Count, Scalar, Vector
+from .progress import Progress
+from .stopping import Stopping
+
+
+class Chunking(NamedTuple):
+    """How to run the loop under `vmap`."""
+
+    width: int  # the number of lanes, each of which works on one problem at a time
+    lineariser: Lineariser
+    straggler_lanes: int  # the width of a second loop for the last problems, or zero for none
+    least_batch_for_stragglers: int
+
+
+class Task(eqx.Module):
+    """A problem, and the parts that solve it."""
+
+    problem: Problem
+    method: Method
+    solver: LinearSolver
+    stopping: Stopping
+    max_uphill_steps: int = eqx.field(static=True)  # see `watchdog`
+    chunking: Chunking = eqx.field(static=True)
+    history: bool = eqx.field(static=True)
+    progress: Progress | None = eqx.field(static=True)
+    reversible: bool = eqx.field(static=True)  # whether reverse mode must pass through the loop
+
+
+class Result(NamedTuple):
+    x: Vector
+    grad_norm: Scalar
+    steps: Count
+    status: Count
+    history: History | None

@@ -1,0 +1,168 @@
+"""Every choice that a solve makes for itself. docs/choosing.md has the same tables.
+
+There are n unknowns and m residuals. A sparse problem has bandwidth b after renumbering.
+"""
+
+import functools
+import itertools
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+
+from .._backend import barriers_keep_stages_stored, lanes_that_fit
+from .._linear.cg import CG
+from .._linear.cholesky import Cholesky
+from .._linear.qr import QR
+from .._linear.system import LinearSolver
+from .._loop.task import Chunking
+from .._methods.damping import Nielsen
+from .._methods.lm import LM
+from .._methods.method import Method
+from .._methods.scaling import MOST_SAFEGUARDED_UNKNOWNS
+from .._methods.singular_scaling import SingularScalingLM
+from .._methods.split import Split
+from .._problem.dense import Dense, Gram, Triangular
+from .._problem.matrix_free import MatrixFree
+from .._problem.problem import Lineariser, Problem, Residual
+from .._sparse.banded import Banded, bandwidth
+from .._sparse.blocks import Blocks
+from .._sparse.direct import Direct
+from .._sparse.residual import SparseResidual
+from .._sparse.schur import Schur, independent_variables
+from .._sparse.structure import Structure
+
+# The linear solver.
+
+# Beyond these sizes a dense Jacobian costs more than the CG iterations that it saves.
+_ALWAYS_DENSE_UNKNOWNS = 32
+_MOST_DENSE_UNKNOWNS = 512
+_MOST_DENSE_ENTRIES = 2**24
+# The most multiplications, nb², to spend on a banded factorisation. In a pose graph an error
+# travels one edge in each CG iteration, so a factorisation is worth far more there.
+_MOST_BANDED_WORK = 3e7
+_MOST_BANDED_WORK_IN_POSE_GRAPH = 2e10
+
+
+def function_solver(residual: Residual, n: int) -> LinearSolver:
+    """The default for a residual function."""
+    if n <= _ALWAYS_DENSE_UNKNOWNS:
+        return Cholesky()
+    if n <= _MOST_DENSE_UNKNOWNS and n * sum(residual.sizes) <= _MOST_DENSE_ENTRIES:
+        return Cholesky()
+    if not residual.modes.reverse:  # CG needs products with Jᵀ
+        return Cholesky()
+    return CG()
+
+
+def sparse_solver(structure: Structure, method: Method) -> LinearSolver:
+    """The default for a `SparseProblem`."""
+    if isinstance(method, Split):
+        return method.solver
+    if isinstance(method, SingularScalingLM):  # its LᵀL does not have the pattern of JᵀJ
+        return CG()
+    return _solver_for_graph(structure)
+
+
+@functools.lru_cache(maxsize=8)
+def _solver_for_graph(structure: Structure) -> LinearSolver:
+    budget = _MOST_BANDED_WORK_IN_POSE_GRAPH if is_pose_graph(structure) else _MOST_BANDED_WORK
+    if structure.size * bandwidth(structure) ** 2 <= budget:
+        return Banded(structure)
+    if (name := _variable_to_eliminate(structure)) is not None:
+        return Schur(name)
+    return CG()
+
+
+def _variable_to_eliminate(structure: Structure) -> str | None:
+    """A variable that holds half the unknowns, and of which no observation touches two rows."""
+    variables = [structure.variables[k] for k in independent_variables(structure)]
+    return next((v.name for v in variables if 2 * v.rows * v.width >= structure.size), None)
+
+
+@functools.lru_cache(maxsize=8)
+def is_pose_graph(structure: Structure) -> bool:
+    """Whether most rows are held in place only by their neighbours, and have no prior."""
+    has_prior = np.zeros(structure.node_count, bool)
+    for nodes in itertools.chain.from_iterable(n for n in structure.nodes() if len(n) == 1):
+        has_prior[nodes] = True
+    is_large = structure.size > MOST_SAFEGUARDED_UNKNOWNS
+    return bool(is_large and has_prior.mean() < 0.5 and _variable_to_eliminate(structure) is None)
+
+
+# The form of the Jacobian.
+
+# Building the columns one by one skips structural zeros but takes longer to compile, so it needs
+# few columns, and a batch or many residuals to repay it.
+_MOST_SEPARATE_COLUMNS = 64
+_MANY_RESIDUALS = 10_000
+
+
+def jacobian_form(solver: LinearSolver, residual: Residual, n: int, in_batch: bool) -> Lineariser:
+    """What the solver needs: JᵀJ, the R of J = QR, sparse blocks, or only products."""
+    m, modes = sum(residual.sizes), residual.modes
+    forward = modes.forward and not (modes.reverse and 2 * m < n)
+    if isinstance(solver, Cholesky):
+        by_columns = n <= _MOST_SEPARATE_COLUMNS and (in_batch or m > _MANY_RESIDUALS)
+        return Gram(forward=forward, by_columns=by_columns, in_batch=in_batch)
+    if isinstance(solver, QR):
+        return Triangular(forward=forward)
+    return Blocks() if isinstance(residual, SparseResidual) else MatrixFree()
+
+
+def stores_stencil_stages(n: int) -> bool:
+    """Whether to rewrite the residual so that XLA stores the stages of its stencils."""
+    return n > _MOST_DENSE_UNKNOWNS and barriers_keep_stages_stored()
+
+
+# The damping, and the start for pose graphs.
+
+
+class Strategy(NamedTuple):
+    method: Method
+    max_uphill_steps: int
+
+
+def strategy(method: Method, solver: LinearSolver, n: int, pose_graph: bool) -> Strategy:
+    """The method with its constants set for this problem, and how far it may go uphill."""
+    if not (isinstance(method, LM) and isinstance(method.damping, Nielsen)):
+        return Strategy(method=method, max_uphill_steps=0)
+    is_default = eqx.tree_equal(method, LM()) is True
+    max_uphill_steps = 0
+    if is_default and isinstance(solver, Direct) and pose_graph:
+        # Closing a loop bends a long chain of poses. Gauss-Newton overshoots that bend and corrects
+        # it a step or two later, where a method that must always descend needs hundreds of steps.
+        method, max_uphill_steps = LM(damping=1e-14), 3
+    if n > MOST_SAFEGUARDED_UNKNOWNS:
+        # In a large problem a tenfold cut in the damping is nearly always too much for some part,
+        # and a rejected step is expensive.
+        method = eqx.tree_at(lambda lm: lm.damping.fastest, method, 1 / 3)
+    return Strategy(method=method, max_uphill_steps=max_uphill_steps)
+
+
+def max_steps(method: Method) -> int:
+    """The papers' damping rules converge slowly, and a user's own rule may."""
+    return 10_000 if isinstance(method, LM) and not isinstance(method.damping, Nielsen) else 1000
+
+
+# The chunks of a batch.
+
+# A matrix-free or sparse solve holds about this many vectors.
+_VECTORS_IN_USE = 16
+# The last few problems go on in a narrow loop of their own. That doubles the compilation, which
+# only a large batch in wide chunks repays.
+_STRAGGLER_LANES = 4
+_LEAST_BATCH_FOR_STRAGGLERS = 2048
+
+
+def chunking(problem: Problem, solver: LinearSolver, chunk_size: int | None) -> Chunking:
+    """How the problem is solved if it turns out to be one of a batch, under `vmap`."""
+    n, m = problem.start.size, sum(problem.residual.sizes)
+    numbers = (m + n) * (n + 1 if isinstance(problem.lineariser, Dense) else _VECTORS_IN_USE)
+    width = chunk_size or lanes_that_fit(numbers * problem.start.dtype.itemsize)
+    return Chunking(
+        width=width,
+        lineariser=jacobian_form(solver, problem.residual, n, in_batch=True),
+        straggler_lanes=_STRAGGLER_LANES if width >= 8 * _STRAGGLER_LANES else 0,
+        least_batch_for_stragglers=_LEAST_BATCH_FOR_STRAGGLERS,
+    )

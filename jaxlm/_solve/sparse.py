@@ -1,0 +1,56 @@
+"""The work on a sparse problem that is done on the host, before anything is compiled."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jaxtyping import Array, PyTree
+
+from .._linear.system import NeedsStructure
+from .._methods.singular_scaling import SingularScalingLM
+from .._methods.split import Split
+from .._sparse.direct import Direct, HostSolver
+from .._sparse.residual import Model
+from .._sparse.schur import Schur
+from .._sparse.structure import structure_of
+from .._sparse.terms import SparseProblem
+from .._util.checks import check_type
+from . import choices
+from .options import Options
+
+
+def analyse(
+    fn: Callable[..., PyTree] | SparseProblem, unknowns: PyTree[Array], options: Options
+) -> tuple[Callable[..., PyTree] | Model, Options]:
+    """Analyse a sparse problem's graph and fit the options to it. A function passes unchanged."""
+    structure = structure_of(fn, unknowns) if isinstance(fn, SparseProblem) else None
+
+    def bind(part: Any) -> Any:
+        if not isinstance(part, NeedsStructure):
+            return part
+        if structure is None:
+            raise TypeError(f"`{type(part).__name__}` needs `fn` to be a jaxlm.SparseProblem.")
+        return part._bind(structure)
+
+    parts = options.method, options.linear_solver
+    method, solver = jax.tree.map(bind, parts, is_leaf=lambda p: isinstance(p, NeedsStructure))
+    if structure is None or not isinstance(fn, SparseProblem):
+        check_type("fn", fn, Callable, "a function or a jaxlm.SparseProblem")
+        return fn, options  # type: ignore[return-value]
+    if options.has_aux:
+        raise ValueError("`has_aux` does not apply to a SparseProblem.")
+    if isinstance(method, Split) and not (solver is None or isinstance(solver, HostSolver)):
+        raise ValueError("`SplitLM` factorises its own blocks: leave `linear_solver` as None.")
+    if isinstance(method, SingularScalingLM) and isinstance(solver, Direct | Schur):
+        raise ValueError("`SingularScalingLM` needs `CG()` as its sparse `linear_solver`.")
+    if solver is None or isinstance(method, Split):
+        solver = choices.sparse_solver(structure, method)
+    model = Model(
+        functions=[term.fn for term in fn.terms],
+        data=[term.data for term in fn.terms],
+        losses=[term.loss or options.loss for term in fn.terms],
+        indices=structure.indices,
+        names=tuple(term.name for term in fn.terms),
+        is_pose_graph=choices.is_pose_graph(structure),
+    )
+    return model, options._replace(method=method, linear_solver=solver)
