@@ -26,7 +26,7 @@ from .._transforms.lanes import when
 from .._transforms.loops import while_loop
 from .._util.arrays import Count, Flag, Scalar, count, divide, select
 from . import watchdog
-from .stopping import Watch, assess, first_of, outright_status
+from .stopping import Watch, assess, final_status, outright_status
 from .task import Result, Task
 
 _LOOSEST_FORCING = 0.1
@@ -114,11 +114,8 @@ def step(task: Task, state: State) -> State:
     proposal, kept = _propose(task, state, origin, memory, _forcing(trial), status)
 
     converged, watch = assess(*lax.stop_gradient((stopping, problem, trial, proposal, state.watch)))
-    status = first_of(
-        (status != Status.RUNNING.value, status),
-        ((converged != Status.RUNNING.value) & ~is_uphill, converged),
-        (steps >= stopping.max_steps, Status.MAX_STEPS),
-    )
+    converged = jnp.where(is_uphill, Status.RUNNING.value, converged)
+    status = final_status(*lax.stop_gradient((stopping, problem, point)), steps, status, converged)
     # An excursion must in the end deliver the decrease that its first step predicted.
     predicted = jnp.where(is_uphill, state.proposal.predicted, proposal.predicted)
     return State(

@@ -11,6 +11,7 @@ from .._methods.method import Proposal, Trial
 from .._problem.problem import Point, Problem
 from .._solution import Status
 from .._tracing.traced import Traced
+from .._transforms.lanes import when
 from .._util.arrays import Count, Flag, Scalar, Vector, count, divide, inner, root
 
 # Fruitless steps at the level of rounding that mark the floor of the precision.
@@ -69,6 +70,31 @@ def outright_status(stopping: Stopping, problem: Problem, point: Point) -> Count
     fault = input_status(problem, point)
     fired = stopping.stop_when is not None and stopping.stop_when(lax.stop_gradient(point.x))
     return first_of((fault != Status.RUNNING.value, fault), (fired, Status.STOP_WHEN))
+
+
+def final_status(
+    stopping: Stopping, problem: Problem, point: Point, steps: Count, outright: Count, tested: Count
+) -> Count:
+    """The status after a step, from those of `outright_status` and `assess`."""
+    status = first_of(
+        (outright != Status.RUNNING.value, outright),
+        (tested != Status.RUNNING.value, tested),
+        (steps >= stopping.max_steps, Status.MAX_STEPS),
+    )
+    # A cost that is zero only because the squares underflow looks converged, and is not.
+    underflows = (status > 0) & (steps == 0) & (point.cost == 0)
+    # The loop evaluates just inside the bounds, so it can miss a perfect fit that lies on them.
+    on_bounds = problem.box is not None and status == Status.STALLED.value
+
+    def look_at_residual() -> Count:
+        is_zero = jnp.stack([jnp.all(r == 0) for r in problem.residual.pieces(point.x)]).all()
+        return first_of(
+            (underflows & ~is_zero, Status.STALLED),
+            (on_bounds & is_zero, Status.PRECISION_FLOOR),
+            (True, status),
+        )
+
+    return when(underflows | on_bounds, look_at_residual, status)
 
 
 def assess(

@@ -5,17 +5,14 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._derivatives.adjoint import Adjoint
 from .._derivatives.implicit import Implicit
 from .._linear.system import LinearSolver, NeedsStructure
-from .._loop.stopping import first_of
 from .._methods.lm import LM
 from .._methods.method import Method
 from .._problem.losses import Loss
-from .._problem.problem import real_pieces
 from .._solution import Solution, Status
 from .._sparse.terms import SparseProblem
 from .._tracing.cache import compiled
@@ -110,23 +107,14 @@ def solve(fn: Any, start: Start, args: tuple[Any, ...], options: Options) -> Sol
     """One problem, while tracing. Its `x` holds the unknowns alone."""
     task, coordinates = assemble(fn, start, args, options)
     result, outputs = options.adjoint._run(task, options.throw)
-
-    # A cost that is zero only because the squares underflow looks converged, and is not.
-    nonzero = sum(jnp.abs(piece).sum() for piece in real_pieces(outputs.residual)) > 0
-    underflow = (result.status > 0) & (result.steps == 0) & (outputs.cost == 0) & nonzero
-    # The loop looks just inside the bounds, so it can miss a perfect fit that lies on them.
-    perfect = (result.status == Status.STALLED.value) & (outputs.cost == 0) & ~nonzero
-    status = first_of(
-        (underflow, Status.STALLED), (perfect, Status.PRECISION_FLOOR), (True, result.status)
-    )
     return Solution(
         x=start.returned(coordinates.unravel(outputs.x)),
         cost=outputs.cost,
         residual=outputs.residual,
         grad_norm=result.grad_norm,
         steps=result.steps,
-        status=status,
-        success=status > 0,
+        status=result.status,
+        success=result.status > 0,
         aux=outputs.aux,
         history=result.history,
     )
