@@ -64,7 +64,7 @@ _MESSAGES = {
 }
 
 
-def could_start(status: Array) -> Array:
+def has_valid_input(status: Array) -> Array:
     """Whether the input was valid, so that the solve has a finite point to report."""
     return status > Status.NONFINITE_START.value
 

@@ -116,7 +116,7 @@ class FourDVar(eqx.Module):
         # The control variables already share one scale.
         options: dict[str, Any] = {"method": LM(scale=False)} | self.solver_options
         solution = least_squares(_Window.residual, control, (window,), has_aux=True, **options)
-        return Analysis(solution.aux[0], solution.aux, solution)
+        return Analysis(initial_state=solution.aux[0], trajectory=solution.aux, solution=solution)
 
     def _check_shapes(self, state: Array, data: Array) -> None:
         after, seen = jax.eval_shape(lambda x: (self.model(x), self.observe(x)), state)

@@ -57,7 +57,11 @@ def levenberg_marquardt(
 
     def init(params: optax.Params) -> LMState:
         dtype = ravel_pytree(params)[0].dtype
-        return LMState(jnp.asarray(damping, dtype), jnp.asarray(jnp.nan, dtype), jnp.asarray(True))
+        return LMState(
+            damping=jnp.asarray(damping, dtype),
+            cost=jnp.asarray(jnp.nan, dtype),
+            accepted=jnp.asarray(True),
+        )
 
     def update(
         updates: Any,
@@ -91,16 +95,30 @@ def levenberg_marquardt(
             ratio = divide(cost - cost_of(residual(x + step), None), -inner(gradient, step) / 2)
             accepted = ratio >= rule.eta
             report = StepReport(
-                one, norm(gradient), relative, jnp.nan_to_num(ratio), accepted, 0 * one
+                cost=one,
+                grad_norm=norm(gradient),
+                damping=relative,
+                gain_ratio=jnp.nan_to_num(ratio),
+                accepted=accepted,
+                curvature=0 * one,
             )
-            return _Attempt(rule.update(last.rule, report), step, accepted, last.number + 1)
+            return _Attempt(
+                rule=rule.update(last.rule, report),
+                step=step,
+                accepted=accepted,
+                number=last.number + 1,
+            )
 
         memory = Nielsen(1.0).init(one, one, state.damping)
-        first = _Attempt(memory, jnp.zeros_like(x), jnp.asarray(False), count(0))
+        first = _Attempt(
+            rule=memory, step=jnp.zeros_like(x), accepted=jnp.asarray(False), number=count(0)
+        )
         last = lax.while_loop(lambda a: ~a.accepted & (a.number < max_attempts), attempt, first)
         # A batch that is already fitted, or holds a NaN, says nothing about the damping.
         reached = jnp.minimum(rule.value(last.rule, one, one), 1 / epsilon(x))
         kept = jnp.where(norm(gradient) > 0, reached, state.damping)
-        return unravel(jnp.where(last.accepted, last.step, 0)), LMState(kept, cost, last.accepted)
+        return unravel(jnp.where(last.accepted, last.step, 0)), LMState(
+            damping=kept, cost=cost, accepted=last.accepted
+        )
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -22,7 +22,7 @@ class Outputs(NamedTuple):
 def outputs_at(problem: Problem, x: Vector) -> Outputs:
     residual, aux = problem.residual.outputs(x)
     cost = problem.cost_of([piece.astype(x.dtype) for piece in problem.residual.split(residual)])
-    return Outputs(x, cost, residual, aux)
+    return Outputs(x=x, cost=cost, residual=residual, aux=aux)
 
 
 class Adjoint(eqx.Module):

@@ -20,18 +20,19 @@ def pseudo_inverse(hessian: Hessian) -> Matrix:
     scale = divide(1, root(diagonal), 1)
     scaled = scale[:, None] * matrix * scale[None]
     inverse = solve_positive(scaled, identity)
-    faint = eps ** (1 / 3)
+    small = eps ** (1 / 3)
 
     def by_eigenvalues() -> Matrix:
         gauss_newton = restrict_matrix(jax.vmap(hessian.operator(False))(identity), hessian.free)
         values, vectors = jnp.linalg.eigh(scaled)
         directions, size = scale[:, None] * vectors, jnp.abs(values)
         seen_by_jacobian = jnp.abs(jnp.sum(directions * matmul(gauss_newton, directions), axis=0))
-        # Along a curve of minimisers the curvature is not zero but as large as the gradient that
-        # the solve left. Such a direction is known by the Jacobian, which does vanish along it.
-        flat = (size <= faint) & (seen_by_jacobian <= size / 100)
+        # Along a curve of minimisers the curvature should be zero, but it is as large as the
+        # gradient that the solve left. The Jacobian does vanish along such a direction, so a small
+        # eigenvalue counts as zero if JᵀJ explains next to none of it.
+        flat = (size <= small) & (seen_by_jacobian <= size / 100)
         null = flat | (size <= 4 * eps * jnp.max(size))
         return scaled_pseudo_inverse(directions, values, null)
 
-    doubtful = ~(jnp.max(jnp.abs(inverse)) * faint < 1)
-    return when(doubtful, by_eigenvalues, scale[:, None] * inverse * scale[None])
+    nearly_singular = ~(jnp.max(jnp.abs(inverse)) * small < 1)
+    return when(nearly_singular, by_eigenvalues, scale[:, None] * inverse * scale[None])

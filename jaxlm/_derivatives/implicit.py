@@ -14,9 +14,9 @@ from .._loop import queue
 from .._loop.task import Result, Task
 from .._problem.dense import Dense
 from .._problem.problem import Problem
-from .._solution import could_start
+from .._solution import has_valid_input
 from .._transforms.autodiff import UNDIFFERENTIABLE, transposable_jvp
-from .._transforms.lanes import in_chunks, quarantine
+from .._transforms.lanes import in_chunks, replace_invalid_lanes
 from .._util.arrays import Mask, Vector, matmul
 from .._util.checks import check_count
 from .adjoint import Adjoint, Outputs, outputs_at
@@ -57,12 +57,16 @@ class Implicit(Adjoint):
         @functools.partial(solve.defjvp, symbolic_zeros=True)
         def solve_jvp(primals: tuple[Task], tangents: tuple[Task]) -> Any:
             result, outputs = solve(*primals)
-            healthy = could_start(result.status)
-            x, arrays = jax.tree.map(lambda a: quarantine(healthy, a), (outputs.x, primals[0]))
+            valid = has_valid_input(result.status)
+            x, arrays = jax.tree.map(
+                lambda a: replace_invalid_lanes(valid, a), (outputs.x, primals[0])
+            )
             task = eqx.combine(arrays, static)
             with_inputs, inputs, changes = _moving_inputs(task.problem, tangents[0].problem)
             changes = jax.jvp(
-                lambda moving: [quarantine(healthy, a) for a in moving], (inputs,), (changes,)
+                lambda moving: [replace_invalid_lanes(valid, a) for a in moving],
+                (inputs,),
+                (changes,),
             )[1]
             try:
                 moved = self._tangents(task, x, with_inputs, inputs, changes, throw)
@@ -71,7 +75,7 @@ class Implicit(Adjoint):
                     raise
                 raise TypeError(_NO_SECOND_DERIVATIVE) from error
             moved = jax.tree.map(
-                lambda t: t if t.dtype == jax.dtypes.float0 else jnp.where(healthy, t, 0), moved
+                lambda t: t if t.dtype == jax.dtypes.float0 else jnp.where(valid, t, 0), moved
             )
             return (result, outputs), (zero_from_primal(result, symbolic_zeros=True), moved)
 
@@ -87,8 +91,10 @@ class Implicit(Adjoint):
         throw: bool,
     ) -> Outputs:
         problem, modes = task.problem, task.problem.residual.modes
-        free, place = _holds(problem, x)
-        hessian = Hessian(problem, problem.inside(x), free, self.hessian == "exact")
+        free, place = _active_set(problem, x)
+        hessian = Hessian(
+            problem=problem, x=problem.inside(x), free=free, exact=self.hessian == "exact"
+        )
 
         def held_and_gradient(inputs: list[Any]) -> tuple[Vector, Vector]:
             changed = with_inputs(inputs)
@@ -99,7 +105,8 @@ class Implicit(Adjoint):
             # A problem that the user has masked out must give zero, whatever its Hessian holds.
             return jnp.where(jnp.all(rhs == 0), 0, inverse(rhs))
 
-        # Higher derivatives come from the product, so the inverse needs none of its own.
+        # `custom_linear_solve` takes higher derivatives from the Hessian's product, so the inverse
+        # is never differentiated.
         inverse: Callable[[Vector], Vector]
         frozen, parts = _frozen((hessian, task))
         if isinstance(problem.lineariser, Dense):
@@ -150,7 +157,7 @@ def _moving_inputs(problem: Problem, tangent: Problem) -> tuple[Any, list[Any], 
     return with_inputs, [leaves[k] for k in moving], [changes[k] for k in moving]
 
 
-def _holds(problem: Problem, x: Vector) -> tuple[Mask | None, Callable[[Problem], Vector]]:
+def _active_set(problem: Problem, x: Vector) -> tuple[Mask | None, Callable[[Problem], Vector]]:
     """Which unknowns are free, and x as a function of the bounds and starts that hold the rest."""
     free, held = problem.movable, None
     if problem.box is not None:

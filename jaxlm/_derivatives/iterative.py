@@ -33,9 +33,13 @@ def minimum_norm_solver(
         point = problem.evaluate(hessian.x)
         point = eqx.tree_at(lambda p: p.free, point, hessian.free, is_leaf=lambda a: a is None)
         scale = jnp.where(point.column_norms > 0, point.column_norms, 1)
-        faint = jnp.asarray(eps ** (2 / 3), scale.dtype)
-        system = System.at(problem, point, faint, Diagonal(scale, is_scaled=True), faint)
-        memory, _ = solver._refresh(system.replace(memory=solver._blank(problem)), count(0))
+        regularisation = jnp.asarray(eps ** (2 / 3), scale.dtype)
+        system = System.at(
+            problem, point, regularisation, Diagonal(scale, is_scaled=True), regularisation
+        )
+        memory, _ = solver._refresh(
+            system.replace(memory=solver._initial_memory(problem)), count(0)
+        )
         approximate_inverse = solver._approximate_inverse(system.replace(memory=memory))
         apply = hessian.operator(hessian.exact)
 
@@ -45,36 +49,38 @@ def minimum_norm_solver(
         def precondition(v: Vector) -> Vector:
             return hessian.restrict(approximate_inverse(v))
 
-        def reproduce(v: Vector, precondition: Operator) -> tuple[Vector, Vector]:
+        def part_in_range(v: Vector, precondition: Operator) -> tuple[Vector, Vector]:
             """The part of v that J sees, and the number of iterations that finding it took."""
             return conjugate_gradient(gauss_newton, gauss_newton(v), precondition, rtol, max_steps)
 
         def project(v: Vector) -> Vector:
             def projected() -> Vector:
-                seen, steps = reproduce(v, lambda r: r)
-                return jnp.where(steps < max_steps, seen, jnp.nan)
+                range_part, steps = part_in_range(v, lambda r: r)
+                return jnp.where(steps < max_steps, range_part, jnp.nan)
 
             return when(singular, projected, v)
 
-        # Unequal sizes, or the signs could be orthogonal to a null direction such as (1, −1).
+        # The entries differ in size, since signs alone could be orthogonal to a null direction
+        # such as (1, −1).
         probe = random_signs(scale, 1) * (2 + jnp.sin(jnp.arange(scale.size, dtype=scale.dtype)))
         probe = hessian.restrict(probe / scale)
-        unseen = probe - reproduce(probe, precondition)[0]
-        length = inner(scale * unseen, scale * unseen)
+        null_part = probe - part_in_range(probe, precondition)[0]
+        length = inner(scale * null_part, scale * null_part)
         singular = (
             (length > eps**0.25)
-            & (inner(unseen, gauss_newton(unseen)) <= eps**0.625 * length)
-            & (jnp.abs(inner(unseen, apply(unseen))) <= eps ** (1 / 3) * length)
+            & (inner(null_part, gauss_newton(null_part)) <= eps**0.625 * length)
+            & (jnp.abs(inner(null_part, apply(null_part))) <= eps ** (1 / 3) * length)
         )
 
-        def regular(v: Vector) -> Vector:
-            # The null space is only as flat as the solve was converged, which CG must not chase.
-            return apply(v) + jnp.where(singular, faint, 0) * scale**2 * v
+        def regularised(v: Vector) -> Vector:
+            # An inexact solution leaves a little curvature in the null space. CG would amplify
+            # it, so a small multiple of the diagonal is added to drown it.
+            return apply(v) + jnp.where(singular, regularisation, 0) * scale**2 * v
 
         rhs = project(hessian.restrict(rhs))
-        solution, _ = conjugate_gradient(regular, rhs, precondition, rtol, max_steps)
+        solution, _ = conjugate_gradient(regularised, rhs, precondition, rtol, max_steps)
         size = jnp.max(jnp.abs(rhs / scale))
-        error, wanted = (divide(v / scale, size) for v in (regular(solution) - rhs, rhs))
+        error, wanted = (divide(v / scale, size) for v in (regularised(solution) - rhs, rhs))
         converged = root(inner(error, error)) <= eps**0.4 * root(inner(wanted, wanted))
         solution = project(jnp.where(converged & jnp.isfinite(size), solution, jnp.nan))
         if throw:

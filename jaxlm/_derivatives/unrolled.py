@@ -10,7 +10,7 @@ from .._loop.step import run, start
 from .._loop.stopping import input_status
 from .._loop.task import Result, Task
 from .._solution import Status
-from .._transforms.lanes import quarantine
+from .._transforms.lanes import replace_invalid_lanes
 from .._util.arrays import count, select
 from .adjoint import Adjoint, Outputs, outputs_at
 
@@ -30,11 +30,17 @@ class Unrolled(Adjoint):
         frozen = eqx.combine(lax.stop_gradient(arrays), static)
         first = frozen.problem.evaluate(frozen.problem.project(frozen.problem.start))
         fault = input_status(frozen.problem, first)
-        healthy = fault == Status.RUNNING.value
+        valid = fault == Status.RUNNING.value
 
-        task = eqx.combine(jax.tree.map(lambda a: quarantine(healthy, a), arrays), static)
+        task = eqx.combine(jax.tree.map(lambda a: replace_invalid_lanes(valid, a), arrays), static)
         result = run(task)
         outputs = outputs_at(task.problem, result.x)
-        failure = Result(first.x, first.grad_norm, count(0), fault, start(frozen).history)
-        result = lax.stop_gradient(select(healthy, result, failure))
-        return result, select(healthy, outputs, outputs_at(frozen.problem, first.x))
+        failure = Result(
+            x=first.x,
+            grad_norm=first.grad_norm,
+            steps=count(0),
+            status=fault,
+            history=start(frozen).history,
+        )
+        result = lax.stop_gradient(select(valid, result, failure))
+        return result, select(valid, outputs, outputs_at(frozen.problem, first.x))

@@ -219,5 +219,5 @@ def _noise(sigma: Any, ydata: Array, present: Array) -> tuple[SquareRoot | None,
         sigma = sigma.reshape(ydata.shape if sigma.size > 1 else ())
         present &= ~jnp.isposinf(sigma)
         sigma = jnp.where(present, sigma, 1)
-        sigma *= jnp.abs(sigma)  # a variance, which stays negative if it was
+        sigma *= jnp.abs(sigma)  # The variance keeps the sign, so a negative one is refused.
     return square_root("sigma", sigma, ydata.shape, present), present

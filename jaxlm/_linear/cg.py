@@ -13,8 +13,9 @@ from .krylov import conjugate_gradient
 from .preconditioners import Preconditioner, UserPreconditioner
 from .system import LinearSolver, NeedsStructure, System
 
-# Stopping so small a system early saves next to nothing, and makes the steps erratic.
-_MOST_FINISHED = 8
+# Up to this size CG runs almost to the end: stopping early would save little, and make the steps
+# erratic.
+_LARGEST_SOLVED_EXACTLY = 8
 
 
 class Iterative(LinearSolver):
@@ -32,7 +33,7 @@ class Iterative(LinearSolver):
     ) -> tuple[Vector, Count]:
         # Rounding delays CG well past the n steps that it needs in exact arithmetic.
         max_steps = self.max_steps or min(10 * rhs.size, 2000)
-        forcing = system.forcing if rhs.size > _MOST_FINISHED else system.problem.eps**0.5
+        forcing = system.forcing if rhs.size > _LARGEST_SOLVED_EXACTLY else system.problem.eps**0.5
         rtol = forcing if self.rtol is None else self.rtol
         return conjugate_gradient(
             apply,
@@ -40,7 +41,7 @@ class Iterative(LinearSolver):
             precondition,
             jnp.maximum(rtol, system.problem.eps),
             max_steps,
-            settle=self.rtol is None,
+            nash_sofer=self.rtol is None,
             reversible=system.reversible,
         )
 
@@ -56,7 +57,7 @@ class CG(Iterative):
         rtol: The relative residual at which to stop. None tightens it as the solve converges.
     """
 
-    preconditioner: Any
+    preconditioner: Preconditioner | Callable[[Any], Any] | None
 
     def __init__(
         self,
@@ -75,20 +76,23 @@ class CG(Iterative):
         return CG(traced, self.max_steps, self.rtol)
 
     def _approximate_inverse(self, system: System) -> Operator:
-        if self.preconditioner is None:
+        if not isinstance(self.preconditioner, Preconditioner):
             return super()._approximate_inverse(system)
         return self.preconditioner._build(system)
 
-    def _blank(self, problem: Problem) -> Any:
-        return None if self.preconditioner is None else self.preconditioner._blank(problem)
+    def _initial_memory(self, problem: Problem) -> Any:
+        if not isinstance(self.preconditioner, Preconditioner):
+            return None
+        return self.preconditioner._initial_memory(problem)
 
     def _refresh(self, system: System, inner_steps: Count) -> tuple[Any, Count]:
-        if self.preconditioner is None:
+        if not isinstance(self.preconditioner, Preconditioner):
             return super()._refresh(system, inner_steps)
         return self.preconditioner._refresh(system, inner_steps)
 
     def _solve(self, system: System) -> tuple[Vector, Count]:
-        # The papers' methods, which have no scaling, rely on CG's first step being Cauchy's.
+        # The papers' proofs need CG's first iterate to be the Cauchy step, which holds only without
+        # a preconditioner. Their methods are the ones that have no scaling.
         plain = self.preconditioner is None and not system.metric.is_scaled
         plain &= isinstance(system.problem.lineariser, MatrixFree)
         inverse = (lambda v: v) if plain else self._approximate_inverse(system)

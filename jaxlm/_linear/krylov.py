@@ -17,7 +17,7 @@ class _State(NamedTuple):
     size: Scalar  # the squared residual in the preconditioner's norm, which is free of units
     gain: Scalar  # twice the decrease of the quadratic so far
     steps: Count
-    going: Flag
+    running: Flag
 
 
 def conjugate_gradient(
@@ -27,12 +27,12 @@ def conjugate_gradient(
     rtol: ArrayLike,
     max_steps: int,
     *,
-    settle: bool = False,
+    nash_sofer: bool = False,
     reversible: bool = False,
 ) -> tuple[Vector, Count]:
     """Solve apply(x) = rhs from zero, to a relative residual of `rtol`.
 
-    With `settle`, also go on while iterations gain more than half as much as the average one
+    With `nash_sofer`, also go on while iterations gain more than half as much as the average one
     (Nash and Sofer's test). A small residual alone can hide most of the decrease when the matrix
     is ill-conditioned.
     """
@@ -42,22 +42,22 @@ def conjugate_gradient(
         curvature = inner(state.direction, product)
         length = jnp.sign(curvature) * divide(state.size, jnp.abs(curvature))
         residual = state.residual - length * product
-        smoothed = precondition(residual)
-        size = inner(residual, smoothed)
+        preconditioned = precondition(residual)
+        size = inner(residual, preconditioned)
         gain, steps = state.gain + length * state.size, state.steps + 1
-        going = size > target
-        if settle:
-            going |= (2 * steps.astype(gain.dtype) * length * state.size > gain) & (
+        running = size > target
+        if nash_sofer:
+            running |= (2 * steps.astype(gain.dtype) * length * state.size > gain) & (
                 size > 1e-6 * target
             )
         return _State(
             x=state.x + length * state.direction,
             residual=residual,
-            direction=smoothed + divide(size, state.size) * state.direction,
+            direction=preconditioned + divide(size, state.size) * state.direction,
             size=size,
             gain=gain,
             steps=steps,
-            going=going & (steps < max_steps) & (curvature != 0),
+            running=running & (steps < max_steps) & (curvature != 0),
         )
 
     # Working on a right-hand side of size one keeps the squares inside float32's range.
@@ -66,6 +66,14 @@ def conjugate_gradient(
     direction = precondition(unit)
     size = inner(unit, direction)
     target = jnp.asarray(rtol, size.dtype) ** 2 * size
-    start = _State(jnp.zeros_like(rhs), unit, direction, size, 0 * size, count(0), size > 0)
-    end = while_loop(lambda s: s.going, iterate, start, limit=max_steps, reversible=reversible)
+    start = _State(
+        x=jnp.zeros_like(rhs),
+        residual=unit,
+        direction=direction,
+        size=size,
+        gain=0 * size,
+        steps=count(0),
+        running=size > 0,
+    )
+    end = while_loop(lambda s: s.running, iterate, start, limit=max_steps, reversible=reversible)
     return magnitude * end.x, end.steps

@@ -39,11 +39,15 @@ class Nystrom(Preconditioner):
     def __check_init__(self) -> None:
         check_count("rank", self.rank)
 
-    def _blank(self, problem: Problem) -> _Sketch:
+    def _initial_memory(self, problem: Problem) -> _Sketch:
         x, rank = problem.start, min(self.rank, problem.start.size)
         basis = jnp.zeros((rank, x.size), x.dtype)
         return _Sketch(
-            basis, basis[:, 0], jnp.ones_like(x), jnp.full((), jnp.inf, x.dtype), count(rank)
+            basis=basis,
+            values=basis[:, 0],
+            scale=jnp.ones_like(x),
+            cost=jnp.full((), jnp.inf, x.dtype),
+            used=count(rank),
         )
 
     def _refresh(self, system: System, inner_steps: Count) -> tuple[_Sketch, Count]:
@@ -78,5 +82,7 @@ def _sketch(system: System, like: _Sketch) -> _Sketch:
         )
         ** 2
     )
-    # The loop will add this sketch's own products to the count.
-    return _Sketch(basis, values, scale, system.point.cost, count(-len(values)))
+    # The loop adds this sketch's own products to `used`, so the count starts that far below zero.
+    return _Sketch(
+        basis=basis, values=values, scale=scale, cost=system.point.cost, used=count(-len(values))
+    )

@@ -16,7 +16,7 @@ from .system import System
 class Preconditioner(eqx.Module):
     """It may keep a memory between steps, in the same way as a `LinearSolver`."""
 
-    def _blank(self, problem: Problem) -> Any:
+    def _initial_memory(self, problem: Problem) -> Any:
         return None
 
     def _refresh(self, system: System, inner_steps: Count) -> tuple[Any, Count]:

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._problem.problem import Coordinates, Operator, Point, Problem
 from .._util.arrays import Count, Mask, Scalar, Vector, count, inner
@@ -63,7 +63,7 @@ class System:
     free: Mask | None
     forcing: Scalar  # the relative residual that an iterative solver should reach
     reversible: bool = False  # whether inner loops must allow reverse-mode derivatives
-    memory: Any = None  # what the linear solver keeps between steps
+    memory: PyTree[Array] = None  # what the linear solver keeps between steps
 
     @classmethod
     def at(
@@ -111,11 +111,11 @@ class LinearSolver(eqx.Module):
         """A copy in which any function of the user's is traced."""
         return self
 
-    def _blank(self, problem: Problem) -> Any:
+    def _initial_memory(self, problem: Problem) -> PyTree[Array]:
         """The memory before the first step."""
         return None
 
-    def _refresh(self, system: System, inner_steps: Count) -> tuple[Any, Count]:
+    def _refresh(self, system: System, inner_steps: Count) -> tuple[PyTree[Array], Count]:
         """The memory for this step, given the last step's work, and the products spent on it."""
         return None, count(0)
 

@@ -28,7 +28,7 @@ def solve(task: Task) -> Result:
 
     return with_batch_rule(
         lambda arrays: run(eqx.combine(arrays, static)),
-        lambda batch: _drain(batch, in_batch, static.chunking, static.progress is not None),
+        lambda batch: _run_queue(batch, in_batch, static.chunking, static.progress is not None),
         arrays,
     )
 
@@ -41,7 +41,9 @@ class _Queue(NamedTuple):
     results: Result
 
 
-def _drain(batch: Batch, task_of: Callable[[Task], Task], chunking: Chunking, show: bool) -> Result:
+def _run_queue(
+    batch: Batch, task_of: Callable[[Task], Task], chunking: Chunking, show: bool
+) -> Result:
     width, stragglers = min(chunking.width, batch.size), chunking.straggler_lanes
     progress = Progress("problem", batch.size) if show else None
 
@@ -66,7 +68,9 @@ def _drain(batch: Batch, task_of: Callable[[Task], Task], chunking: Chunking, sh
         if progress is not None:
             progress.report(tally[-1], tally[-1] == batch.size)
         problems = jnp.where(done, width - 1 + tally, queue.problems)
-        return _Queue(states, problems, done | idle, tally[-1], results)
+        return _Queue(
+            states=states, problems=problems, fresh=done | idle, finished=tally[-1], results=results
+        )
 
     def until(remaining: int, queue: _Queue) -> _Queue:
         return lax.while_loop(lambda queue: queue.finished < batch.size - remaining, turn, queue)
@@ -74,7 +78,13 @@ def _drain(batch: Batch, task_of: Callable[[Task], Task], chunking: Chunking, sh
     lanes = jnp.arange(width, dtype=jnp.int32)
     states = batch.map(lambda inputs: start(task_of(inputs)), lanes)
     results = batch.allocate(jax.vmap(lambda state: state.result)(states))
-    queue = _Queue(states, lanes, jnp.ones(width, bool), count(0), results)
+    queue = _Queue(
+        states=states,
+        problems=lanes,
+        fresh=jnp.ones(width, bool),
+        finished=count(0),
+        results=results,
+    )
     if stragglers and batch.size >= chunking.least_batch_for_stragglers:
         # One slow problem would otherwise keep the whole chunk turning.
         queue = until(stragglers, queue)

@@ -11,13 +11,14 @@ The start is the first proposal, so the residual is compiled once, and a lane of
 up a new problem at no extra cost.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, PyTree
 
-from .._methods.gain import judge
+from .._methods.gain import evaluate_proposal
 from .._methods.method import Proposal, Trial
 from .._problem.dense import Dense
 from .._problem.problem import Point
@@ -26,7 +27,7 @@ from .._transforms.lanes import when
 from .._transforms.loops import while_loop
 from .._util.arrays import Count, Flag, Scalar, count, divide, select
 from . import watchdog
-from .stopping import Watch, assess, final_status, outright_status
+from .stopping import StoppingState, convergence_status, final_status, status_at_point
 from .task import Result, Task
 
 _LOOSEST_FORCING = 0.1
@@ -35,9 +36,9 @@ _LOOSEST_FORCING = 0.1
 class State(NamedTuple):
     point: Point
     proposal: Proposal
-    method: Any
-    solver: Any
-    watch: Watch
+    method: PyTree[Array]  # what each part remembers between steps
+    solver: PyTree[Array]
+    stopping_state: StoppingState
     uphill_steps: Count
     steps: Count
     status: Count
@@ -49,7 +50,13 @@ class State(NamedTuple):
 
     @property
     def result(self) -> Result:
-        return Result(self.point.x, self.point.grad_norm, self.steps, self.status, self.history)
+        return Result(
+            x=self.point.x,
+            grad_norm=self.point.grad_norm,
+            steps=self.steps,
+            status=self.status,
+            history=self.history,
+        )
 
 
 def run(task: Task) -> Result:
@@ -76,10 +83,19 @@ def start(task: Task) -> State:
         history = History(blank, blank, blank, blank, *unused)
     return State(
         point=point,
-        proposal=Proposal(point.x, zero, zero, count(0), point.gradient, zero, zero, zero),
+        proposal=Proposal(
+            x=point.x,
+            predicted=zero,
+            damping=zero,
+            inner_steps=count(0),
+            direction=point.gradient,
+            curvature=zero,
+            length=zero,
+            least_ratio=zero,
+        ),
         method=jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), task.method._init(point)),
-        solver=task.solver._blank(task.problem),
-        watch=Watch.blank(point.x),
+        solver=task.solver._initial_memory(task.problem),
+        stopping_state=StoppingState.blank(point.x),
         uphill_steps=count(0),
         steps=count(-1),
         status=count(Status.RUNNING),
@@ -90,30 +106,38 @@ def start(task: Task) -> State:
 def step(task: Task, state: State) -> State:
     problem, stopping, steps = task.problem, task.stopping, state.steps + 1
 
-    candidate, gain_ratio = judge(
+    candidate, gain_ratio = evaluate_proposal(
         problem,
         task.method,
         state.method,
         state.point,
         state.proposal,
-        state.watch.cost_noise,
+        state.stopping_state.cost_noise,
         task.reversible,
     )
     accepted = gain_ratio >= state.proposal.least_ratio
     point = select(accepted | (steps == 0), candidate, state.point)
-    trial = Trial(state.proposal, state.point, point, gain_ratio, accepted)
+    trial = Trial(
+        proposal=state.proposal,
+        before=state.point,
+        after=point,
+        gain_ratio=gain_ratio,
+        accepted=accepted,
+    )
     memory = select(steps == 0, task.method._init(point), task.method._update(state.method, trial))
     memory = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), memory, state.method)
 
-    status = outright_status(stopping, problem, point)
+    status = status_at_point(stopping, problem, point)
     origin, uphill_steps, is_uphill = point, state.uphill_steps, jnp.asarray(False)
     if limit := task.max_uphill_steps:
         uphill_steps = jnp.where(steps == 0, 0, watchdog.count_uphill(uphill_steps, trial, limit))
         is_uphill = watchdog.is_uphill(uphill_steps, limit)
         origin, memory = select(is_uphill, (candidate, state.method), (point, memory))
-    proposal, kept = _propose(task, state, origin, memory, _forcing(trial), status)
+    proposal, solver_memory = _propose(task, state, origin, memory, _forcing(trial), status)
 
-    converged, watch = assess(*lax.stop_gradient((stopping, problem, trial, proposal, state.watch)))
+    converged, stopping_state = convergence_status(
+        *lax.stop_gradient((stopping, problem, trial, proposal, state.stopping_state))
+    )
     converged = jnp.where(is_uphill, Status.RUNNING.value, converged)
     status = final_status(*lax.stop_gradient((stopping, problem, point)), steps, status, converged)
     # An excursion must in the end deliver the decrease that its first step predicted.
@@ -122,8 +146,8 @@ def step(task: Task, state: State) -> State:
         point=point,
         proposal=proposal._replace(predicted=predicted),
         method=memory,
-        solver=kept,
-        watch=watch,
+        solver=solver_memory,
+        stopping_state=stopping_state,
         uphill_steps=uphill_steps,
         steps=steps,
         status=status,
@@ -132,19 +156,19 @@ def step(task: Task, state: State) -> State:
 
 
 def _propose(
-    task: Task, state: State, point: Point, memory: Any, forcing: Scalar, status: Count
-) -> tuple[Proposal, Any]:
+    task: Task, state: State, point: Point, memory: PyTree[Array], forcing: Scalar, status: Count
+) -> tuple[Proposal, PyTree[Array]]:
     """The next proposal, and what the linear solver keeps."""
 
-    def solve() -> tuple[Proposal, Any]:
+    def solve() -> tuple[Proposal, PyTree[Array]]:
         system = task.method._system(task.problem, point, memory, forcing)
         system = system.replace(reversible=task.reversible, memory=state.solver)
-        kept, set_up = task.solver._refresh(system, state.proposal.inner_steps)
-        proposal = task.method._propose(system.replace(memory=kept), task.solver, memory)
-        return proposal._replace(inner_steps=proposal.inner_steps + set_up), kept
+        solver_memory, set_up = task.solver._refresh(system, state.proposal.inner_steps)
+        proposal = task.method._propose(system.replace(memory=solver_memory), task.solver, memory)
+        return proposal._replace(inner_steps=proposal.inner_steps + set_up), solver_memory
 
     if isinstance(task.problem.lineariser, Dense):
-        return solve()  # cheaper than a branch
+        return solve()  # A small dense solve costs less than the branch that would skip it.
     return when(status == Status.RUNNING.value, solve, (state.proposal, state.solver))
 
 
@@ -158,12 +182,12 @@ def _record(state: State, trial: Trial) -> History | None:
     if state.history is None:
         return None
     row = History(
-        trial.before.cost,
-        trial.before.grad_norm,
-        trial.proposal.damping,
-        trial.gain_ratio,
-        trial.accepted,
-        trial.proposal.inner_steps,
+        cost=trial.before.cost,
+        grad_norm=trial.before.grad_norm,
+        damping=trial.proposal.damping,
+        gain_ratio=trial.gain_ratio,
+        accepted=trial.accepted,
+        inner_steps=trial.proposal.inner_steps,
     )
     return jax.tree.map(
         lambda rows, value: rows.at[state.steps].set(

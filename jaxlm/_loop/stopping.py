@@ -14,8 +14,8 @@ from .._tracing.traced import Traced
 from .._transforms.lanes import when
 from .._util.arrays import Count, Flag, Scalar, Vector, count, divide, inner, root
 
-# Fruitless steps at the level of rounding that mark the floor of the precision.
-_STRIKES = 4
+# After this many steps that change nothing beyond rounding, the precision is taken to be exhausted.
+_MOST_FRUITLESS_STEPS = 4
 
 
 class Stopping(eqx.Module):
@@ -26,17 +26,24 @@ class Stopping(eqx.Module):
     max_steps: int = eqx.field(static=True)
 
 
-class Watch(NamedTuple):
+class StoppingState(NamedTuple):
     """What the tests remember between steps."""
 
     cost_noise: Scalar  # at the current point
-    at_noise: Flag  # whether its gradient, or the step from it, is at the level of rounding
-    strikes: Count
+    at_rounding_level: (
+        Flag  # whether its gradient, or the step from it, is at the level of rounding
+    )
+    fruitless_steps: Count
     largest_norms: Vector
 
     @classmethod
-    def blank(cls, x: Vector) -> "Watch":
-        return cls(jnp.zeros((), x.dtype), jnp.asarray(False), count(0), jnp.zeros_like(x))
+    def blank(cls, x: Vector) -> "StoppingState":
+        return cls(
+            cost_noise=jnp.zeros((), x.dtype),
+            at_rounding_level=jnp.asarray(False),
+            fruitless_steps=count(0),
+            largest_norms=jnp.zeros_like(x),
+        )
 
 
 def first_of(*cases: tuple[Array | bool, Status | Array]) -> Count:
@@ -65,7 +72,7 @@ def input_status(problem: Problem, point: Point) -> Count:
     )
 
 
-def outright_status(stopping: Stopping, problem: Problem, point: Point) -> Count:
+def status_at_point(stopping: Stopping, problem: Problem, point: Point) -> Count:
     """The status that a point has without a look at the next step."""
     fault = input_status(problem, point)
     fired = stopping.stop_when is not None and stopping.stop_when(lax.stop_gradient(point.x))
@@ -73,11 +80,11 @@ def outright_status(stopping: Stopping, problem: Problem, point: Point) -> Count
 
 
 def final_status(
-    stopping: Stopping, problem: Problem, point: Point, steps: Count, outright: Count, tested: Count
+    stopping: Stopping, problem: Problem, point: Point, steps: Count, at_point: Count, tested: Count
 ) -> Count:
-    """The status after a step, from those of `outright_status` and `assess`."""
+    """The status after a step, from those of `status_at_point` and `convergence_status`."""
     status = first_of(
-        (outright != Status.RUNNING.value, outright),
+        (at_point != Status.RUNNING.value, at_point),
         (tested != Status.RUNNING.value, tested),
         (steps >= stopping.max_steps, Status.MAX_STEPS),
     )
@@ -97,9 +104,9 @@ def final_status(
     return when(underflows | on_bounds, look_at_residual, status)
 
 
-def assess(
-    stopping: Stopping, problem: Problem, trial: Trial, proposal: Proposal, watch: Watch
-) -> tuple[Count, Watch]:
+def convergence_status(
+    stopping: Stopping, problem: Problem, trial: Trial, proposal: Proposal, state: StoppingState
+) -> tuple[Count, StoppingState]:
     """The status after a trial, given the step that would come next.
 
     That step is first stretched to the minimum of the undamped model along it, so that heavy
@@ -115,16 +122,24 @@ def assess(
     settled = jnp.all(stretch * jnp.abs(proposal.direction) <= stopping.xtol * size)
     settled &= gradient <= stopping.xtol * (point.x.size**0.5 / eps) * noise
 
-    # A step that was refused outright says nothing about rounding.
+    # A step that was refused at_point says nothing about rounding.
     measured = ~trial.accepted & ~jnp.isneginf(trial.gain_ratio)
-    strike = watch.at_noise | (measured & (trial.proposal.predicted <= watch.cost_noise))
-    watch = Watch(
-        cost_noise=point.cost_noise(eps),
-        at_noise=(gradient <= noise) | (jnp.abs(proposal.curvature) <= noise**2),
-        strikes=jnp.where(point.cost < 0.99 * trial.before.cost, 0, watch.strikes + count(strike)),
-        largest_norms=jnp.maximum(watch.largest_norms, point.column_norms),
+    fruitless = state.at_rounding_level | (
+        measured & (trial.proposal.predicted <= state.cost_noise)
     )
-    stuck = (watch.strikes >= _STRIKES) | jnp.isinf(proposal.damping) | (gradient == 0)
+    state = StoppingState(
+        cost_noise=point.cost_noise(eps),
+        at_rounding_level=(gradient <= noise) | (jnp.abs(proposal.curvature) <= noise**2),
+        fruitless_steps=jnp.where(
+            point.cost < 0.99 * trial.before.cost, 0, state.fruitless_steps + count(fruitless)
+        ),
+        largest_norms=jnp.maximum(state.largest_norms, point.column_norms),
+    )
+    stuck = (
+        (state.fruitless_steps >= _MOST_FRUITLESS_STEPS)
+        | jnp.isinf(proposal.damping)
+        | (gradient == 0)
+    )
 
     def test(tolerance: Scalar, met: Flag, status: Status) -> tuple[Flag, Count]:
         # A tolerance finer than the dtype can only be met by the luck of rounding.
@@ -136,19 +151,19 @@ def assess(
         test(stopping.gtol, gradient <= stopping.gtol * root(2 * point.cost), Status.GTOL),
         test(stopping.ftol, valid & (available <= stopping.ftol * point.cost), Status.FTOL),
         test(stopping.xtol, valid & settled, Status.XTOL),
-        (stuck & _is_stationary(problem, point, watch), Status.PRECISION_FLOOR),
+        (stuck & _is_stationary(problem, point, state), Status.PRECISION_FLOOR),
         (stuck, Status.STALLED),
     )
-    return status, watch
+    return status, state
 
 
-def _is_stationary(problem: Problem, point: Point, watch: Watch) -> Flag:
+def _is_stationary(problem: Problem, point: Point, state: StoppingState) -> Flag:
     """Whether rounding, and not a fault in the problem, explains that no step helps."""
     eps, residual = problem.eps, root(2 * point.cost)
     extent = jnp.maximum(jnp.abs(point.x), jnp.abs(problem.start))
     # At the minimum of x² + 1 the column vanishes with the gradient. Such a column is measured
     # against the distance that its unknown has covered.
-    norms = jnp.clip(divide(residual, extent), point.column_norms, watch.largest_norms)
-    hidden = 2 * (watch.cost_noise + eps ** (2 / 3) * point.cost)
+    norms = jnp.clip(divide(residual, extent), point.column_norms, state.largest_norms)
+    hidden = 2 * (state.cost_noise + eps ** (2 / 3) * point.cost)
     rounding = 32 * eps * point.restrict(point.column_norms * extent)
     return _scaled_gradient(point, norms) ** 2 <= hidden + inner(rounding, rounding)

@@ -61,7 +61,9 @@ class Nielsen(Damping):
         check_range("damping", self.initial)
 
     def init(self, cost: Scalar, grad_norm: Scalar, curvature: Scalar) -> _NielsenState:
-        return _NielsenState(self.initial * curvature, cost, jnp.full_like(cost, 2))
+        return _NielsenState(
+            damping=self.initial * curvature, cost=cost, growth=jnp.full_like(cost, 2)
+        )
 
     def value(self, state: _NielsenState, cost: Scalar, grad_norm: Scalar) -> Scalar:
         return state.damping * root(divide(cost, state.cost))
@@ -73,9 +75,9 @@ class Nielsen(Damping):
         raised = state.growth * jnp.maximum(step.damping, step.curvature / 10)
         damping = jnp.where(step.accepted, eased, raised)
         return _NielsenState(
-            jnp.maximum(damping, epsilon(damping) ** 2 * step.curvature),
-            step.cost,
-            jnp.where(step.accepted, 2, 2 * state.growth),
+            damping=jnp.maximum(damping, epsilon(damping) ** 2 * step.curvature),
+            cost=step.cost,
+            growth=jnp.where(step.accepted, 2, 2 * state.growth),
         )
 
 
@@ -92,7 +94,7 @@ class _Published(Damping):
         check_range("mu_min", self.mu_min)
 
 
-class _Remembering(_Published):
+class _Bergou(_Published):
     """Bergou, Diouane and Kungurtsev's rules, whose state is μ and the last good value μ̄."""
 
     def init(self, cost: Scalar, grad_norm: Scalar, curvature: Scalar) -> tuple[Scalar, Scalar]:
@@ -110,7 +112,7 @@ class _Remembering(_Published):
         )
 
 
-class Bergou2020(_Remembering):
+class Bergou2020(_Bergou):
     variant: int = eqx.field(static=True)
 
     def value(self, state: tuple[Scalar, Scalar], cost: Scalar, grad_norm: Scalar) -> Scalar:
@@ -120,7 +122,7 @@ class Bergou2020(_Remembering):
         return lowered if self.variant == 1 else good, mu
 
 
-class Bergou2017(_Remembering):
+class Bergou2017(_Bergou):
     def value(self, state: tuple[Scalar, Scalar], cost: Scalar, grad_norm: Scalar) -> Scalar:
         return state[0] * grad_norm**2
 

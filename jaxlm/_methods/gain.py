@@ -12,7 +12,7 @@ from .._util.arrays import Scalar, divide, inner, root
 from .method import Method, Proposal
 
 
-def judge(
+def evaluate_proposal(
     problem: Problem,
     method: Method,
     memory: Any,
@@ -31,21 +31,23 @@ def judge(
     usable &= candidate.is_finite & (proposal.predicted > 0)
     if problem.box is not None:
         # Where the slope on a bound is infinite no step could leave it, so do not land there.
-        leaving = problem.box.touches(candidate.x) & (candidate.restrict(candidate.gradient) != 0)
-        usual = point.column_norms * root(2 * point.cost)
-        steep = problem.eps**0.25 * jnp.abs(candidate.gradient) > usual
-        usable &= ~jnp.any(leaving & steep & (usual > 0) & (candidate.x != point.x))
+        must_leave = problem.box.touches(candidate.x) & (
+            candidate.restrict(candidate.gradient) != 0
+        )
+        usual_gradient = point.column_norms * root(2 * point.cost)
+        steep = problem.eps**0.25 * jnp.abs(candidate.gradient) > usual_gradient
+        usable &= ~jnp.any(must_leave & steep & (usual_gradient > 0) & (candidate.x != point.x))
     usable &= jnp.logical_not(method._vetoes(memory, point, candidate))
 
     # Near the solution the difference of two costs is all rounding, while the gradients still
     # measure it, by the trapezoidal rule.
     actual = point.cost - candidate.cost
-    blurred = jnp.maximum(jnp.abs(actual), proposal.predicted) <= noise
+    within_rounding = jnp.maximum(jnp.abs(actual), proposal.predicted) <= noise
     trapezoid = -inner(point.gradient + candidate.gradient, candidate.x - point.x) / 2
     ratio = jnp.where(
-        blurred,
+        within_rounding,
         lax.stop_gradient(divide(trapezoid, proposal.predicted)),
-        divide(actual, jnp.where(blurred, 0, proposal.predicted)),
+        divide(actual, jnp.where(within_rounding, 0, proposal.predicted)),
     )
-    cost = jnp.where(blurred, jnp.minimum(point.cost, candidate.cost), candidate.cost)
+    cost = jnp.where(within_rounding, jnp.minimum(point.cost, candidate.cost), candidate.cost)
     return eqx.tree_at(lambda p: p.cost, candidate, cost), jnp.where(usable, ratio, -jnp.inf)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, PyTree
 
 from .._linear.system import Diagonal, LinearSolver, System
 from .._problem.losses import reweigh
@@ -21,7 +22,7 @@ _ACCELERATION_LIMIT = 0.75**2
 
 
 class _State(NamedTuple):
-    rule: Any
+    rule: PyTree[Array]
     scaling: Scaling | None
 
 
@@ -119,7 +120,7 @@ class LM(Method):
         return _accelerate(system, solver, proposal) if self.geodesic else proposal
 
     def _vetoes(self, state: _State, point: Point, candidate: Point) -> Flag | bool:
-        return state.scaling is not None and state.scaling.loses_an_unknown(point, candidate)
+        return state.scaling is not None and state.scaling.column_collapses(point, candidate)
 
     def _update(self, state: _State, trial: Trial) -> _State:
         proposal, before = trial.proposal, trial.before
@@ -144,14 +145,18 @@ def _accelerate(system: System, solver: LinearSolver, proposal: Proposal) -> Pro
         return jax.jvp(problem.residual.pieces, (x,), (velocity,))[1]
 
     pieces, _, pull = linearise(problem.residual.pieces, x, problem.residual.modes)
-    bends = jax.jvp(slope, (x,), (velocity,))[1]
+    second_derivatives = jax.jvp(slope, (x,), (velocity,))[1]
     for k, loss in enumerate(problem.losses):
         weight, _ = reweigh(pieces[k], loss, jnp.zeros((), x.dtype))
-        bends[k] = bends[k] if weight is None else weight**2 * bends[k]
+        second_derivatives[k] = (
+            second_derivatives[k] if weight is None else weight**2 * second_derivatives[k]
+        )
     free = system.free
     if problem.box is not None and free is not None:
         free = free & ~problem.box.touches(proposal.x)
-    acceleration, inner_steps = solver._solve(system.replace(gradient=pull(bends), free=free))
+    acceleration, inner_steps = solver._solve(
+        system.replace(gradient=pull(second_derivatives), free=free)
+    )
     size, speed = (inner(v, system.metric.squared(v)) for v in (acceleration, velocity))
     trusted = size <= _ACCELERATION_LIMIT * speed
     return proposal._replace(

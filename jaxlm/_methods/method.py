@@ -1,10 +1,11 @@
 """What the loop asks of a method, and the feasible step that all methods share."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import Array, PyTree
 
 from .._linear.system import LinearSolver, System
 from .._problem.problem import Coordinates, Point, Problem
@@ -41,41 +42,43 @@ class Method(eqx.Module):
         return self
 
     @abc.abstractmethod
-    def _init(self, point: Point) -> Any: ...
+    def _init(self, point: Point) -> PyTree[Array]: ...
 
     @abc.abstractmethod
-    def _system(self, problem: Problem, point: Point, state: Any, forcing: Scalar) -> System:
+    def _system(
+        self, problem: Problem, point: Point, state: PyTree[Array], forcing: Scalar
+    ) -> System:
         """The subproblem at this point."""
 
     @abc.abstractmethod
-    def _propose(self, system: System, solver: LinearSolver, state: Any) -> Proposal: ...
+    def _propose(self, system: System, solver: LinearSolver, state: PyTree[Array]) -> Proposal: ...
 
-    def _vetoes(self, state: Any, point: Point, candidate: Point) -> Flag | bool:
+    def _vetoes(self, state: PyTree[Array], point: Point, candidate: Point) -> Flag | bool:
         """Whether to refuse a step whatever its gain."""
         return False
 
     @abc.abstractmethod
-    def _update(self, state: Any, trial: Trial) -> Any: ...
+    def _update(self, state: PyTree[Array], trial: Trial) -> PyTree[Array]: ...
 
 
-class _Pass(NamedTuple):
+class _ActiveSetPass(NamedTuple):
     number: Count
     target: Vector
     pinned: Mask
     direction: Vector
     inner_steps: Count
-    going: Flag
+    running: Flag
 
 
 def _within_bounds(system: System, solver: LinearSolver) -> tuple[Vector, Vector, Count]:
     """Pin the unknowns that the step takes past a bound, and solve again for the others.
 
-    Projection alone would leave the others where they belong only if the pinned ones had gone on.
+    Projection alone is not enough: the other unknowns' steps assume that the pinned ones go on.
     """
     x, free = system.point.x, system.free
     assert free is not None
 
-    def solve(last: _Pass) -> _Pass:
+    def solve(last: _ActiveSetPass) -> _ActiveSetPass:
         offset = jnp.where(last.pinned, last.target - x, 0)
         gradient = system.gradient + system.apply(offset)
         step, inner_steps = solver._solve(
@@ -84,18 +87,25 @@ def _within_bounds(system: System, solver: LinearSolver) -> tuple[Vector, Vector
         wanted = jnp.where(last.pinned, last.target, x + step)
         target = system.problem.project(wanted)
         crossed = jnp.abs(target - wanted) > 0
-        return _Pass(
+        return _ActiveSetPass(
             number=last.number + 1,
             target=target,
             pinned=last.pinned | crossed,
             direction=jnp.where(last.number == 0, step, last.direction),
             inner_steps=last.inner_steps + inner_steps,
-            going=jnp.any(crossed) & (last.number + 1 < _BOUND_PASSES),
+            running=jnp.any(crossed) & (last.number + 1 < _BOUND_PASSES),
         )
 
-    start = _Pass(count(0), x, jnp.zeros_like(free), jnp.zeros_like(x), count(0), jnp.asarray(True))
+    start = _ActiveSetPass(
+        number=count(0),
+        target=x,
+        pinned=jnp.zeros_like(free),
+        direction=jnp.zeros_like(x),
+        inner_steps=count(0),
+        running=jnp.asarray(True),
+    )
     end = while_loop(
-        lambda p: p.going, solve, start, limit=_BOUND_PASSES, reversible=system.reversible
+        lambda p: p.running, solve, start, limit=_BOUND_PASSES, reversible=system.reversible
     )
     return end.target, end.direction, end.inner_steps
 
@@ -114,5 +124,12 @@ def damped_step(system: System, solver: LinearSolver, least_ratio: float) -> Pro
     length = inner(direction, system.metric.squared(direction))
     least = jnp.asarray(least_ratio, curvature.dtype)
     return Proposal(
-        target, predicted, system.damping, inner_steps, direction, curvature, length, least
+        x=target,
+        predicted=predicted,
+        damping=system.damping,
+        inner_steps=inner_steps,
+        direction=direction,
+        curvature=curvature,
+        length=length,
+        least_ratio=least,
     )

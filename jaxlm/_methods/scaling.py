@@ -12,7 +12,8 @@ _MEMORY = 50  # steps after which old column norms are forgotten
 _EASY_STEPS = 8
 _RELATIVE_WEIGHT, _RELATIVE_LIMIT = 0.3, 1e4
 _COLLAPSE, _MOST_VETOES = 1e-3, 6
-# The safeguards look at the extreme unknown, which in a large problem says little of the rest.
+# The safeguards react to the most extreme unknown. In a large problem some unknown is always
+# extreme, and they would hold back all the others.
 MOST_SAFEGUARDED_UNKNOWNS = 64
 
 
@@ -25,30 +26,38 @@ class Scaling(NamedTuple):
 
     norms: Vector
     steps: Count
-    troubled: Flag  # whether the solve has had a rejection, or is taking long
-    refusals: Count
+    safeguarded: Flag  # whether the solve has had a rejection, or is taking long
+    vetoes: Count
 
     @classmethod
     def at(cls, point: Point) -> "Scaling":
-        return cls(point.restrict(point.column_norms), count(0), jnp.asarray(False), count(0))
+        return cls(
+            norms=point.restrict(point.column_norms),
+            steps=count(0),
+            safeguarded=jnp.asarray(False),
+            vetoes=count(0),
+        )
 
     def diagonal(self, problem: Problem, point: Point) -> Vector:
-        """D. In trouble, equal relative changes of the unknowns come to cost about the same."""
-        norms, size = problem.residual.level(self.norms), jnp.abs(point.x)
+        """D. Once safeguarded, it damps equal relative changes of the unknowns about equally."""
+        norms, size = problem.residual.equalise_scales(self.norms), jnp.abs(point.x)
         if size.size <= MOST_SAFEGUARDED_UNKNOWNS:
             relative = divide(_RELATIVE_WEIGHT * jnp.max(norms * size), size)
             norms = jnp.where(
-                self.troubled, jnp.clip(relative, norms, _RELATIVE_LIMIT * norms), norms
+                self.safeguarded, jnp.clip(relative, norms, _RELATIVE_LIMIT * norms), norms
             )
         return jnp.where(norms > 0, norms, 1)
 
-    def loses_an_unknown(self, point: Point, candidate: Point) -> Flag | bool:
-        """Whether a column shrinks far faster than the residual. A few refusals, and it may."""
+    def column_collapses(self, point: Point, candidate: Point) -> Flag | bool:
+        """Whether to veto a step that shrinks a column far faster than the residual.
+
+        After a few vetoes such a step is allowed, since the minimum may really lie that way.
+        """
         if point.x.size > MOST_SAFEGUARDED_UNKNOWNS:
             return False
         shrinkage = root(jnp.minimum(divide(candidate.cost, point.cost), 1))
         lost = candidate.column_norms < _COLLAPSE * shrinkage * point.restrict(point.column_norms)
-        return jnp.any(lost) & (self.refusals < _MOST_VETOES)
+        return jnp.any(lost) & (self.vetoes < _MOST_VETOES)
 
     def update(self, trial: Trial) -> "Scaling":
         steps, after = self.steps + 1, trial.after
@@ -56,6 +65,6 @@ class Scaling(NamedTuple):
         return Scaling(
             norms=jnp.maximum(remembered, after.restrict(after.column_norms)),
             steps=steps,
-            troubled=self.troubled | ~trial.accepted | (steps >= _EASY_STEPS),
-            refusals=self.refusals + count(jnp.isneginf(trial.gain_ratio)),
+            safeguarded=self.safeguarded | ~trial.accepted | (steps >= _EASY_STEPS),
+            vetoes=self.vetoes + count(jnp.isneginf(trial.gain_ratio)),
         )

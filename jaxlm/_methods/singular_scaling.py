@@ -24,7 +24,8 @@ from .differences import first_differences, second_differences
 from .line_search import armijo
 from .method import Method, Proposal, Trial, damped_step
 
-# Here the shape of the step is the regularisation, and early CG iterates do not have it.
+# The smoothness of the exact step is what regularises the problem. Early CG iterates are not
+# smooth, so CG must solve closely.
 _FORCING = 1e-5
 
 

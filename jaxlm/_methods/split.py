@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
 from .._linear.system import Diagonal, LinearSolver, NeedsStructure, System
 from .._problem.matrix_free import random_signs
@@ -15,7 +16,7 @@ from .._sparse.blocks import BlockJacobian, times, transposed_times
 from .._sparse.direct import HostSolver
 from .._sparse.host_factors import HostFactors
 from .._sparse.partition import BlockChoice, block_choice
-from .._sparse.residual import CHECKED, tables_of, take, vector_of
+from .._sparse.residual import IN_BOUNDS, tables_of, take, vector_of
 from .._sparse.structure import Structure
 from .._transforms.lanes import when
 from .._util.arrays import Scalar, Vector, count, divide, inner, norm
@@ -59,7 +60,7 @@ class SplitLM(NeedsStructure):
 
 class Split(Method):
     solver: HostSolver
-    labels: list[Any]
+    labels: list[Array]
     damping: float
     correction: bool = eqx.field(static=True)
 
@@ -73,13 +74,21 @@ class Split(Method):
         direction, first = self._direction(system)
         point = system.point
         curvature = inner(direction, system.gauss_newton(direction))
-        # The search compares costs, so below their rounding the model must limit the length.
+        # The search compares costs, so it accepts any step whose gain is within their rounding.
+        # Such a step is cut to the minimum of the model instead.
         slope = inner(system.rhs, direction)
-        blurred = slope <= 16 * point.cost_noise(system.problem.eps)
-        first = jnp.where(blurred, jnp.minimum(first, divide(slope, curvature)), first)
+        within_rounding = slope <= 16 * point.cost_noise(system.problem.eps)
+        first = jnp.where(within_rounding, jnp.minimum(first, divide(slope, curvature)), first)
         target, zero = system.problem.project(point.x + direction), jnp.zeros_like(state)
         proposal = Proposal(
-            target, zero, state, count(0), direction, curvature, inner(direction, direction), zero
+            x=target,
+            predicted=zero,
+            damping=state,
+            inner_steps=count(0),
+            direction=direction,
+            curvature=curvature,
+            length=inner(direction, direction),
+            least_ratio=zero,
         )
         never = jnp.asarray(False)
         return armijo(system, proposal, first=first, shrink=0.5, slope=_ARMIJO_SLOPE, skip=never)
@@ -134,7 +143,7 @@ class Split(Method):
                     crossing[a] += jnp.where(labels[a] != labels[b], images[b], 0)
                 for s, image in zip(term, crossing, strict=True):
                     share = transposed_times(s.blocks, image)
-                    result[s.variable] = result[s.variable].at[s.rows].add(share, **CHECKED)
+                    result[s.variable] = result[s.variable].at[s.rows].add(share, **IN_BOUNDS)
             return system.restrict(vector_of(result))
 
         return apply

@@ -25,10 +25,10 @@ def _weighted(
 ) -> tuple[Scalar, list[tuple]]:
     """The cost, and each piece's Jacobian and residual as the robust loss reweighs them."""
     cost = problem.cost_of(pieces)
-    caution = problem.caution(cost, previous)
+    curvature_floor = problem.curvature_floor(cost, previous)
     blocks = []
     for piece, columns, loss in zip(pieces, derivatives, problem.losses, strict=True):
-        weight, piece = reweigh(piece, loss, caution)
+        weight, piece = reweigh(piece, loss, curvature_floor)
         if weight is not None:
             columns = jax.tree.map(lambda c, w=weight: c * jnp.broadcast_to(w, c.shape), columns)
         blocks.append((columns, piece))
@@ -110,7 +110,13 @@ class Gram(Dense):
             grams = [_gram(block) for block in blocks]
         gram = sum(grams[1:], grams[0])
         diagonal = lax.slice(gram.ravel(), [0], [gram.size - 1], [len(gram) + 1])  # not a gather
-        return Point(x, cost, gram[-1, :-1], root(diagonal), gram[:-1, :-1])
+        return Point(
+            x=x,
+            cost=cost,
+            gradient=gram[-1, :-1],
+            column_norms=root(diagonal),
+            jacobian=gram[:-1, :-1],
+        )
 
     def gauss_newton(self, problem: Problem, point: Point) -> Operator:
         if not (self.in_batch and point.x.size <= MOST_PAIRWISE_COLUMNS):
@@ -135,7 +141,13 @@ class Triangular(Dense):
         q = jnp.linalg.qr(lax.stop_gradient(rows))[0]
         factor = matmul(q.T, rows)
         gradient = matmul(rows[:, -1], rows[:, :-1])
-        return Point(x, cost, gradient, root(jnp.sum(rows[:, :-1] ** 2, axis=0)), factor)
+        return Point(
+            x=x,
+            cost=cost,
+            gradient=gradient,
+            column_norms=root(jnp.sum(rows[:, :-1] ** 2, axis=0)),
+            jacobian=factor,
+        )
 
     def normal_matrix(self, point: Point) -> Float[Array, "n n"]:
         return matmul(point.jacobian[:, :-1].T, point.jacobian[:, :-1])

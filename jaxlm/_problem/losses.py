@@ -14,7 +14,7 @@ from .._util.checks import check_range
 
 
 class Loss(eqx.Module):
-    scale: Any
+    scale: ArrayLike
 
     def __init__(self, scale: ArrayLike = 1.0) -> None:
         check_range("scale", scale)
@@ -94,15 +94,17 @@ def influence(residual: Array, loss: Loss | None) -> Array:
     return residual if loss is None else _slope(residual, loss) * residual
 
 
-def reweigh(residual: Array, loss: Loss | None, caution: Scalar) -> tuple[Array | None, Array]:
+def reweigh(
+    residual: Array, loss: Loss | None, curvature_floor: Scalar
+) -> tuple[Array | None, Array]:
     """Row weights w and a residual r̃ such that ½‖r̃ + wJs‖² models the robust cost.
 
     The loss's own curvature converges fast, but is zero or negative for outliers. That of
-    iterative reweighting, ρ′, is safe but slow. So w² is the first, kept above `caution` times
-    the second.
+    iterative reweighting, ρ′, is safe but slow. So w² is the first, kept above
+    `curvature_floor` times the second.
     """
     if loss is None:
         return None, residual
     pull, curvature = jax.jvp(lambda r: influence(r, loss), (residual,), (jnp.ones_like(residual),))
-    weight = root(jnp.maximum(curvature, caution * jnp.maximum(_slope(residual, loss), 0)))
+    weight = root(jnp.maximum(curvature, curvature_floor * jnp.maximum(_slope(residual, loss), 0)))
     return weight, divide(pull, weight, 0 * residual)

@@ -20,7 +20,7 @@ _FALL_BETWEEN_PROBES = 30
 
 
 class _Memory(NamedTuple):
-    caution: Scalar
+    curvature_floor: Scalar
     probed_cost: Scalar  # the cost when the column norms were last estimated
     age: Count
 
@@ -29,8 +29,10 @@ def _weigh(weights: list[Array | None], pieces: list[Array]) -> list[Array]:
     return [p if w is None else w * p for w, p in zip(weights, pieces, strict=True)]
 
 
-def _reweigh(problem: Problem, pieces: list[Array], caution: Scalar) -> tuple[list, list]:
-    pairs = [reweigh(r, loss, caution) for r, loss in zip(pieces, problem.losses, strict=True)]
+def _reweigh(problem: Problem, pieces: list[Array], curvature_floor: Scalar) -> tuple[list, list]:
+    pairs = [
+        reweigh(r, loss, curvature_floor) for r, loss in zip(pieces, problem.losses, strict=True)
+    ]
     return [weight for weight, _ in pairs], [residual for _, residual in pairs]
 
 
@@ -75,29 +77,32 @@ class MatrixFree(Lineariser):
     def evaluate(self, problem: Problem, x: Vector, previous: Point | None) -> Point:
         pieces, _, pull = linearise(problem.residual.pieces, x, problem.residual.modes)
         cost = problem.cost_of(pieces)
-        caution = problem.caution(cost, previous)
-        weights, residuals = _reweigh(problem, pieces, caution)
+        curvature_floor = problem.curvature_floor(cost, previous)
+        weights, residuals = _reweigh(problem, pieces, curvature_floor)
         gradient = pull(_weigh(weights, residuals))
 
         def probe() -> tuple[Vector, _Memory]:
             norms = _column_norms(lambda z: pull(_weigh(weights, z)), pieces, x)
-            return norms, _Memory(caution, cost, count(0))
+            return norms, _Memory(curvature_floor=curvature_floor, probed_cost=cost, age=count(0))
 
         if previous is None:
             norms, memory = probe()
         else:
             _, probed_cost, age = previous.jacobian
             stale = (age >= _STEPS_BETWEEN_PROBES) | (_FALL_BETWEEN_PROBES * cost < probed_cost)
-            kept = previous.column_norms, _Memory(caution, probed_cost, age + 1)
+            kept = (
+                previous.column_norms,
+                _Memory(curvature_floor=curvature_floor, probed_cost=probed_cost, age=age + 1),
+            )
             norms, memory = when(stale, probe, kept)
-        return Point(x, cost, gradient, norms, memory)
+        return Point(x=x, cost=cost, gradient=gradient, column_norms=norms, jacobian=memory)
 
     def gauss_newton(self, problem: Problem, point: Point) -> Operator:
         x = problem.inside(point.x)
         pieces, push, pull = linearise(problem.residual.pieces, x, problem.residual.modes)
-        weights, _ = _reweigh(problem, pieces, point.jacobian.caution)
+        weights, _ = _reweigh(problem, pieces, point.jacobian.curvature_floor)
         return jax.jit(lambda v: pull(_weigh(weights, _weigh(weights, push(v)))))
 
     def blank(self, problem: Problem) -> _Memory:
         one = jnp.ones((), problem.start.dtype)
-        return _Memory(one, one, count(_STEPS_BETWEEN_PROBES))
+        return _Memory(curvature_floor=one, probed_cost=one, age=count(_STEPS_BETWEEN_PROBES))

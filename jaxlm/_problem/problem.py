@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._tracing.traced import Traced
 from .._transforms.autodiff import Modes, linearise
@@ -32,7 +32,7 @@ class Point(eqx.Module):
     cost: Scalar
     gradient: Vector
     column_norms: Vector
-    jacobian: Any  # in the form that the problem's `Lineariser` keeps
+    jacobian: PyTree[Array]  # in the form that the problem's `Lineariser` keeps
     free: Mask | None = None  # False where a bound or a fixed row holds the unknown
 
     def restrict(self, v: Vector) -> Vector:
@@ -72,7 +72,7 @@ class Residual(eqx.Module):
     def pieces(self, x: Vector) -> list[Array]:
         return [piece.astype(x.dtype) for piece in self.split(self.outputs(x)[0])]
 
-    def level(self, column_norms: Vector) -> Vector:
+    def equalise_scales(self, column_norms: Vector) -> Vector:
         """Scales for the unknowns, using whatever is known about which of them share units."""
         return column_norms
 
@@ -148,8 +148,11 @@ class Problem(eqx.Module):
         pieces, _, pull = linearise(self.residual.pieces, x, self.residual.modes)
         return pull([influence(r, loss) for r, loss in zip(pieces, self.losses, strict=True)])
 
-    def caution(self, cost: Scalar, previous: Point | None) -> Scalar:
-        """How much of reweighting's curvature a loss keeps: all of it while the cost falls fast."""
+    def curvature_floor(self, cost: Scalar, previous: Point | None) -> Scalar:
+        """The least curvature of a robust loss, as a fraction of iterative reweighting's.
+
+        It is one while the cost falls fast, which is safe, and small near the end, which is quick.
+        """
         least = jnp.asarray(epsilon(cost) ** 0.25, cost.dtype)
         if previous is None:
             return least
@@ -161,7 +164,14 @@ class Problem(eqx.Module):
         if self.box is not None:
             unheld = ~jnp.logical_or(*self.box.holds(x, point.gradient))
             free = unheld if free is None else free & unheld
-        return Point(x, point.cost, point.gradient, point.column_norms, point.jacobian, free)
+        return Point(
+            x=x,
+            cost=point.cost,
+            gradient=point.gradient,
+            column_norms=point.column_norms,
+            jacobian=point.jacobian,
+            free=free,
+        )
 
     def before_start(self) -> Point:
         """A point that any evaluation improves on."""
@@ -169,4 +179,11 @@ class Problem(eqx.Module):
         free = None if self.box is None and self.movable is None else jnp.ones(x.shape, bool)
         worst = jnp.asarray(jnp.finfo(x.dtype).max / 1024, x.dtype)
         zero = jnp.zeros_like(x)
-        return Point(x, worst, zero, zero, self.lineariser.blank(self), free)
+        return Point(
+            x=x,
+            cost=worst,
+            gradient=zero,
+            column_norms=zero,
+            jacobian=self.lineariser.blank(self),
+            free=free,
+        )

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -22,10 +21,10 @@ from .structure import Structure, on_device
 
 
 def _starts(structure: Structure) -> np.ndarray:
-    """Where each node's unknowns begin when the nodes stand in the order of the sweep."""
+    """Where each node's unknowns begin when the nodes are sorted to make the band narrow."""
     widths = np.zeros(structure.node_count, np.int32)
-    widths[structure.sweep] = structure.widths
-    return (np.cumsum(widths) - widths)[structure.sweep]
+    widths[structure.ordering] = structure.widths
+    return (np.cumsum(widths) - widths)[structure.ordering]
 
 
 def bandwidth(structure: Structure) -> int:
@@ -45,7 +44,7 @@ def _lower_gram(lower: Matrix) -> Matrix:
 
 
 class Banded(Direct):
-    position: Any  # of each unknown in the band
+    position: Array  # of each unknown in the band
     width: int = eqx.field(static=True)
 
     def __init__(self, structure: Structure) -> None:

@@ -12,7 +12,7 @@ from .._linear.matrices import diagonal_matrix, restrict_matrix, solve_positive
 from .._problem.losses import reweigh
 from .._problem.problem import Lineariser, Operator, Point, Problem
 from .._util.arrays import Mask, Vector, matmul, root
-from .residual import CHECKED, SparseResidual, Table, tables_of, take, vector_of
+from .residual import IN_BOUNDS, SparseResidual, Table, tables_of, take, vector_of
 from .structure import Indices
 
 Block = Float[Array, "observations k width"]
@@ -77,7 +77,7 @@ class BlockJacobian:
         """For each row of a variable, the sum of `share(term, slot)` over its observations."""
         total = jnp.zeros((self.variables[variable].rows, *shape), self.dtype)
         for number, slot in self.slots([variable]):
-            total = total.at[slot.rows].add(_stored(share(number, slot)), **CHECKED)
+            total = total.at[slot.rows].add(_stored(share(number, slot)), **IN_BOUNDS)
         return total
 
     def pull(self, images: list[Array], variable: int) -> Table:
@@ -148,14 +148,20 @@ class Blocks(Lineariser):
         residual = _residual(problem)
         terms = [_differentiate(residual, k, x) for k in range(len(residual.functions))]
         cost = problem.cost_of([piece for piece, _ in terms])
-        caution = problem.caution(cost, previous)
+        curvature_floor = problem.curvature_floor(cost, previous)
         pieces, blocks = [], []
         for (piece, slots), loss in zip(terms, problem.losses, strict=True):
-            weight, piece = reweigh(piece, loss, caution)
+            weight, piece = reweigh(piece, loss, curvature_floor)
             pieces.append(piece)
             blocks.append(slots if weight is None else [weight[..., None] * b for b in slots])
         jacobian = BlockJacobian(residual.indices, blocks)
-        return Point(x, cost, jacobian.pull_all(pieces), jacobian.column_norms(), blocks)
+        return Point(
+            x=x,
+            cost=cost,
+            gradient=jacobian.pull_all(pieces),
+            column_norms=jacobian.column_norms(),
+            jacobian=blocks,
+        )
 
     def gauss_newton(self, problem: Problem, point: Point) -> Operator:
         jacobian = BlockJacobian.at(problem, point)

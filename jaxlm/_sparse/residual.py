@@ -18,11 +18,11 @@ from .terms import describe
 
 Table = Float[Array, "rows width"]
 # The indices were checked on the host, and a second check would cost time in every product.
-CHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def take(table: Array, rows: Array) -> Array:
-    return table.at[rows].get(**CHECKED)
+    return table.at[rows].get(**IN_BOUNDS)
 
 
 def tables_of(x: Array, variables: tuple[Variable, ...]) -> list[Table]:
@@ -137,7 +137,7 @@ class SparseResidual(Residual):
     def split(self, residual: Any) -> list[Array]:
         return [jax.vmap(_flat)(values) for values in residual]
 
-    def level(self, column_norms: Vector) -> Vector:
+    def equalise_scales(self, column_norms: Vector) -> Vector:
         """Rows that are measured against each other get at least their variable's typical scale.
 
         Otherwise a point that happens to be weakly held in one direction swings far along it, and

@@ -85,14 +85,16 @@ class _Reduction:
     def __init__(self, system: System, name: str | None) -> None:
         self.jacobian = jacobian = BlockJacobian.at(system.problem, system.point)
         variables = jacobian.variables
-        self.gone = [v.name for v in variables].index(str(name))
-        self.kept = [k for k in range(len(variables)) if k != self.gone]
+        self.eliminated = [v.name for v in variables].index(str(name))
+        self.kept = [k for k in range(len(variables)) if k != self.eliminated]
         self.shift = tables_of(system.shift, variables)
         self.free: list[Any] = (
             [None] * len(variables) if system.free is None else tables_of(system.free, variables)
         )
         self.unravel = ravel_pytree({k: self.shift[k] for k in self.kept})[1]
-        self.inverses = {self.gone: self._invert(self.gone, jacobian.squares(self.gone))}
+        self.inverses = {
+            self.eliminated: self._invert(self.eliminated, jacobian.squares(self.eliminated))
+        }
         for k in self.kept:
             squares = jacobian.collect(k, (variables[k].width,) * 2, self._diagonal_share)
             self.inverses[k] = self._invert(k, squares)
@@ -103,8 +105,8 @@ class _Reduction:
     def _diagonal_share(self, term: int, slot: Slot) -> Array:
         projected = slot.blocks
         for other in self.jacobian.terms[term]:
-            if other.variable == self.gone:
-                spread = cross(take(self.inverses[self.gone], other.rows), other.blocks.mT)
+            if other.variable == self.eliminated:
+                spread = cross(take(self.inverses[self.eliminated], other.rows), other.blocks.mT)
                 projected -= cross(cross(other.blocks.mT, spread), slot.blocks)
         return cross(slot.blocks, projected)
 
@@ -114,13 +116,15 @@ class _Reduction:
         ]
         return vector_of(masked) if masked else jnp.zeros(0, self.jacobian.dtype)
 
-    def _eliminated(self, table: Table) -> Table:
-        return times(self.inverses[self.gone], table)
+    def _solve_eliminated(self, table: Table) -> Table:
+        return times(self.inverses[self.eliminated], table)
 
     def apply(self, v: Vector) -> Vector:
         jacobian, tables = self.jacobian, self.unravel(v)
         images = jacobian.push(tables)
-        absorbed = jacobian.push({self.gone: self._eliminated(jacobian.pull(images, self.gone))})
+        absorbed = jacobian.push(
+            {self.eliminated: self._solve_eliminated(jacobian.pull(images, self.eliminated))}
+        )
         left = jax.tree.map(jnp.subtract, images, absorbed)
         return self._join(
             {k: jacobian.pull(left, k) + self.shift[k] * tables[k] for k in self.kept}
@@ -132,12 +136,14 @@ class _Reduction:
     def reduce(self, rhs: Vector) -> tuple[Vector, Operator]:
         """The reduced right-hand side, and the map from a reduced solution to a whole one."""
         jacobian, tables = self.jacobian, tables_of(rhs, self.jacobian.variables)
-        images = jacobian.push({self.gone: self._eliminated(tables[self.gone])})
+        images = jacobian.push({self.eliminated: self._solve_eliminated(tables[self.eliminated])})
 
         def complete(v: Vector) -> Vector:
             parts = self.unravel(v)
-            remainder = tables[self.gone] - jacobian.pull(jacobian.push(parts), self.gone)
-            parts[self.gone] = self._eliminated(remainder)
+            remainder = tables[self.eliminated] - jacobian.pull(
+                jacobian.push(parts), self.eliminated
+            )
+            parts[self.eliminated] = self._solve_eliminated(remainder)
             return vector_of([parts[k] for k in sorted(parts)])
 
         return self._join({k: tables[k] - jacobian.pull(images, k) for k in self.kept}), complete

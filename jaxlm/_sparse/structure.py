@@ -3,15 +3,18 @@
 import functools
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import numpy as np
 import scipy.sparse
+from jaxtyping import Array, Bool, Int
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from .terms import NamedArrays, SparseProblem, describe
+
+Rows: TypeAlias = Int[Array, " rows"]
 
 
 class Variable(NamedTuple):
@@ -37,12 +40,12 @@ class Variable(NamedTuple):
 class Indices(eqx.Module):
     """Rows and observations, renumbered so that neighbours are near each other in memory."""
 
-    row_order: list[Any]  # for each variable, the user's number of each row
-    row_rank: list[Any]  # the inverse of that
-    observation_order: list[Any]  # likewise, for each term
-    observation_rank: list[Any]
-    rows: list[list[Any]]  # for each term and slot, the row that each observation touches
-    movable: Any
+    row_order: list[Rows]  # for each variable, the user's number of each row
+    row_rank: list[Rows]  # the inverse of that
+    observation_order: list[Rows]  # likewise, for each term
+    observation_rank: list[Rows]
+    rows: list[list[Rows]]  # for each term and slot, the row that each observation touches
+    movable: Bool[Array, " n"] | None
     variables: tuple[Variable, ...] = eqx.field(static=True)
     slots: tuple[tuple[int, ...], ...] = eqx.field(static=True)  # the variable in each slot
 
@@ -71,12 +74,12 @@ class Structure:
         self.node_count, self.size = variables[-1].nodes.stop, variables[-1].entries.stop
         self.slots = tuple(self._slots(number, *term) for number, term in enumerate(terms))
         given = [[index.astype(np.int32) for _, index in on.pairs] for _, on in terms]
-        sweep = self._sweep(self._graph(given))
+        ordering = self._ordering(self._graph(given))
 
-        row_order = [np.argsort(sweep[v.nodes]).astype(np.int32) for v in variables]
+        row_order = [np.argsort(ordering[v.nodes]).astype(np.int32) for v in variables]
         row_rank = [_inverse(order) for order in row_order]
-        self.sweep = np.concatenate(
-            [sweep[v.nodes][order] for v, order in zip(variables, row_order, strict=True)]
+        self.ordering = np.concatenate(
+            [ordering[v.nodes][order] for v, order in zip(variables, row_order, strict=True)]
         )
         self.rows, observation_order = [], []
         for slots, indices in zip(self.slots, given, strict=True):
@@ -86,17 +89,15 @@ class Structure:
             observation_order.append(order)
             self.rows.append([rows[order] for rows in renumbered])
         self.row_order = row_order
-        self.indices: Indices = on_device(
-            Indices(
-                row_order,
-                row_rank,
-                observation_order,
-                [_inverse(order) for order in observation_order],
-                self.rows,
-                self._movable(fixed),
-                variables,
-                self.slots,
-            )
+        self.indices = Indices(
+            row_order=on_device(row_order),
+            row_rank=on_device(row_rank),
+            observation_order=on_device(observation_order),
+            observation_rank=on_device([_inverse(order) for order in observation_order]),
+            rows=on_device(self.rows),
+            movable=on_device(self._movable(fixed)),
+            variables=variables,
+            slots=self.slots,
         )
         self.analyses: dict[Any, Any] = {}  # what solvers have derived from this structure
 
@@ -137,9 +138,10 @@ class Structure:
         """Joins the nodes that share a residual."""
         return self._graph()
 
-    def _sweep(self, graph: scipy.sparse.csr_array) -> np.ndarray:
-        """Each node's place in a breadth-first sweep of the graph."""
-        # A node that touches most others, such as a shared calibration, would make all neighbours.
+    def _ordering(self, graph: scipy.sparse.csr_array) -> np.ndarray:
+        """Each node's place in a reverse Cuthill-McKee ordering of the graph."""
+        # Through a node that touches most others, such as a shared calibration, all nodes are near
+        # each other, and the ordering would learn nothing. So its edges are left out.
         hub = np.diff(graph.indptr) > max(self.node_count // 4, 64)
         if hub.any():
             keep = scipy.sparse.diags_array(~hub, dtype=bool)
@@ -175,7 +177,11 @@ def _variables(shapes: tuple[tuple[str, tuple[int, ...]], ...]) -> tuple[Variabl
         node, entry = (
             (variables[-1].nodes.stop, variables[-1].entries.stop) if variables else (0, 0)
         )
-        variables.append(Variable(name, shape[0], shape[1:], node, entry))
+        variables.append(
+            Variable(
+                name=name, rows=shape[0], row_shape=shape[1:], first_node=node, first_entry=entry
+            )
+        )
     return tuple(variables)
 
 

@@ -1,9 +1,9 @@
 """Forward-mode Jacobians that skip what is known to be zero.
 
 In a sum of peaks, each peak depends on three of the unknowns, yet `jacfwd` carries a derivative
-of every peak in every unknown. Here a value carries strands instead. A strand is an array of
-derivatives, with a constant array that says in which unknown each entry is taken, so that one
-strand serves the heights of all the peaks.
+of every peak in every unknown. Here a value carries a list of partial derivatives instead. Each is
+an array of the value's shape, with a constant array that says in which unknown each entry is taken.
+So one array holds the derivatives of all the peaks in their own heights.
 """
 
 import functools
@@ -22,17 +22,17 @@ from .interpret import ELEMENTWISE, evaluate, interpret
 
 _REARRANGING = {"reshape", "rev", "slice", "split", "squeeze", "transpose", "unstack"}
 _LARGEST_REARRANGED = 10_000
-_MOST_STRANDS = 128
+_MOST_PARTIALS = 128
 
 
-class _Strand(NamedTuple):
+class _Partial(NamedTuple):
     unknown: np.ndarray  # integers, with length one along each axis where they do not vary
     derivative: Array
 
 
 class _Dual(NamedTuple):
     value: Array
-    strands: list[_Strand]
+    partials: list[_Partial]
 
 
 class _Unsupported(Exception):
@@ -49,7 +49,7 @@ def sparse_columns(
     program = jax.make_jaxpr(lambda x: function(x))(x)
     if program.effects:
         return None
-    seed = _Dual(x, [_Strand(_compact(np.arange(x.size)), jnp.ones_like(x))])
+    seed = _Dual(x, [_Partial(_compact(np.arange(x.size)), jnp.ones_like(x))])
     try:
         results = interpret(program.jaxpr, program.consts, [seed], _differentiate)
     except _Unsupported:
@@ -61,7 +61,7 @@ def sparse_columns(
 def _column(dual: _Dual, j: int) -> Array:
     parts = [
         derivative if unknown.size == 1 else jnp.where(unknown == j, derivative, 0)
-        for unknown, derivative in dual.strands
+        for unknown, derivative in dual.partials
         if j in unknown
     ]
     return functools.reduce(jnp.add, parts) if parts else jnp.zeros_like(dual.value)
@@ -77,31 +77,31 @@ def _compact(unknown: np.ndarray) -> np.ndarray:
 def _differentiate(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     values = [v.value if isinstance(v, _Dual) else v for v in operands]
     results, name = evaluate(equation, *values), equation.primitive.name
-    strands = [v.strands if isinstance(v, _Dual) else [] for v in operands]
-    if not any(strands):
+    partials = [v.partials if isinstance(v, _Dual) else [] for v in operands]
+    if not any(partials):
         return results
     if not all(result.size for result in results):
         raise _Unsupported
     if name in ELEMENTWISE:
-        found = [_elementwise(equation, values, strands, results[0])]
+        found = [_elementwise(equation, values, partials, results[0])]
     elif name == "broadcast_in_dim":
-        found = [[_broadcast(equation, strand, results[0]) for strand in strands[0]]]
+        found = [[_broadcast(equation, partial, results[0]) for partial in partials[0]]]
     elif name == "reduce_sum":
-        found = [[part for s in strands[0] for part in _sum(s, equation.params["axes"])]]
+        found = [[part for s in partials[0] for part in _sum(s, equation.params["axes"])]]
     elif name in _REARRANGING and values[0].size <= _LARGEST_REARRANGED:
-        found = list(map(list, zip(*(_rearrange(equation, s) for s in strands[0]), strict=True)))
+        found = list(map(list, zip(*(_rearrange(equation, s) for s in partials[0]), strict=True)))
     else:
         raise _Unsupported
     return list(map(_Dual, results, found))
 
 
 def _elementwise(
-    equation: JaxprEqn, values: list[Any], strands: list[list[_Strand]], result: Array
-) -> list[_Strand]:
+    equation: JaxprEqn, values: list[Any], partials: list[list[_Partial]], result: Array
+) -> list[_Partial]:
     if not jnp.issubdtype(result.dtype, jnp.inexact) or equation.primitive.name == "stop_gradient":
         return []
     groups: dict[Any, tuple[np.ndarray, dict[int, Array]]] = {}
-    for position, mine in enumerate(strands):
+    for position, mine in enumerate(partials):
         for unknown, derivative in mine:
             unknown = unknown.reshape(unknown.shape or (1,) * result.ndim)
             tangents = groups.setdefault((unknown.shape, unknown.tobytes()), (unknown, {}))[1]
@@ -115,28 +115,28 @@ def _elementwise(
 
         return jax.jvp(of_moving, ({k: values[k] for k in tangents},), (tangents,))[1]
 
-    return [_Strand(unknown, push(tangents)) for unknown, tangents in groups.values()]
+    return [_Partial(unknown, push(tangents)) for unknown, tangents in groups.values()]
 
 
-def _broadcast(equation: JaxprEqn, strand: _Strand, result: Array) -> _Strand:
+def _broadcast(equation: JaxprEqn, partial: _Partial, result: Array) -> _Partial:
     new = [k for k in range(result.ndim) if k not in equation.params["broadcast_dimensions"]]
-    return _Strand(
-        np.expand_dims(strand.unknown, tuple(new)), *evaluate(equation, strand.derivative)
+    return _Partial(
+        np.expand_dims(partial.unknown, tuple(new)), *evaluate(equation, partial.derivative)
     )
 
 
-def _sum(strand: _Strand, axes: tuple[int, ...]) -> list[_Strand]:
-    """Terms in different unknowns cannot be added, so each becomes a strand."""
+def _sum(partial: _Partial, axes: tuple[int, ...]) -> list[_Partial]:
+    """Terms in different unknowns cannot be added, so each stays a partial derivative."""
     if not axes:
-        return [strand]
-    (unknown, derivative), axis = strand, max(axes)
-    if unknown.size > _MOST_STRANDS:
+        return [partial]
+    (unknown, derivative), axis = partial, max(axes)
+    if unknown.size > _MOST_PARTIALS:
         raise _Unsupported
     if unknown.shape[axis] == 1:
-        parts = [_Strand(unknown.squeeze(axis), derivative.sum(axis))]
+        parts = [_Partial(unknown.squeeze(axis), derivative.sum(axis))]
     else:
         parts = [
-            _Strand(
+            _Partial(
                 _compact(np.asarray(unknown.take(k, axis))),
                 lax.index_in_dim(derivative, k, axis, False),
             )
@@ -145,13 +145,13 @@ def _sum(strand: _Strand, axes: tuple[int, ...]) -> list[_Strand]:
     return [last for part in parts for last in _sum(part, tuple(set(axes) - {axis}))]
 
 
-def _rearrange(equation: JaxprEqn, strand: _Strand) -> list[_Strand]:
-    derivatives = evaluate(equation, strand.derivative)
-    if strand.unknown.size == 1:
-        return [_Strand(strand.unknown.reshape((1,) * d.ndim), d) for d in derivatives]
-    unknown = np.broadcast_to(strand.unknown, strand.derivative.shape)
+def _rearrange(equation: JaxprEqn, partial: _Partial) -> list[_Partial]:
+    derivatives = evaluate(equation, partial.derivative)
+    if partial.unknown.size == 1:
+        return [_Partial(partial.unknown.reshape((1,) * d.ndim), d) for d in derivatives]
+    unknown = np.broadcast_to(partial.unknown, partial.derivative.shape)
     moved = _rearrange_on_host(equation.primitive.name, equation.params, unknown)
-    return [_Strand(_compact(u), d) for u, d in zip(moved, derivatives, strict=True)]
+    return [_Partial(_compact(u), d) for u, d in zip(moved, derivatives, strict=True)]
 
 
 def _rearrange_on_host(name: str, params: dict[str, Any], a: np.ndarray) -> list[np.ndarray]:

@@ -33,32 +33,32 @@ def when(needed: Flag, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
 
 
 @custom_vmap
-def _borrow(healthy: Flag, value: Array) -> Array:
+def _copy_valid_lane(valid: Flag, value: Array) -> Array:
     return value
 
 
-@_borrow.def_vmap
-def _borrow_batched(size: int, batched: list[bool], healthy: Flag, value: Array) -> Any:
+@_copy_valid_lane.def_vmap
+def _copy_valid_lane_batched(size: int, batched: list[bool], valid: Flag, value: Array) -> Any:
     if all(batched) and size:
-        value = select(healthy, value, value[jnp.argmax(healthy)][None])
-    return _borrow(jnp.any(healthy), value), batched[1]
+        value = select(valid, value, value[jnp.argmax(valid)][None])
+    return _copy_valid_lane(jnp.any(valid), value), batched[1]
 
 
 @jax.custom_jvp
-def quarantine(healthy: Flag, value: Array) -> Array:
-    """Give each unhealthy lane the value of a healthy one.
+def replace_invalid_lanes(valid: Flag, value: Array) -> Array:
+    """Give each invalid lane the value of a valid one.
 
     A zero cotangent times a NaN is still NaN, so masking outputs cannot protect a parameter that
     the lanes share. Masking that parameter in each lane would store a gradient for each lane.
     """
-    return _borrow(healthy, value)
+    return _copy_valid_lane(valid, value)
 
 
-@quarantine.defjvp
-def _quarantine_jvp(primals: Any, tangents: Any) -> Any:
-    healthy, value = primals
-    has_donor = any_lane(healthy)
-    return quarantine(healthy, value), jnp.where(has_donor, tangents[1], 0)
+@replace_invalid_lanes.defjvp
+def _replace_invalid_lanes_jvp(primals: Any, tangents: Any) -> Any:
+    valid, value = primals
+    any_valid = any_lane(valid)
+    return replace_invalid_lanes(valid, value), jnp.where(any_valid, tangents[1], 0)
 
 
 class Batch:

@@ -11,7 +11,7 @@ from .lanes import any_lane
 
 
 def while_loop(
-    going: Callable[[Tree], Flag],
+    running: Callable[[Tree], Flag],
     body: Callable[[Tree], Tree],
     state: Tree,
     *,
@@ -24,15 +24,15 @@ def while_loop(
     2 sqrt(limit) states and runs the loop three times.
     """
     if not reversible:
-        return lax.while_loop(going, body, state)
+        return lax.while_loop(running, body, state)
     length = math.isqrt(max(limit - 1, 0)) + 1
 
     def repeat(action: Callable[[Tree], Tree]) -> Callable[[Tree], Tree]:
         # The checkpoint is outside the branch, or the scan would save constants once a turn.
         @jax.checkpoint
         def turn(state: Tree, _: None) -> tuple[Tree, None]:
-            return lax.cond(any_lane(going(state)), action, lambda same: same, state), None
+            return lax.cond(any_lane(running(state)), action, lambda same: same, state), None
 
         return lambda state: lax.scan(turn, state, length=length)[0]
 
-    return repeat(repeat(lambda state: select(going(state), body(state), state)))(state)
+    return repeat(repeat(lambda state: select(running(state), body(state), state)))(state)
