@@ -67,6 +67,7 @@ def _run_queue(
         tally = queue.finished + jnp.cumsum(done, dtype=jnp.int32)
         if progress is not None:
             progress.report(tally[-1], tally[-1] == batch.size)
+        # The first `width` problems went to the lanes at the start, and each that ends frees one.
         problems = jnp.where(done, width - 1 + tally, queue.problems)
         return _Queue(
             states=states, problems=problems, fresh=done | idle, finished=tally[-1], results=results
@@ -89,6 +90,7 @@ def _run_queue(
         # One slow problem would otherwise keep the whole chunk turning.
         queue = until(stragglers, queue)
         busy = jnp.argsort(queue.problems)[:stragglers]
-        states, problems, fresh = jax.tree.map(lambda leaf: leaf[busy], queue[:3])
+        in_lanes = queue.states, queue.problems, queue.fresh
+        states, problems, fresh = jax.tree.map(lambda leaf: leaf[busy], in_lanes)
         queue = queue._replace(states=states, problems=problems, fresh=fresh)
     return until(0, queue).results

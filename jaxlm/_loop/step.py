@@ -163,9 +163,9 @@ def _propose(
     def solve() -> tuple[Proposal, PyTree[Array]]:
         system = task.method._system(task.problem, point, memory, forcing)
         system = system.replace(reversible=task.reversible, memory=state.solver)
-        solver_memory, set_up = task.solver._refresh(system, state.proposal.inner_steps)
+        solver_memory, set_up_products = task.solver._refresh(system, state.proposal.inner_steps)
         proposal = task.method._propose(system.replace(memory=solver_memory), task.solver, memory)
-        return proposal._replace(inner_steps=proposal.inner_steps + set_up), solver_memory
+        return proposal._replace(inner_steps=proposal.inner_steps + set_up_products), solver_memory
 
     if isinstance(task.problem.lineariser, Dense):
         return solve()  # A small dense solve costs less than the branch that would skip it.

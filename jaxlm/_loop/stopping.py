@@ -122,7 +122,7 @@ def convergence_status(
     settled = jnp.all(stretch * jnp.abs(proposal.direction) <= stopping.xtol * size)
     settled &= gradient <= stopping.xtol * (point.x.size**0.5 / eps) * noise
 
-    # A step that was refused at_point says nothing about rounding.
+    # A step that was refused outright says nothing about rounding.
     measured = ~trial.accepted & ~jnp.isneginf(trial.gain_ratio)
     fruitless = state.at_rounding_level | (
         measured & (trial.proposal.predicted <= state.cost_noise)

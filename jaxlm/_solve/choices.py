@@ -1,4 +1,5 @@
-"""Every choice that a solve makes for itself. docs/choosing.md has the same tables.
+"""Every choice of part that a solve makes for itself. The tables in docs/choosing.md and
+docs/sparse.md say the same.
 
 There are n unknowns and m residuals. A sparse problem has bandwidth b after renumbering.
 """
@@ -136,7 +137,7 @@ def strategy(method: Method, solver: LinearSolver, n: int, pose_graph: bool) -> 
     if n > MOST_SAFEGUARDED_UNKNOWNS:
         # In a large problem a tenfold cut in the damping is nearly always too much for some part,
         # and a rejected step is expensive.
-        method = eqx.tree_at(lambda lm: lm.damping.fastest, method, 1 / 3)
+        method = eqx.tree_at(lambda lm: lm.damping.fastest, method, 1 / 3)  # the least factor
     return Strategy(method=method, max_uphill_steps=max_uphill_steps)
 
 

@@ -21,6 +21,7 @@ from .._util.arrays import Vector
 from .interpret import ELEMENTWISE, evaluate, interpret
 
 _REARRANGING = {"reshape", "rev", "slice", "split", "squeeze", "transpose", "unstack"}
+# Beyond these sizes the bookkeeping, which is done on the host, would slow the tracing.
 _LARGEST_REARRANGED = 10_000
 _MOST_PARTIALS = 128
 
