@@ -24,11 +24,17 @@ MOST_PAIRWISE_COLUMNS = 7
 SUMS_PER_PASS = 7
 # Panels of about this width skip most zeros of a triangular matrix and still keep BLAS busy.
 PANEL_WIDTH = 100
-# A smaller array is recomputed in cache faster than it is stored and read back.
+# A smaller intermediate array of a stencil, such as a Runge-Kutta stage, is recomputed in cache
+# faster than it is stored and read back.
 LEAST_STORED_STAGE = 512
 # With less work than this, starting a thread costs more than it saves.
 LEAST_PROBLEMS_PER_THREAD = 256
 LEAST_UNKNOWNS_PER_THREAD = 10_000
+# A compiled solve takes several hundred of the 65,530 memory maps that Linux allows a process, and
+# its derivative and batched forms as many again.
+MOST_CACHED_PROGRAMS = 32
+# A smaller array is copied twice sooner than it is aligned.
+_LEAST_ALIGNED_BYTES = 2**16
 
 # What the problems in hand may occupy. A CPU wants them in its cache, an accelerator wants many.
 _CPU_CHUNK_BYTES = 2**19
@@ -51,7 +57,8 @@ def lanes_that_fit(bytes_per_lane: int) -> int:
     if not is_cpu():
         return max(_ACCELERATOR_CHUNK_BYTES // bytes_per_lane, 1)
     in_cache = _CPU_CHUNK_BYTES // bytes_per_lane // _CPU_VECTOR_LANES * _CPU_VECTOR_LANES
-    # Even when they overflow the cache, a few lanes gain by sharing each kernel launch.
+    # Even when they overflow the cache, a few lanes gain by sharing each kernel launch. They may
+    # then take up to 32 times the room.
     fewest = min(max(32 * _CPU_CHUNK_BYTES // bytes_per_lane, 1), _CPU_VECTOR_LANES)
     return max(min(in_cache, _MOST_CPU_LANES), fewest)
 
@@ -73,3 +80,12 @@ def aligned_bytes(length: int) -> np.ndarray:
     """A buffer that starts on a cache line, which JAX on a CPU adopts without a copy."""
     raw = np.empty(length + 64, np.uint8)
     return raw[-raw.ctypes.data % 64 :][:length]
+
+
+def aligned_copy(array: np.ndarray) -> np.ndarray:
+    """A copy that JAX need not copy again. It keeps a traced constant's exact type."""
+    if array.nbytes < _LEAST_ALIGNED_BYTES or type(array) not in (np.ndarray, np.memmap):
+        return array.copy()
+    copy = aligned_bytes(array.nbytes).view(array.dtype).reshape(array.shape)
+    copy[...] = array
+    return copy

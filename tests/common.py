@@ -1,7 +1,9 @@
+import contextlib
 import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
@@ -46,3 +48,19 @@ def peak_gigabytes(code):
     header += "jax.config.update('jax_enable_x64', True)\n"
     footer = "\nprint(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
     return int(run_python(header + code + footer).split()[-1]) * 1024 / 1e9
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains an entry whenever XLA compiles a program."""
+    seen = []
+
+    def listen(event, *_, **__):
+        if event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

@@ -10,7 +10,8 @@ from jaxtyping import Array, ArrayLike, Float
 from .._problem.losses import Loss, as_loss, cost_of, reweigh
 from .._solution import Solution
 from .._solve.arguments import as_arguments
-from .._solve.assemble import function_residual
+from .._solve.assemble import flat_residual
+from .._solve.recording import Recorded, array_arguments, record_residual
 from .._solve.start import Start, checked_start
 from .._sparse.terms import SparseProblem
 from .._tracing.cache import compiled
@@ -52,15 +53,17 @@ def covariance(
     if isinstance(x, Solution):
         raise TypeError("`x` must be the parameters, `solution.x`, not the whole Solution.")
     number = None if observations is None else jnp.asarray(observations)
+    start, args = checked_start(x), as_arguments(args)
+    residual, arrays = record_residual(fn, start, args), array_arguments(args)
     return compiled(
-        _covariance, fn, checked_start(x), as_arguments(args), absolute_sigma, number, as_loss(loss)
+        _covariance, residual, start.unknowns, arrays, absolute_sigma, number, as_loss(loss)
     )
 
 
 def _covariance(
-    fn: Any, start: Start, args: Any, absolute: bool, number: Any, loss: Loss | None
+    fn: Recorded, unknowns: Any, args: list[Array], absolute: bool, number: Any, loss: Loss | None
 ) -> Matrix:
-    residual, _, x, _ = function_residual(fn, start, args, has_aux=False)
+    residual, _, x = flat_residual(fn, Start(unknowns=unknowns, rest=None), args)
 
     def flat(x: Array) -> Array:
         return jnp.concatenate([piece.ravel() for piece in residual.pieces(x)])

@@ -5,11 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 
 from .._problem.problem import Coordinates, Operator, Problem
 from .._tracing.traced import Traced
-from .._util.arrays import Count, Vector, count
+from .._util.arrays import Count, count
 from .system import System
 
 
@@ -31,17 +30,7 @@ class UserPreconditioner(Preconditioner):
     function: Traced
 
     def __init__(self, function: Callable[[Any], Any], problem: Problem, x: Coordinates) -> None:
-        def on_vector(v: Vector) -> Vector:
-            given = x.unravel(v)
-            result = function(given)
-            expected, found = (
-                jax.tree.map(jax.numpy.shape, eqx.filter(t, eqx.is_array)) for t in (given, result)
-            )
-            if expected != found:
-                raise ValueError(f"`preconditioner` must return shapes {expected}, not {found}.")
-            return x.ravel(result).astype(v.dtype)
-
-        self.function = Traced(on_vector, problem.start)
+        self.function = Traced(lambda v: x.ravel(function(x.unravel(v))), problem.start)
 
     def _build(self, system: System) -> Operator:
         return self.function

@@ -4,8 +4,11 @@ import abc
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+from jaxtyping import DTypeLike
 
+from .._tracing.record import Recording, record
 from .._util.arrays import Flag, Scalar, divide, epsilon, root
 from .._util.checks import check_range
 
@@ -148,3 +151,31 @@ class ZhaoFan(_Published):
         lowered = jnp.maximum(state * self.lam / (self.lam + 1), self.mu_min)
         kept = jnp.where(step.damping > self.eta2, lowered, state)
         return jnp.where(~step.accepted | (step.damping < self.eta1), self.lam * state, kept)
+
+
+class RecordedDamping(Damping):
+    """A user's rule as it is at the moment of the call."""
+
+    methods: tuple[Recording, Recording, Recording]
+
+    def __init__(self, rule: Damping, dtype: DTypeLike) -> None:
+        number: Any = jax.ShapeDtypeStruct((), dtype)
+        flag: Any = jax.ShapeDtypeStruct((), bool)
+        init = record(rule.init, number, number, number)
+        state = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), init.shapes)
+        report = StepReport(*[number] * len(StepReport._fields))._replace(accepted=flag)
+        value = record(rule.value, state, number, number)
+        self.eta, self.methods = rule.eta, (init, value, record(rule.update, state, report))
+
+    def init(self, cost: Scalar, grad_norm: Scalar, curvature: Scalar) -> Any:
+        return self.methods[0](cost, grad_norm, curvature)
+
+    def value(self, state: Any, cost: Scalar, grad_norm: Scalar) -> Scalar:
+        return self.methods[1](state, cost, grad_norm)
+
+    def update(self, state: Any, step: StepReport) -> Any:
+        return self.methods[2](state, step)
+
+
+def is_built_in(rule: Damping) -> bool:
+    return type(rule).__module__ == __name__

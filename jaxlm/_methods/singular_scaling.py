@@ -93,8 +93,8 @@ class SingularScalingLM(Method):
         def apply(v: Vector) -> Array:
             tree = coordinates.unravel(v)
             if callable(operator):
-                return ravel_pytree(operator(tree))[0].astype(v.dtype)
-            flat = ravel_pytree(eqx.filter(tree, eqx.is_inexact_array))[0]
+                return operator(tree).astype(v.dtype)
+            flat = ravel_pytree(tree)[0]
             multiply: Callable = matmul if eqx.is_array(operator) else lambda a, b: a @ b
             return multiply(operator, flat).astype(v.dtype)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._util.data import as_data
+from .._util.data import as_data, checked_numbers
 
 _ADVICE = {
     "bounds": "Give an entry for every part of `x0`, with None where there is no bound.",
@@ -21,7 +21,7 @@ def as_arguments(args: Any) -> tuple[Any, ...]:
         raise TypeError(
             f"`args` must be a tuple, such as `args=(data,)`, not {type(args).__name__}."
         )
-    return as_data(tuple(args))
+    return checked_numbers("`args`", as_data(tuple(args)))
 
 
 def _children(tree: Any) -> tuple[list[Any], Any]:

@@ -1,5 +1,6 @@
 """Many problems in one call: on every core, on several devices, or streamed from disk."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any
@@ -8,15 +9,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import AxisType, Mesh, PartitionSpec
 
 from .._solution import Solution
 from .._sparse.terms import SparseProblem
 from .._tracing.cache import compiled
+from .._tracing.context import is_transformed
 from .._util.checks import check_type
 from .arguments import as_arguments, map_prefix
 from .options import Options, checked_options
+from .recording import Recorded, array_arguments, record_options, record_residual
 from .single import finish, solve, with_defaults
 from .sparse import analyse
 from .start import Start, checked_start
@@ -55,35 +57,48 @@ def least_squares_batch(
     start = checked_start(x0, is_sparse=isinstance(fn, SparseProblem))
     mapped, shared = _split_inputs((start.unknowns, as_arguments(args)), in_axes)
 
-    one = jax.tree.map(lambda a: np.broadcast_to(np.zeros((), a.dtype), a.shape[1:]), mapped[0])
-    one = eqx.combine(one, shared[0])
-    shapes = jax.eval_shape(lambda x: Start(unknowns=x, rest=None).presented, one)
-    mapped_bounds, shared_bounds = _split_bounds(settings.bounds, shapes)
-    mapped, shared = (*mapped, mapped_bounds), (*shared, shared_bounds)
+    unknowns, args = eqx.combine(jax.tree.map(_one_row, mapped), shared)
+    one = Start(unknowns=unknowns, rest=start.rest)
+    mapped_bounds, shared_bounds = _split_bounds(settings.bounds, one.types())
+    mapped, shared = (*mapped, mapped_bounds), eqx.filter((*shared, shared_bounds), eqx.is_array)
     sizes = {len(leaf) for leaf in jax.tree.leaves(mapped)}
     if len(sizes) != 1:
         raise ValueError(
             f"`in_axes` must pick axes of one length, but finds {sorted(sizes)}. "
             "Mark what the problems share with None, as in `in_axes=(None, (None, 0))`."
         )
-    model, settings = analyse(fn, one, settings._replace(bounds=None))
+    model, settings = analyse(fn, unknowns, settings._replace(bounds=None))
+    with _as_on_one_device(mesh):
+        residual = record_residual(model, one, args, settings.has_aux)
+        settings = record_options(settings, one, residual)
 
-    def run(piece: Any, progress: bool) -> Solution:
-        chosen = settings._replace(progress=progress)
-        return compiled(_solve_all, model, piece, shared, start.rest, chosen, mesh)
+    def inputs(piece: Any, progress: bool) -> tuple[Any, ...]:
+        return residual, piece, shared, settings._replace(progress=progress), mesh
 
-    if _is_transformed():
-        solution = run(mapped, settings.progress)
+    if is_transformed():  # A transformation's values cannot cross threads.
+        solution = compiled(_solve_all, *inputs(mapped, settings.progress))
     else:
-        solution = in_pieces(run, mapped, settings.progress, threads=mesh is None)
+        solution = in_pieces(_solve_all, inputs, mapped, settings.progress, threads=mesh is None)
     return finish(solution, start, settings.throw)
 
 
-def _is_transformed() -> bool:
-    """Whether the call is inside `jit`, `vmap` or `grad`, whose values cannot cross threads."""
-    state = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return state != get_opaque_trace_state()
+def _one_row(leaf: Any) -> Any:
+    """A stand-in for one problem's part of an array."""
+    if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.extended) or getattr(leaf, "weak_type", False):
+        return jax.ShapeDtypeStruct(
+            leaf.shape[1:], leaf.dtype, weak_type=jax.typeof(leaf).weak_type
+        )
+    return jax.ShapeDtypeStruct(
+        leaf.shape[1:], jax.dtypes.canonicalize_dtype(leaf.dtype.newbyteorder("="))
+    )
+
+
+def _as_on_one_device(mesh: Mesh | None) -> contextlib.AbstractContextManager[Any]:
+    """The setting in which `shard_map` will run what is recorded."""
+    if mesh is None:
+        return contextlib.nullcontext()
+    manual = dict.fromkeys(mesh.axis_names, AxisType.Manual)
+    return jax.sharding.use_abstract_mesh(mesh.abstract_mesh.update_axis_types(manual))
 
 
 def _split_inputs(inputs: Any, in_axes: Any) -> tuple[Any, Any]:
@@ -122,12 +137,12 @@ def _split_bounds(bounds: Any, start: Any) -> tuple[Any, Any]:
 
 
 def _solve_all(
-    fn: Any, mapped: Any, shared: Any, rest: Any, options: Options, mesh: Mesh | None
+    fn: Recorded, mapped: Any, shared: Any, options: Options, mesh: Mesh | None
 ) -> Solution:
     @jax.vmap
     def solve_each(own: Any) -> Solution:
         unknowns, args, bounds = eqx.combine(own, shared)
-        return solve(fn, Start(unknowns=unknowns, rest=rest), args, options._replace(bounds=bounds))
+        return solve(fn, unknowns, array_arguments(args), options._replace(bounds=bounds))
 
     if mesh is None:
         return solve_each(mapped)

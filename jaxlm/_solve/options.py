@@ -66,4 +66,9 @@ def checked_options(*, loss: Loss | str | None, **keywords: Any) -> Options:
 
 def _bound(side: PyTree) -> PyTree:
     # Lists stay lists here: they may follow the structure of `x0` rather than one array's shape.
-    return jax.tree.map(lambda v: np.float64(v) if type(v) in (int, float) else as_data(v), side)
+    side = jax.tree.map(lambda v: np.float64(v) if type(v) in (int, float) else as_data(v), side)
+    return jax.tree.map(lambda v: v.astype(float) if _is_integer_array(v) else v, side)
+
+
+def _is_integer_array(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "iu"

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Array, PyTree
 
 from .._derivatives.adjoint import Adjoint
 from .._derivatives.implicit import Implicit
@@ -20,6 +21,7 @@ from .._util.arrays import is_traced
 from .arguments import as_arguments
 from .assemble import assemble
 from .options import Options, checked_options
+from .recording import Recorded, array_arguments, record_options, record_residual
 from .sparse import analyse
 from .start import Start, checked_start
 
@@ -91,7 +93,10 @@ def least_squares(
     )
     start = checked_start(x0, is_sparse=isinstance(fn, SparseProblem))
     model, options = analyse(fn, start.unknowns, options)
-    solution = compiled(solve, model, start, as_arguments(args), options)
+    args = as_arguments(args)
+    residual = record_residual(model, start, args, has_aux)
+    options = record_options(options, start, residual)
+    solution = compiled(solve, residual, start.unknowns, array_arguments(args), options)
     return finish(solution, start, throw)
 
 
@@ -103,8 +108,9 @@ def with_defaults(caller: str, options: dict[str, Any]) -> dict[str, Any]:
     return defaults | options
 
 
-def solve(fn: Any, start: Start, args: tuple[Any, ...], options: Options) -> Solution:
+def solve(fn: Recorded, unknowns: PyTree[Array], args: list[Array], options: Options) -> Solution:
     """One problem, while tracing. Its `x` holds the unknowns alone."""
+    start = Start(unknowns=unknowns, rest=None)
     task, coordinates = assemble(fn, start, args, options)
     result, outputs = options.adjoint._run(task, options.throw)
     return Solution(

@@ -1,15 +1,16 @@
-"""What happens to `x0` between the call and the first step."""
+"""`x0`, checked once, and the map between it and the solver's vector."""
 
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, DTypeLike, PyTree
 
 from .._problem.problem import Coordinates
-from .._util.data import as_array, as_data, is_module
+from .._util.data import as_array, as_data, as_floats, checked_numbers, is_module
 
 
 class Start(eqx.Module):
@@ -21,45 +22,63 @@ class Start(eqx.Module):
     @property
     def presented(self) -> PyTree[Array]:
         """The unknowns as functions receive them: `[1, 2]` is a float vector, so `x - y` works."""
-        floating = jax.tree.map(lambda a: a if eqx.is_inexact_array(a) else a * 1.0, self.unknowns)
+        floating = jax.tree.map(as_floats, self.unknowns)
         return jnp.stack(floating) if _is_scalar_list(floating) else floating
+
+    def types(self, dtype: DTypeLike | None = None) -> PyTree[jax.ShapeDtypeStruct]:
+        """The shapes of `presented`, in the given dtype or in their own."""
+
+        def describe(leaves: list[Array], shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
+            if dtype is not None:
+                return jax.ShapeDtypeStruct(shape, dtype)
+            own = [a.dtype for a in leaves if _has_own_precision(a)]
+            widest = max(own, key=lambda d: d.itemsize, default=np.dtype(float))
+            canonical = jax.dtypes.canonicalize_dtype(widest)
+            return jax.ShapeDtypeStruct(shape, canonical, weak_type=not own)
+
+        if _is_scalar_list(self.unknowns):
+            return describe(self.unknowns, (len(self.unknowns),))
+        return jax.tree.map(lambda leaf: describe([leaf], leaf.shape), self.unknowns)
+
+    def without_rest(self, tree: PyTree) -> PyTree[Array]:
+        """The parts of a tree like `with_rest`'s that stand where the unknowns do."""
+        return _unknowns_in(tree, self.types())
 
     def with_rest(self, unknowns: PyTree[Array]) -> PyTree:
         return eqx.combine(unknowns, self.rest) if jax.tree.leaves(self.rest) else unknowns
 
     def returned(self, x: PyTree) -> PyTree[Array]:
-        """The unknowns in a point that functions receive, in the structure that the user gave."""
-        return list(x) if _is_scalar_list(self.unknowns) else _unknowns_in(x, self.unknowns)
+        """The reverse of `presented`."""
+        return list(x) if _is_scalar_list(self.unknowns) else x
 
     def coordinates(self, dtype: DTypeLike) -> Coordinates:
         """The map to the solver's one vector, and back."""
-        like = self.presented
 
         def flatten(tree: PyTree) -> tuple[Array, Any]:
             return ravel_pytree(jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree))
 
-        unravel = flatten(like)[1]
-        return Coordinates(
-            ravel=lambda tree: flatten(_unknowns_in(tree, like))[0],
-            unravel=lambda x: self.with_rest(unravel(x)),
-        )
+        unravel = flatten(self.presented)[1]
+        return Coordinates(ravel=lambda tree: flatten(tree)[0], unravel=unravel)
 
 
 def checked_start(x0: Any, *, is_sparse: bool = False) -> Start:
     """Turn the numbers in `x0` into arrays, and set apart whatever is not to be solved for.
 
-    In an Equinox module the unknowns are the floating-point arrays, as everywhere in Equinox.
+    In an Equinox or Flax module the unknowns are the floating-point arrays. Its keys and counters
+    stay as they are.
     """
 
     def convert(leaf: Any) -> Any:
         return jnp.asarray(leaf * 1.0) if type(leaf) in (int, float, complex) else as_array(leaf)
 
     def is_unknown(node: Any) -> Any:
-        return jax.tree.map(eqx.is_inexact_array, node) if is_module(node) else eqx.is_array(node)
+        return (
+            jax.tree.map(eqx.is_inexact_array, node) if _holds_weights(node) else eqx.is_array(node)
+        )
 
     # A sparse problem's variables are tables, even when they are written as lists.
-    x0 = jax.tree.map(convert, as_data(x0) if is_sparse else x0, is_leaf=is_module)
-    unknowns, rest = eqx.partition(x0, jax.tree.map(is_unknown, x0, is_leaf=is_module))
+    x0 = jax.tree.map(convert, as_data(x0) if is_sparse else x0, is_leaf=_holds_weights)
+    unknowns, rest = eqx.partition(x0, jax.tree.map(is_unknown, x0, is_leaf=_holds_weights))
     leaves = jax.tree.leaves(unknowns)
     if not sum(leaf.size for leaf in leaves):
         raise ValueError(f"`x0` holds no numbers to solve for (a module needs arrays): {x0!r}")
@@ -69,11 +88,20 @@ def checked_start(x0: Any, *, is_sparse: bool = False) -> Start:
                 f"`x0` must be real, not {leaf.dtype}. For a complex unknown, solve for its real "
                 "and imaginary parts."
             )
-    return Start(unknowns=unknowns, rest=rest)
+    return Start(unknowns=checked_numbers("`x0`", unknowns, are_real=True), rest=rest)
+
+
+def _holds_weights(node: Any) -> bool:
+    is_flax = any(kind.__module__.startswith("flax.nnx") for kind in type(node).__mro__)
+    return is_flax or is_module(node)
+
+
+def _has_own_precision(leaf: Array) -> bool:
+    return jnp.issubdtype(leaf.dtype, jnp.floating) and not getattr(leaf, "weak_type", False)
 
 
 def _is_scalar_list(tree: PyTree) -> bool:
-    return type(tree) is list and all(eqx.is_array(item) and item.ndim == 0 for item in tree)
+    return type(tree) is list and all(getattr(item, "shape", None) == () for item in tree)
 
 
 def _unknowns_in(tree: PyTree, unknowns: PyTree[Array]) -> PyTree[Array]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._backend import LEAST_PROBLEMS_PER_THREAD, aligned_bytes, cores, is_cpu
 from .._loop.progress import Progress
+from .._tracing.cache import array_leaves, compiled, jitted
 
 # A piece of this size is read from disk at a time, and takes long enough to hide its dispatch.
 _PIECE_BYTES = 2**24
@@ -25,36 +26,44 @@ def _allocate(like: Any, size: int, on_disk: bool) -> np.ndarray:
     return aligned_bytes(length).view(like.dtype).reshape(shape)
 
 
-def in_pieces(run: Callable[[Any, bool], Any], batch: Any, progress: bool, threads: bool) -> Any:
-    """`run(batch, progress)`, for a `run` that treats the rows of the batch independently."""
+def in_pieces(
+    function: Callable[..., Any],
+    inputs: Callable[[Any, bool], tuple[Any, ...]],
+    batch: Any,
+    progress: bool,
+    threads: bool,
+) -> Any:
+    """`function(*inputs(batch, progress))`, if it treats the rows of the batch independently."""
     leaves = jax.tree.leaves(batch)
     size, on_disk = len(leaves[0]), any(isinstance(leaf, np.memmap) for leaf in leaves)
     threads &= is_cpu() and not any(_cannot_pass_by_numpy(leaf) for leaf in leaves)
     workers = max(min(cores(), size // LEAST_PROBLEMS_PER_THREAD), 1) if threads else 1
     rounds = math.ceil(sum(leaf.nbytes for leaf in leaves) / _PIECE_BYTES / workers)
     if workers == 1 and not (on_disk and rounds > 1):
-        return run(batch, progress)
+        return compiled(function, *inputs(batch, progress))
 
     length = math.ceil(size / (rounds * workers))
     batch = jax.tree.map(np.asarray, batch)
-    x64 = bool(jax.dtypes.canonicalize_dtype(np.float64) == np.float64)
+    x64 = jax.enable_x64.value
     bar = Progress("problem", size) if progress else None
 
-    def solve(start: int) -> Any:
-        # The last piece overlaps its neighbour, so that all have one shape and one compilation.
-        rows = slice(min(start, size - length), min(start + length, size))
-        with jax.enable_x64(x64):  # the setting belongs to the thread
-            return rows, run(jax.tree.map(lambda leaf: leaf[rows], batch), False)
+    def piece_inputs(rows: slice) -> tuple[Any, ...]:
+        return inputs(jax.tree.map(lambda leaf: leaf[rows], batch), False)
+
+    # JAX's settings belong to a thread, so the program is made here and only run on the others.
+    first = piece_inputs(slice(length))
+    program = jitted(function, *first).lower(array_leaves(*first)).compile()
+    results = jax.tree.map(lambda part: _allocate(part, size, on_disk), program.out_info)
 
     def store(start: int) -> int:
-        rows, piece = waiting.pop() if start == 0 else solve(start)
+        # The last piece overlaps its neighbour, so that all have one shape and one compilation.
+        rows = slice(min(start, size - length), min(start + length, size))
+        with jax.enable_x64(x64):  # This one also decides how NumPy arrays are read.
+            piece = program(array_leaves(*piece_inputs(rows)))
         for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(piece), strict=True):
             whole[rows] = part
         return rows.stop
 
-    # This compiles, once, and returns before the piece is solved.
-    waiting = [solve(0)]
-    results = jax.tree.map(lambda part: _allocate(part, size, on_disk), waiting[0][1])
     with ThreadPoolExecutor(workers) as pool:
         for done in pool.map(store, range(0, size, length)):
             if bar is not None:

@@ -14,7 +14,6 @@ from .._tracing.traced import Traced, primitives
 from .._transforms.autodiff import Modes, find_modes
 from .._util.arrays import Vector, divide
 from .structure import Indices, Variable
-from .terms import describe
 
 Table = Float[Array, "rows width"]
 # The indices were checked on the host, and a second check would cost time in every product.
@@ -43,19 +42,21 @@ class Model(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     is_pose_graph: bool = eqx.field(static=True)
 
+    @property
+    def residual_types(self) -> list[Any]:
+        """The shapes of `Solution.residual`, once the functions are recorded."""
+
+        def stacked(length: int, row: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct((length, *row.shape), row.dtype)
+
+        pairs = zip(self.functions, self.indices.rows, strict=True)
+        return [jax.tree.map(partial(stacked, len(rows[0])), f.shapes[0]) for f, rows in pairs]
+
     def observation(self, number: int, args: Any, rows: list[Array], data: Any) -> Any:
         """The residual of one observation of a term, from flat rows of its variables."""
         variables = [self.indices.variables[slot] for slot in self.indices.slots[number]]
         shaped = [row.reshape(v.row_shape) for row, v in zip(rows, variables, strict=True)]
-        where = describe(number, self.names[number])
-        try:
-            residual = self.functions[number](*shaped, *data, *args)
-        except Exception as error:
-            error.add_note(f"This came from {where}.")
-            raise
-        if not sum(jnp.size(leaf) for leaf in jax.tree.leaves(residual)):
-            raise ValueError(f"The residual of {where} is empty: {residual!r}")
-        return residual
+        return self.functions[number](shaped, data, args)[0]
 
     def examples(self, number: int, tables: list[Array]) -> tuple[list[Array], Any]:
         """Arguments to trace one observation with."""
@@ -65,13 +66,6 @@ class Model(eqx.Module):
 
         rows = [row(tables[slot]).ravel() for slot in self.indices.slots[number]]
         return rows, jax.tree.map(row, self.data[number])
-
-    def shapes(self, start: dict[str, Array], args: Any) -> list[Any]:
-        tables = [start[v.name] for v in self.indices.variables]
-        return [
-            jax.eval_shape(partial(self.observation, k, args), *self.examples(k, tables))
-            for k in range(len(self.functions))
-        ]
 
     def coordinates(self, dtype: DTypeLike) -> Coordinates:
         indices = self.indices

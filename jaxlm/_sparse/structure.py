@@ -57,7 +57,8 @@ def _inverse(permutation: np.ndarray) -> np.ndarray:
 
 
 def on_device(tree: Any) -> Any:
-    with jax.ensure_compile_time_eval():  # these are cached, so must not be tracers
+    """Arrays that outlive the call, and so must belong neither to its trace nor to its mesh."""
+    with jax.core.eval_context(), jax.set_mesh(None):
         return jax.tree.map(jax.numpy.asarray, tree)
 
 
@@ -189,7 +190,7 @@ _cached_structure = functools.lru_cache(maxsize=8)(Structure)
 
 
 def structure_of(problem: SparseProblem, x0: Any) -> Structure:
-    if not (isinstance(x0, dict) and all(eqx.is_array(a) and a.ndim for a in x0.values())):
+    if not (isinstance(x0, dict) and all(getattr(a, "ndim", 0) for a in x0.values())):
         raise TypeError(
             "For a SparseProblem, `x0` must be a dict of arrays with a row per variable."
         )

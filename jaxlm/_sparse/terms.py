@@ -11,7 +11,7 @@ import numpy as np
 from .._problem.losses import Loss, as_loss
 from .._util.arrays import is_traced
 from .._util.checks import check_type
-from .._util.data import as_data
+from .._util.data import as_data, checked_numbers
 
 
 class NamedArrays:
@@ -67,7 +67,8 @@ class Term(eqx.Module):
             raise TypeError(f"In term `{self.name}`, `on` must be a list of (name, indices) pairs.")
         if not isinstance(data, tuple | list):
             raise TypeError(f"In term `{self.name}`, `data` must be a tuple, such as `(values,)`.")
-        self.fn, self.data, self.loss = fn, as_data(tuple(data)), as_loss(loss)
+        self.fn, self.loss = fn, as_loss(loss)
+        self.data = checked_numbers(f"The `data` of term `{self.name}`", as_data(tuple(data)))
         self.on = NamedArrays(on, f"The indices of term `{self.name}`")
 
 

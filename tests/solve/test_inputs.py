@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import jaxlm
 from jaxlm import Status
 
-from ..common import START, T, Y, decay, run_python, scipy_fit
+from ..common import START, T, Y, compilations, decay, run_python, scipy_fit
 
 Pair = namedtuple("Pair", "a b")
 
@@ -103,14 +103,10 @@ def test_complex_residual_equals_its_parts():
 
 
 def test_one_compilation_for_new_data_and_options():
-    traces = []
-
     def residual(p, y, shift):
-        traces.append(None)
         return decay(p, y) + shift
 
-    counts = []
-    for k in range(3):
+    def fit(k):
         jaxlm.least_squares(
             residual,
             [1.0, 1.0 + k],
@@ -122,8 +118,12 @@ def test_one_compilation_for_new_data_and_options():
             ftol=10.0 ** (-8 - k),
             stop_when=lambda x, r: r @ r < 1e-3,
         )
-        counts.append(len(traces))
-    assert counts[0] == counts[-1] > 0
+
+    with compilations() as first:
+        fit(0)
+    with compilations() as later:
+        fit(1), fit(2)
+    assert first and not later
 
 
 def test_big_endian_data_are_not_misread(tmp_path):
