@@ -1,9 +1,11 @@
 """What a solve returns."""
 
+import dataclasses
 import enum
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -133,3 +135,20 @@ class Solution(eqx.Module):
             f"  cost = {float(self.cost):.6g}, grad_norm = {float(self.grad_norm):.3g}\n"
             f"  x = {x}"
         )
+
+
+def _allow_export(kind: type) -> None:
+    """`jax.export` serialises a function that returns this class only if the class has a name."""
+    blank = kind(*[None] * len(dataclasses.fields(kind)))
+    # There is no static field, so every instance has the same auxiliary data.
+    _, auxiliary = jax.tree.structure(blank).node_data()  # type: ignore[attr-defined]
+    jax.export.register_pytree_node_serialization(
+        kind,
+        serialized_name=f"jaxlm.{kind.__name__}",
+        serialize_auxdata=lambda _: b"",
+        deserialize_auxdata=lambda _: auxiliary,
+    )
+
+
+_allow_export(History)
+_allow_export(Solution)

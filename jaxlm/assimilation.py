@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
@@ -15,7 +16,7 @@ from ._solution import Solution
 from ._solve.single import least_squares, with_defaults
 from ._util.arrays import matmul
 from ._util.checks import check_count, check_type
-from ._util.data import as_data
+from ._util.data import as_data, as_floats, checked_numbers
 
 __all__ = ["Analysis", "FourDVar"]
 
@@ -91,7 +92,7 @@ class FourDVar(eqx.Module):
 
     def __call__(self, background: ArrayLike, observations: ArrayLike) -> Analysis:
         """`observations[k]` is taken (k + 1) · steps_between steps in. NaN means missing."""
-        state, data = (jnp.asarray(as_data(value)) * 1.0 for value in (background, observations))
+        state, data = _floats("`background`", background), _floats("`observations`", observations)
         state = state.astype(jnp.result_type(state, data))
         self._check_shapes(state, data)
         present = ~jnp.isnan(data)
@@ -129,11 +130,18 @@ class FourDVar(eqx.Module):
             )
 
 
+def _floats(name: str, value: ArrayLike) -> Array:
+    array = np.asarray(value) if type(value) is int else as_data(value)
+    array = checked_numbers(name, array, are_real=True)
+    return as_floats(jnp.array(array))
+
+
 def _checked(name: str, covariance: Any) -> Any:
     """Check the values now, since they will be traced once the layer is passed to `jit`."""
     if callable(covariance):
         return covariance
     value = covariance if isinstance(covariance, int | float) else as_data(covariance)
+    value = checked_numbers(f"`{name}`", value, are_real=True)
     shape = jnp.shape(value)
     square_root(name, value, shape[:1] if len(shape) == 2 and shape[0] == shape[1] else shape)
     return value

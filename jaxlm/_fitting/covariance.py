@@ -1,10 +1,11 @@
 """The covariance of fitted parameters."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._problem.losses import Loss, as_loss, cost_of, reweigh
@@ -16,7 +17,7 @@ from .._solve.start import Start, checked_start
 from .._sparse.terms import SparseProblem
 from .._tracing.cache import compiled
 from .._transforms.autodiff import jacobian
-from .._util.arrays import Mask, Matrix, divide, epsilon, matmul, root
+from .._util.arrays import Mask, Matrix, divide, epsilon, is_traced, matmul, norm, root
 from .._util.checks import check_type
 
 
@@ -52,16 +53,47 @@ def covariance(
     check_type("fn", fn, Callable, "the residual function")
     if isinstance(x, Solution):
         raise TypeError("`x` must be the parameters, `solution.x`, not the whole Solution.")
-    number = None if observations is None else jnp.asarray(observations)
-    start, args = checked_start(x), as_arguments(args)
-    residual, arrays = record_residual(fn, start, args), array_arguments(args)
-    return compiled(
-        _covariance, residual, start.unknowns, arrays, absolute_sigma, number, as_loss(loss)
+    return fitted_covariance(
+        fn, x, args, absolute_sigma=absolute_sigma, observations=observations, loss=as_loss(loss)
     )
 
 
+class FitSetting(NamedTuple):
+    """What `curve_fit` knows of its vector of parameters, beside their fitted values."""
+
+    start: ArrayLike
+    lower: ArrayLike | None
+    upper: ArrayLike | None
+
+
+def fitted_covariance(
+    fn: Callable[..., Any],
+    x: Any,
+    args: tuple[Any, ...],
+    *,
+    absolute_sigma: bool,
+    observations: ArrayLike | None,
+    loss: Loss | None,
+    fit: FitSetting | None = None,
+) -> Matrix:
+    start, args = checked_start(x), as_arguments(args)
+    number = (
+        observations
+        if observations is None or is_traced(observations)
+        else np.asarray(observations)
+    )
+    inputs = record_residual(fn, start, args), start.unknowns, array_arguments(args)
+    return compiled(_covariance, *inputs, bool(absolute_sigma), number, loss, fit)
+
+
 def _covariance(
-    fn: Recorded, unknowns: Any, args: list[Array], absolute: bool, number: Any, loss: Loss | None
+    fn: Recorded,
+    unknowns: Any,
+    args: list[Array],
+    absolute: bool,
+    number: Any,
+    loss: Loss | None,
+    fit: FitSetting | None,
 ) -> Matrix:
     residual, _, x = flat_residual(fn, Start(unknowns=unknowns, rest=None), args)
 
@@ -71,12 +103,30 @@ def _covariance(
     values, columns = jacobian(flat, x, residual.modes.forward)
     weight, _ = reweigh(values, loss, jnp.zeros((), x.dtype))
     rows = columns.T if weight is None else weight[:, None] * columns.T
+    held = jnp.zeros(x.shape, bool)
+    if fit is not None:
+        held |= fit.lower is not None and jnp.asarray(fit.lower) == jnp.asarray(fit.upper)
+        rows = jnp.where(held[None], 0, rows)
+        rows = jnp.where(
+            _on_plateau(rows, values, x, jnp.asarray(fit.start, x.dtype))[None], 0, rows
+        )
     inverse, rank, undetermined = _inverse_normal(rows)
     if not absolute:
         freedom = jnp.asarray(values.size if number is None else number, x.dtype) - rank
         inverse *= divide(2 * cost_of(values, loss), freedom)
         undetermined |= freedom <= 0
-    return jnp.where(undetermined[:, None] | undetermined[None], jnp.inf, inverse)
+    inverse = jnp.where(undetermined[:, None] | undetermined[None], jnp.inf, inverse)
+    return jnp.where(held[:, None] | held[None], 0, inverse)
+
+
+def _on_plateau(rows: Float[Array, "m n"], values: Array, x: Array, start: Array) -> Mask:
+    """Which parameters could change by their whole size, or by that of their start, unnoticed.
+
+    A start of zero gives no size to judge by.
+    """
+    norms, eps = root(jnp.sum(rows**2, axis=0)), epsilon(x)
+    effect = norms * jnp.maximum(jnp.abs(x), jnp.abs(start))
+    return (start != 0) & (effect <= eps**0.5 * norm(values) + eps * norm(norms * x))
 
 
 @jax.custom_jvp

@@ -1,5 +1,7 @@
 """SciPy's `curve_fit`, on `least_squares` and `covariance`."""
 
+import contextlib
+import functools
 import inspect
 import warnings
 from collections.abc import Callable
@@ -12,12 +14,15 @@ from jaxtyping import Array
 
 from .._problem.losses import Loss, as_loss
 from .._solution import Status
+from .._solve.recording import record_residual
 from .._solve.single import least_squares
+from .._solve.start import checked_start
+from .._tracing.context import forget_converted_copies, is_transformed
 from .._util.arrays import is_traced
 from .._util.checks import check_count, check_range
-from .._util.data import as_data
-from .covariance import covariance
-from .whitening import SquareRoot, square_root
+from .covariance import FitSetting, fitted_covariance
+from .curve_data import CurveData, as_numbers, concrete_predictors, curve_data
+from .scipy_loss import CallableLoss
 
 _AUTODIFF = "derivatives come from JAX, so leave it out, or give the model a jax.custom_jvp"
 _SCALING = "parameters are scaled automatically, so leave it out, or pass `method=jaxlm.LM(...)`"
@@ -53,6 +58,8 @@ def curve_fit(
 ) -> tuple[Any, ...]:
     """Fit `ydata ≈ f(xdata, *params)`, as `scipy.optimize.curve_fit` does.
 
+    Outside `jit`, `vmap` and `grad` it computes and returns float64, whatever JAX's setting.
+
     A failed fit raises `RuntimeError`. Under `jit` or `vmap`, where it cannot, its results are NaN.
 
     Args:
@@ -70,8 +77,8 @@ def curve_fit(
         full_output: Whether to return `infodict` (`nfev` and `fvec`), `mesg` and `ier` too.
             `mesg` is None under `jit` or `vmap`.
         nan_policy: "raise", or "omit" to ignore data where `xdata` or `ydata` is NaN.
-        loss: A robust loss, or its name in SciPy.
-        f_scale: The scale of a loss that is given by name.
+        loss: A robust loss, its name in SciPy, or a function of z that returns ρ, ρ′ and ρ″.
+        f_scale: The scale of a loss that is given by name or as a function.
         maxfev: The most steps. `max_nfev` means the same.
         **options: `ftol`, `xtol`, `gtol`, `linear_solver`, `adjoint`, `stop_when` and `progress`,
             as for `least_squares`.
@@ -80,51 +87,131 @@ def curve_fit(
         `popt` and `pcov`.
     """
     options = _solver_options(method, options.pop("max_nfev", maxfev), options)
+    options |= {"bounds": _as_pair(bounds), "loss": _as_loss(loss, f_scale)}
+    x64_was_off = not is_transformed() and not jax.enable_x64.value
+    with jax.enable_x64(True) if x64_was_off else contextlib.nullcontext():
+        data = curve_data(xdata, ydata, sigma, check_finite, nan_policy)
+        start = _start(f, p0, options["bounds"], data.y.real.dtype)
+        residual, data = _working_residual(f, xdata, data, start, x64_was_off)
+        solution = least_squares(residual, start, (data,), **options)
+        traced = is_traced(solution.status)
+        if not traced and not solution.success:
+            bad_bounds = Status.INVALID_BOUNDS, Status.START_OUTSIDE_BOUNDS
+            kind = ValueError if int(solution.status) in bad_bounds else RuntimeError
+            raise kind(f"Optimal parameters not found. {solution.message}".replace("`x0`", "`p0`"))
+        pcov = fitted_covariance(
+            residual,
+            solution.x,
+            (data,),
+            absolute_sigma=absolute_sigma,
+            observations=data.present.sum() * (2 if jnp.iscomplexobj(solution.residual) else 1),
+            loss=options["loss"],
+            fit=FitSetting(start, *(options["bounds"] or (None, None))),
+        )
+        if not is_traced(pcov):
+            _warn_of_undetermined(f, np.diag(pcov))
+        results = solution.x, pcov, solution.residual
+        if traced:
+            results = *(jnp.where(solution.success, a, jnp.nan) for a in results[:2]), results[2]
+        popt, pcov, fvec = _weakly_typed(results) if x64_was_off else results
+    if not full_output:
+        return popt, pcov
+    ier = jnp.where(solution.success, 1, jnp.where(solution.status == Status.MAX_STEPS.value, 5, 0))
+    info = {"nfev": solution.steps + 1, "fvec": fvec}
+    return popt, pcov, info, None if traced else solution.message, ier
+
+
+@jax.jit
+def _weakly_typed(arrays: tuple[Array, ...]) -> tuple[Array, ...]:
+    """While x64 is off, JAX computes with float64 values only if they are typed like Python's."""
+    return tuple(
+        jnp.full(a.shape, 0j if jnp.iscomplexobj(a) else 0.0).at[...].set(a) for a in arrays
+    )
+
+
+def _residual(f: Callable[..., Any], params: Array, data: CurveData) -> Array:
+    model, shape = jnp.asarray(f(data.x, *params)), data.y.shape
+    if model.shape != shape and model.size != 1 and data.y.size != 1:
+        raise ValueError(f"`f` returns shape {model.shape}, but `ydata` has shape {shape}.")
+    misfit = jnp.where(data.present, model.reshape(model.shape or (1,) * len(shape)) - data.y, 0)
+    return misfit if data.noise is None else data.noise.whiten(misfit)
+
+
+def _working_residual(
+    f: Callable[..., Any], xdata: Any, data: CurveData, start: Array, x64_was_off: bool
+) -> tuple[Callable[..., Array], CurveData]:
+    """The residual on `xdata` as traced floats or, if the model cannot take that, as in SciPy.
+
+    The first serves a model that is written for JAX. The second serves one that indexes with its
+    data, passes them to NumPy, or reads a table's columns.
+    """
+
+    def tried(residual: Callable[..., Array], data: CurveData) -> tuple[Callable, CurveData]:
+        def constants() -> list[Any]:
+            return jax.tree.leaves(record_residual(residual, checked_start(start), (data,)).model)
+
+        if x64_was_off:
+            forget_converted_copies(constants)
+        else:
+            constants()
+        return residual, data
+
+    try:
+        return tried(functools.partial(_residual, f), data)
+    except (TypeError, ValueError, IndexError, AttributeError):
+        if is_traced(data.x):
+            raise
+    concrete = concrete_predictors(xdata, data.x)
+    on_concrete = functools.partial(_residual, lambda _, *params: f(concrete, *params))
+    return tried(on_concrete, data._replace(x=None))
+
+
+def _parameter_names(f: Callable[..., Any]) -> list[str]:
+    parameters = inspect.signature(f).parameters.values()
+    return [p.name for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD][1:]
+
+
+@functools.cache
+def _warning_category() -> type[Warning]:
+    """Filters for SciPy's category and for `RuntimeWarning` both catch this one."""
+    from scipy.optimize import OptimizeWarning  # The import is slow, and seldom needed.
+
+    return type("OptimizeWarning", (OptimizeWarning, RuntimeWarning), {})
+
+
+def _warn_of_undetermined(f: Callable[..., Any], variances: np.ndarray) -> None:
+    if np.isfinite(variances).all():
+        return
+    names = dict(enumerate(_parameter_names(f)))
+    lost = [
+        f"`{names.get(k, f'popt[{k}]')}`" for k in np.flatnonzero(~np.isfinite(variances)).tolist()
+    ]
+    message = (
+        "Covariance of the parameters could not be estimated: the data do not determine "
+        f"{', '.join(lost)}. If they should, start from another `p0`."
+    )
+    warnings.warn(message, _warning_category(), stacklevel=3)
+
+
+def _as_loss(loss: Any, f_scale: Any) -> Loss | None:
     check_range("f_scale", f_scale)
     if isinstance(loss, Loss) and (is_traced(f_scale) or f_scale != 1):
         raise ValueError("`f_scale` goes with a named loss. Otherwise write `loss=Huber(scale)`.")
-    loss = as_loss(loss, f_scale)
-    xdata, ydata = _as_floats(xdata), _as_floats(ydata)
-    if not hasattr(ydata, "shape") or not ydata.size:
-        raise ValueError("`ydata` must be an array that is not empty.")
-    if hasattr(bounds, "lb"):
-        bounds = bounds.lb, bounds.ub
-    start = _start(f, p0, bounds, jnp.result_type(ydata.real, float))
-    xdata, present = _screen(xdata, ydata, check_finite, nan_policy)
-    noise, present = _noise(sigma, ydata, present)
-    args = f, xdata, jnp.where(present, ydata, 0), present, noise
-
-    solution = least_squares(_residual, start, args, bounds=bounds, loss=loss, **options)
-    traced = is_traced(solution.status)
-    if not traced and not solution.success:
-        bad_bounds = int(solution.status) in (Status.INVALID_BOUNDS, Status.START_OUTSIDE_BOUNDS)
-        kind = ValueError if bad_bounds else RuntimeError
-        raise kind(f"Optimal parameters not found. {solution.message}".replace("`x0`", "`p0`"))
-    observations = jnp.sum(present) * (2 if jnp.iscomplexobj(solution.residual) else 1)
-    pcov = covariance(
-        _residual,
-        solution.x,
-        args,
-        absolute_sigma=absolute_sigma,
-        observations=observations,
-        loss=loss,
-    )
-    if not is_traced(pcov) and not np.all(np.isfinite(pcov)):
-        warnings.warn("The data do not determine some parameters: see `pcov`.", RuntimeWarning, 2)
-    fitted = tuple(jnp.where(solution.success, value, jnp.nan) for value in (solution.x, pcov))
-    if not full_output:
-        return fitted
-    info = {"nfev": solution.steps + 1, "fvec": solution.residual}
-    ier = jnp.where(solution.success, 1, jnp.where(solution.status == Status.MAX_STEPS.value, 5, 0))
-    return *fitted, info, None if traced else solution.message, ier
+    is_function = callable(loss) and not isinstance(loss, type)
+    return CallableLoss(loss, f_scale) if is_function else as_loss(loss, f_scale)
 
 
-def _residual(params: Array, f: Any, xdata: Any, ydata: Array, present: Array, noise: Any) -> Array:
-    model = jnp.asarray(f(xdata, *params))
-    if model.shape != ydata.shape and model.size != 1:
-        raise ValueError(f"`f` returns shape {model.shape}, but `ydata` has shape {ydata.shape}.")
-    misfit = jnp.where(present, model.reshape(model.shape or (1,) * ydata.ndim) - ydata, 0)
-    return misfit if noise is None else noise.whiten(misfit)
+def _as_pair(bounds: Any) -> tuple[Any, Any] | None:
+    if bounds is None:
+        return None
+    sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
+    if not hasattr(sides, "__len__") or len(sides) != 2:
+        raise ValueError(f"`bounds` must be a pair (lower, upper), not {bounds!r}")
+
+    def side(value: Any, missing: float) -> Any:
+        return missing if value is None else as_numbers("bounds", value)
+
+    return side(sides[0], -np.inf), side(sides[1], np.inf)
 
 
 def _solver_options(method: Any, maxfev: int | None, options: dict[str, Any]) -> dict[str, Any]:
@@ -132,6 +219,8 @@ def _solver_options(method: Any, maxfev: int | None, options: dict[str, Any]) ->
     for name in options.keys() - set(_PASSED_ON):
         advice = _ALTERNATIVES.get(name, f"the further options are {list(_PASSED_ON)}")
         raise TypeError(f"curve_fit does not support `{name}`: {advice}.")
+    if isinstance(maxfev, float) and maxfev.is_integer():
+        maxfev = int(maxfev)
     check_count("maxfev", maxfev, 0)
     if isinstance(method, str) and method not in ("lm", "trf", "dogbox"):
         raise ValueError(f"`method` must be 'lm', 'trf', 'dogbox' or jaxlm.LM(...), not {method!r}")
@@ -140,84 +229,23 @@ def _solver_options(method: Any, maxfev: int | None, options: dict[str, Any]) ->
     return options | {"max_steps": maxfev or None}
 
 
-def _as_floats(data: Any) -> Any:
-    if isinstance(data, list | tuple | range) and len({np.shape(part) for part in data}) <= 1:
-        data = jnp.asarray(list(data)) if is_traced(data) else np.asarray(data)
-
-    def convert(leaf: Any) -> Any:
-        return (
-            jnp.asarray(leaf) * 1.0 if hasattr(leaf, "dtype") and leaf.dtype.kind in "iu" else leaf
-        )
-
-    return jax.tree.map(convert, as_data(data))
-
-
-def _start(f: Callable[..., Any], p0: Any, bounds: Any, dtype: Any) -> Array:
+def _start(f: Callable[..., Any], p0: Any, bounds: tuple[Any, Any] | None, dtype: Any) -> Array:
     if isinstance(p0, dict):
         raise TypeError("`p0` must be a sequence. For named parameters use `least_squares`.")
+    library: Any = jnp if is_traced((p0, bounds)) else np
     if p0 is not None:
         # Plain numbers follow the data's dtype, as they do everywhere in JAX.
-        start = jnp.asarray(as_data(p0)) if hasattr(p0, "dtype") else jnp.asarray(p0, dtype)
-        return jnp.atleast_1d(start)
-    kinds = [parameter.kind for parameter in inspect.signature(f).parameters.values()]
-    n = sum(kind <= inspect.Parameter.POSITIONAL_OR_KEYWORD for kind in kinds) - 1
+        start = as_numbers("p0", p0)
+        return library.atleast_1d(start if hasattr(p0, "dtype") else start.astype(dtype))
+    n = len(_parameter_names(f))
     if n < 1:
         raise ValueError("The signature of `f` does not show its parameters, so give `p0`.")
     try:
-        lower, upper = (
-            jnp.broadcast_to(jnp.asarray(b, dtype), n) for b in bounds or (-np.inf, np.inf)
-        )
+        lower, upper = (library.broadcast_to(b, n) for b in bounds or (-np.inf, np.inf))
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"`bounds` must be (lower, upper), each a scalar or {n} values."
         ) from error
-    low, high = jnp.isfinite(lower), jnp.isfinite(upper)
-    return jnp.select([low & high, low, high], [(lower + upper) / 2, lower + 1, upper - 1], 1)
-
-
-def _screen(xdata: Any, ydata: Array, check: bool | None, policy: str | None) -> tuple[Any, Array]:
-    """`xdata` without NaNs, and which data are present."""
-    if policy not in (None, "raise", "omit"):
-        raise ValueError(f"`nan_policy` must be None, 'raise' or 'omit', not {policy!r}")
-    check = policy is None if check is None else check
-    for name, data in (("xdata", xdata), ("ydata", ydata)):
-        for leaf in jax.tree.leaves(data):
-            if is_traced(leaf) or not hasattr(leaf, "dtype"):
-                continue
-            if (check and not np.isfinite(leaf).all()) or (
-                policy == "raise" and np.isnan(leaf).any()
-            ):
-                raise ValueError(
-                    f"`{name}` holds NaNs or infs. To skip NaNs, pass nan_policy='omit'."
-                )
-    if policy != "omit":
-        return xdata, jnp.ones(ydata.shape, bool)
-
-    def along_data(leaf: Any) -> bool:
-        return np.shape(leaf)[np.ndim(leaf) - ydata.ndim :] == ydata.shape
-
-    present = ~jnp.isnan(ydata)
-    for leaf in filter(along_data, jax.tree.leaves(xdata)):
-        present &= ~jnp.isnan(leaf).reshape(-1, *ydata.shape).any(axis=0)
-
-    def patch(leaf: Any) -> Any:
-        # The model still runs at an absent point, and a NaN there would reach the derivatives.
-        if not along_data(leaf):
-            return leaf
-        flat = jnp.reshape(leaf, (-1, ydata.size))
-        stand_in = flat[:, jnp.argmax(present), None]
-        return jnp.where(present.reshape(1, -1), flat, stand_in).reshape(leaf.shape)
-
-    return jax.tree.map(patch, xdata), present
-
-
-def _noise(sigma: Any, ydata: Array, present: Array) -> tuple[SquareRoot | None, Array]:
-    if sigma is None:
-        return None, present
-    sigma = jnp.asarray(_as_floats(sigma))
-    if sigma.shape == ydata.shape or sigma.size == 1:
-        sigma = sigma.reshape(ydata.shape if sigma.size > 1 else ())
-        present &= ~jnp.isposinf(sigma)
-        sigma = jnp.where(present, sigma, 1)
-        sigma *= jnp.abs(sigma)  # The variance keeps the sign, so a negative one is refused.
-    return square_root("sigma", sigma, ydata.shape, present), present
+    low, high = library.isfinite(lower), library.isfinite(upper)
+    middle = library.where(low, lower, 0) / 2 + library.where(high, upper, 0) / 2
+    return library.select([low & high, low, high], [middle, lower + 1, upper - 1], 1).astype(dtype)

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from .._linear.matrices import restrict_matrix
 from .._util.arrays import is_traced, matmul
-from .._util.data import as_data
+from .._util.data import as_data, as_floats
 
 
 class SquareRoot(eqx.Module):
@@ -42,14 +42,17 @@ def square_root(
     size = math.prod(shape)
     # Inside jit this still works on concrete values, which can then be checked.
     with jax.ensure_compile_time_eval():
-        value = jnp.asarray(as_data(covariance)) * 1.0
+        value = jnp.asarray(
+            as_floats(np.asarray(covariance) if type(covariance) is int else as_data(covariance))
+        )
     is_matrix = value.shape == (size, size) != shape
     if not is_matrix and value.shape not in ((), shape, (size,)):
         raise ValueError(
             f"`{name}` has shape {value.shape}, but must be a scalar, have shape {shape}, "
             f"or be a matrix of shape {(size, size)}."
         )
-    with jax.ensure_compile_time_eval():
+    # A NaN here is how a bad covariance shows, so it is no cause for `debug_nans` to stop.
+    with jax.ensure_compile_time_eval(), jax.debug_nans(False):
         factor = _factor(value, shape, is_matrix, present)
     if not is_traced(factor) and not np.all(np.isfinite(factor)):
         kind = "symmetric and positive definite" if is_matrix else "positive and finite"

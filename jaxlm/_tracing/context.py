@@ -1,7 +1,10 @@
 """What surrounds the present call: JAX's transformations and settings."""
 
 import contextlib
+import gc
 import weakref
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -42,3 +45,16 @@ def is_converted_copy(constant: object) -> bool:
     if not (isinstance(constant, np.ndarray) and constant.dtype in _NARROWED):
         return False
     return constant.base is not None and not weakref.getweakrefcount(constant.base)
+
+
+def forget_converted_copies(trace: Callable[[], list[Any]]) -> None:
+    """Make sure that a function, now traced with x64 on, sees its arrays in their own precision.
+
+    If it was ever under `jit` with x64 off, JAX goes on handing it the 32-bit copies from then.
+    Those come back as the same objects on every trace, and only clearing JAX's caches drops them.
+    """
+    suspects = [constant for constant in trace() if is_converted_copy(constant)]
+    if suspects and any(new is old for new in trace() for old in suspects):
+        suspects.clear()
+        jax.clear_caches()
+        gc.collect()
