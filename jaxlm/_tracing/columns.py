@@ -21,6 +21,11 @@ from .._util.arrays import Vector
 from .interpret import ELEMENTWISE, evaluate, interpret
 
 _REARRANGING = {"reshape", "rev", "slice", "split", "squeeze", "transpose", "unstack"}
+# An operation that sets any other parameter takes the ordinary path.
+_UNDERSTOOD = frozenset(
+    """axes axis broadcast_dimensions dimensions limit_indices new_dtype new_sizes permutation
+    rounding_method shape sizes start_indices strides weak_type y""".split()
+)
 # Beyond these sizes the bookkeeping, which is done on the host, would slow the tracing.
 _LARGEST_REARRANGED = 10_000
 _MOST_PARTIALS = 128
@@ -81,7 +86,10 @@ def _differentiate(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     partials = [v.partials if isinstance(v, _Dual) else [] for v in operands]
     if not any(partials):
         return results
-    if not all(result.size for result in results):
+    is_understood = all(
+        value is None or key in _UNDERSTOOD for key, value in equation.params.items()
+    )
+    if not (is_understood and all(result.size for result in results)):
         raise _Unsupported
     if name in ELEMENTWISE:
         found = [_elementwise(equation, values, partials, results[0])]
@@ -120,7 +128,10 @@ def _elementwise(
 
 
 def _broadcast(equation: JaxprEqn, partial: _Partial, result: Array) -> _Partial:
-    new = [k for k in range(result.ndim) if k not in equation.params["broadcast_dimensions"]]
+    kept = list(equation.params["broadcast_dimensions"])
+    if kept != sorted(kept):  # This transposes too.
+        raise _Unsupported
+    new = [k for k in range(result.ndim) if k not in kept]
     return _Partial(
         np.expand_dims(partial.unknown, tuple(new)), *evaluate(equation, partial.derivative)
     )
