@@ -28,7 +28,7 @@ class Unrolled(Adjoint):
         task = dataclasses.replace(task, reversible=True)
         arrays, static = eqx.partition(task, eqx.is_array)
         frozen = eqx.combine(lax.stop_gradient(arrays), static)
-        first = frozen.problem.evaluate(frozen.problem.project(frozen.problem.start))
+        first = frozen.problem.evaluate(frozen.problem.before_start().x)
         fault = input_status(frozen.problem, first)
         valid = fault == Status.RUNNING.value
 

@@ -9,6 +9,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._problem.losses import Loss, as_loss, cost_of, reweigh
+from .._problem.matrix_free import MatrixFree
+from .._problem.problem import Problem
+from .._problem.singular_point import has_guards, shift_off_singularity
 from .._solution import Solution
 from .._solve.arguments import as_arguments
 from .._solve.assemble import flat_residual
@@ -96,6 +99,19 @@ def _covariance(
     fit: FitSetting | None,
 ) -> Matrix:
     residual, _, x = flat_residual(fn, Start(unknowns=unknowns, rest=None), args)
+
+    if has_guards(residual):
+        problem = Problem(
+            residual=residual,
+            losses=[],
+            start=x,
+            box=None,
+            movable=None,
+            lineariser=MatrixFree(),
+            eps=fn.precision.eps,
+        )
+        shift = shift_off_singularity(*jax.lax.stop_gradient((problem, x)))
+        x += jnp.where(jnp.isnan(shift), 0, shift)
 
     def flat(x: Array) -> Array:
         return jnp.concatenate([piece.ravel() for piece in residual.pieces(x)])

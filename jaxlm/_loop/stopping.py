@@ -62,13 +62,14 @@ def _scaled_gradient(point: Point, column_norms: Vector) -> Scalar:
 
 def input_status(problem: Problem, point: Point) -> Count:
     """What is wrong with the input, given the first point."""
-    box, start = problem.box, problem.start
+    box, start, shift = problem.box, problem.start, problem.start_shift
     return first_of(
         (~jnp.all(jnp.isfinite(start)), Status.NONFINITE_START),
         (box is not None and ~jnp.all(box.lower <= box.upper), Status.INVALID_BOUNDS),
         (box is not None and jnp.any(box.project(start) != start), Status.START_OUTSIDE_BOUNDS),
         (~jnp.isfinite(point.cost), Status.NONFINITE_RESIDUAL),
         (~point.is_finite, Status.NONFINITE_JACOBIAN),
+        (shift is not None and jnp.any(jnp.isnan(shift)), Status.NONFINITE_JACOBIAN),
     )
 
 

@@ -128,6 +128,8 @@ class Problem(eqx.Module):
     movable: Mask | None
     lineariser: Lineariser
     eps: float = eqx.field(static=True)  # of the residual, which may be coarser than x's
+    # From `start` to the first point: see `singular_point`. NaN where the Jacobian is infinite.
+    start_shift: Vector | None = None
 
     def project(self, x: Vector) -> Vector:
         return x if self.box is None else self.box.project(x)
@@ -176,6 +178,8 @@ class Problem(eqx.Module):
     def before_start(self) -> Point:
         """A point that any evaluation improves on."""
         x = self.project(self.start)
+        if self.start_shift is not None:
+            x += jnp.where(jnp.isnan(self.start_shift), 0, self.start_shift)
         free = None if self.box is None and self.movable is None else jnp.ones(x.shape, bool)
         worst = jnp.asarray(jnp.finfo(x.dtype).max / 1024, x.dtype)
         zero = jnp.zeros_like(x)

@@ -1,5 +1,6 @@
 """From a user's function and options to a task for the loop. Runs while tracing."""
 
+import dataclasses
 import logging
 from typing import Any
 
@@ -15,10 +16,12 @@ from .._loop.task import Task
 from .._methods.method import Method
 from .._problem.bounds import Box
 from .._problem.problem import Coordinates, FunctionResidual, Problem, Residual, real_pieces
+from .._problem.singular_point import has_guards, shift_off_singularity
 from .._sparse.residual import Model, SparseResidual
 from .._tracing.stencils import with_stored_stages
 from .._tracing.traced import Traced, primitives
 from .._transforms.autodiff import find_modes
+from .._transforms.lanes import in_chunks
 from .._util.arrays import Flag, Vector
 from . import choices
 from .arguments import spread_bound
@@ -54,13 +57,18 @@ def assemble(
         lineariser=choices.jacobian_form(solver, residual, x0.size, in_batch=False),
         eps=fn.precision.eps,
     )
+    chunking = choices.chunking(problem, solver, options.chunk_size)
+    if has_guards(residual):
+        frozen = jax.lax.stop_gradient(problem)
+        shift = in_chunks(lambda p: shift_off_singularity(p, p.start), frozen, chunking.width)
+        problem = dataclasses.replace(problem, start_shift=shift)
     task = Task(
         problem=problem,
         method=method._prepare(problem, coordinates),
         solver=solver._prepare(problem, coordinates),
         stopping=_stopping(problem, coordinates, method, options),
         max_uphill_steps=max_uphill_steps,
-        chunking=choices.chunking(problem, solver, options.chunk_size),
+        chunking=chunking,
         history=options.history,
         progress=Progress() if options.progress else None,
         reversible=False,
@@ -95,7 +103,7 @@ def flat_residual(
         return model(coordinates.unravel(x), args)
 
     stores = choices.stores_stencil_stages(x0.size)
-    function = Traced(with_stored_stages(of_vector) if stores else of_vector, x0)
+    function = Traced(with_stored_stages(of_vector) if stores else of_vector, x0, guard=True)
     modes = find_modes(lambda x: real_pieces(function(x)[0]), x0, primitives(function.jaxpr))
     return FunctionResidual(modes, function), coordinates, x0
 

@@ -101,7 +101,7 @@ class SparseResidual(Residual):
         tables, modes = tables_of(x, model.indices.variables), []
         for k, order in enumerate(model.indices.observation_order):
             rows, data = model.examples(k, tables)
-            function = Traced(partial(model.observation, k, args), rows, data)
+            function = Traced(partial(model.observation, k, args), rows, data, guard=True)
             operations = primitives(function.jaxpr)
             modes.append(find_modes(partial(_flat_result, function, data), rows, operations))
             self.functions.append(function)

@@ -1,5 +1,6 @@
 """A user's function as a pytree, with everything that it closes over among the leaves."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -9,19 +10,23 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr, jaxprs_in_params
 from jaxtyping import Array
 
+from .singularities import guarded
+
 
 class Traced(eqx.Module):
     """A function traced once. Batching and derivative rules see its captured values."""
 
     captured: list[Array]
     jaxpr: Jaxpr = eqx.field(static=True)
+    guarded: Jaxpr | None = eqx.field(static=True)  # see `singularities`
     _outputs: Any = eqx.field(static=True)
 
-    def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
+    def __init__(self, function: Callable[..., Any], *examples: Any, guard: bool = False) -> None:
         # A fresh wrapper, since JAX would reuse an earlier trace of the same function object.
         closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
         self.captured = [jnp.asarray(value) for value in closed.consts]
         self.jaxpr = closed.jaxpr
+        self.guarded = guarded(closed) if guard else None
         leaves, structure = jax.tree.flatten(shapes)
         self._outputs = structure, tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in leaves)
 
@@ -29,8 +34,16 @@ class Traced(eqx.Module):
     def shapes(self) -> Any:
         return jax.tree.unflatten(*self._outputs)
 
+    def without_guards(self) -> "Traced":
+        plain = copy.copy(self)
+        object.__setattr__(plain, "guarded", None)
+        return plain
+
     def __call__(self, *args: Any) -> Any:
-        outputs = jax.core.eval_jaxpr(self.jaxpr, self.captured, *jax.tree.leaves(args))
+        if self.guarded is None:
+            outputs = jax.core.eval_jaxpr(self.jaxpr, self.captured, *jax.tree.leaves(args))
+        else:
+            outputs = jax.core.eval_jaxpr(self.guarded, [], *self.captured, *jax.tree.leaves(args))
         return jax.tree.unflatten(self._outputs[0], [jnp.asarray(leaf) for leaf in outputs])
 
 

@@ -1,0 +1,61 @@
+"""Points at which a formula is singular although the function may be smooth.
+
+A rotation written with w / ‖w‖ has no usable derivative at w = 0, but has one a little way off.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .._tracing.traced import Traced
+from .._transforms.autodiff import linearise
+from .._transforms.lanes import when
+from .._util.arrays import Vector
+from .problem import Problem, Residual
+
+# A slope that grows by this factor as the distance shrinks 64-fold is taken to be infinite.
+_CLOSER, _MOST_GROWTH = 1 / 64, 1.4
+
+
+def _is_function(node: object) -> bool:
+    return isinstance(node, Traced)
+
+
+def has_guards(residual: Residual) -> bool:
+    parts = jax.tree.leaves(residual, is_leaf=_is_function)
+    return any(_is_function(part) and part.guarded is not None for part in parts)
+
+
+def shift_off_singularity(problem: Problem, x: Vector) -> Vector:
+    """A tiny move to where the Jacobian is right. Zero if none is needed, NaN if it is infinite."""
+    # The entries differ in size, so that unknowns which are equal move apart.
+    pattern = 1.5 + jnp.sin(jnp.arange(x.size, dtype=x.dtype)) / 2
+    move = problem.eps**0.5 * pattern * jnp.where(x == 0, 1, x)
+    if problem.box is not None:
+        move = jnp.where(problem.box.touches(x) | problem.box.touches(x + move), 0, move)
+    if problem.movable is not None:
+        move = jnp.where(problem.movable, move, 0)
+    x = problem.inside(x)
+
+    def slopes(residual: Residual, at: Vector) -> list[jax.Array]:
+        if residual.modes.forward:
+            return jax.jvp(residual.pieces, (at,), (move,))[1]
+        return linearise(residual.pieces, at, residual.modes)[1](move)
+
+    def compare() -> Vector:
+        distances = jnp.array([0, _CLOSER, 1], x.dtype)
+        pieces = lax.map(lambda t: slopes(problem.residual, x + t * move), distances)
+        slack = jnp.stack([jnp.max(jnp.abs(p[2]), initial=0) for p in pieces]).max() / 20
+        agrees = jnp.stack([jnp.all(jnp.abs(p[0] - p[2]) <= slack) for p in pieces]).all()
+        is_bounded = jnp.stack(
+            [jnp.all(jnp.abs(p[1]) <= _MOST_GROWTH * jnp.abs(p[2]) + slack) for p in pieces]
+        ).all()
+        return jnp.where(agrees, 0, jnp.where(is_bounded, move, jnp.nan))
+
+    unguarded = jax.tree.map(
+        lambda part: part.without_guards() if _is_function(part) else part,
+        problem.residual,
+        is_leaf=_is_function,
+    )
+    is_finite = jnp.stack([jnp.all(jnp.isfinite(p)) for p in slopes(unguarded, x)]).all()
+    return when(~is_finite, compare, jnp.zeros_like(x))
