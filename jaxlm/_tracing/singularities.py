@@ -34,14 +34,12 @@ _NONLINEAR |= {"mul", "square", "integer_pow"}
 _ORDINARY, _POLE, _HUGE = range(3)
 
 
-def guarded(closed: Any) -> Jaxpr | None:
-    """A jaxpr of the constants and then the arguments, or None if there is nothing to guard."""
-    plan, jaxpr = _Plan(closed, _ORDINARY, is_absorbed=False), closed.jaxpr
+def guarded(jaxpr: Jaxpr) -> Jaxpr | None:
+    """The same program with guards, or None if there is nothing to guard."""
+    plan = _Plan(jaxpr, _ORDINARY, is_absorbed=False)
     if not plan.is_needed:
         return None
-    traced = jax.make_jaxpr(plan.run_with_constants)(
-        *(v.aval for v in (*jaxpr.constvars, *jaxpr.invars))
-    )
+    traced = jax.make_jaxpr(plan.run)(*(v.aval for v in jaxpr.invars))
     return None if traced.consts else traced.jaxpr
 
 
@@ -93,7 +91,7 @@ class _Plan:
                 and incoming >= (_POLE if name == "pow" else _HUGE),
             )
             self._steps.append((equation, plans, guards))
-        self.risk = max(risks.values(), default=_ORDINARY)
+        self.risk: int = max(risks.values(), default=_ORDINARY)
         self.is_needed: bool = any(
             any(guards) or any(plan.is_needed for plan in plans) for _, plans, guards in self._steps
         )
@@ -111,11 +109,8 @@ class _Plan:
         return found
 
     def run(self, *args: Any) -> list[Any]:
-        return self.run_with_constants(*self._consts, *args)
-
-    def run_with_constants(self, *inputs: Any) -> list[Any]:
         variables = [*self._jaxpr.constvars, *self._jaxpr.invars]
-        values = dict(zip(variables, inputs, strict=True))
+        values = dict(zip(variables, [*self._consts, *args], strict=True))
 
         def read(atoms: Sequence[Any]) -> list[Any]:
             return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
@@ -156,7 +151,7 @@ def _guard(
         masks.append(~jnp.isfinite(evaluate(equation, *frozen)[0]))
     if at_overflow:
         # A derivative overflows a little before its value does.
-        masks.append(jnp.abs(frozen[name == "div"]) > limits.max * limits.eps)
+        masks.append(jnp.abs(frozen[name == "div"]) > 2.0 ** (3 * limits.maxexp // 4))
     mask = jnp.broadcast_to(functools.reduce(jnp.logical_or, masks), shape)
 
     def hold(value: Array) -> Array:

@@ -25,8 +25,11 @@ class Traced(eqx.Module):
         # A fresh wrapper, since JAX would reuse an earlier trace of the same function object.
         closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
         self.captured = [jnp.asarray(value) for value in closed.consts]
-        self.jaxpr = closed.jaxpr
-        self.guarded = guarded(closed) if guard else None
+        # The constants become arguments, since a jaxpr that held on to them would leak tracers.
+        inner = closed.jaxpr
+        inputs, names = [*inner.constvars, *inner.invars], inner.debug_info._replace(arg_names=None)
+        self.jaxpr = Jaxpr([], inputs, inner.outvars, inner.eqns, inner.effects, names)
+        self.guarded = guarded(self.jaxpr) if guard else None
         leaves, structure = jax.tree.flatten(shapes)
         self._outputs = structure, tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in leaves)
 
@@ -40,10 +43,8 @@ class Traced(eqx.Module):
         return plain
 
     def __call__(self, *args: Any) -> Any:
-        if self.guarded is None:
-            outputs = jax.core.eval_jaxpr(self.jaxpr, self.captured, *jax.tree.leaves(args))
-        else:
-            outputs = jax.core.eval_jaxpr(self.guarded, [], *self.captured, *jax.tree.leaves(args))
+        jaxpr = self.jaxpr if self.guarded is None else self.guarded
+        outputs = jax.core.eval_jaxpr(jaxpr, [], *self.captured, *jax.tree.leaves(args))
         return jax.tree.unflatten(self._outputs[0], [jnp.asarray(leaf) for leaf in outputs])
 
 
