@@ -67,7 +67,7 @@ def _predictors(xdata: Any) -> PyTree:
     """Every array in `xdata` as floats. Whatever holds no numbers stays as it is."""
     if isinstance(xdata, list | tuple | range):
         if len({np.shape(part) for part in xdata}) > 1 or any(type(p) is dict for p in xdata):
-            return type(xdata)(map(_predictors, xdata))
+            return [_predictors(part) for part in xdata]
         return as_numbers("xdata", list(xdata))
     if hasattr(xdata, "__array__") and not hasattr(xdata, "columns"):
         return as_numbers("xdata", xdata)

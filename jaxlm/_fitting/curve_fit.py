@@ -58,7 +58,7 @@ def curve_fit(
 ) -> tuple[Any, ...]:
     """Fit `ydata ≈ f(xdata, *params)`, as `scipy.optimize.curve_fit` does.
 
-    Outside `jit`, `vmap` and `grad` it computes and returns float64, whatever JAX's setting.
+    Outside `jit`, `vmap` and `grad` it computes in float64, whatever JAX's setting.
 
     A failed fit raises `RuntimeError`. Under `jit` or `vmap`, where it cannot, its results are NaN.
 
@@ -110,15 +110,24 @@ def curve_fit(
         )
         if not is_traced(pcov):
             _warn_of_undetermined(f, np.diag(pcov))
-        results = solution.x, pcov, solution.residual
+        results: tuple[Array, ...] = solution.x, pcov, solution.residual
         if traced:
             results = *(jnp.where(solution.success, a, jnp.nan) for a in results[:2]), results[2]
         popt, pcov, fvec = _weakly_typed(results) if x64_was_off else results
+    if x64_was_off and _fits_float32(pcov):
+        # `jnp.diag` fails on a float64 matrix while x64 is off, and errors need no more digits.
+        pcov = jnp.asarray(np.asarray(pcov, np.float32))
     if not full_output:
         return popt, pcov
     ier = jnp.where(solution.success, 1, jnp.where(solution.status == Status.MAX_STEPS.value, 5, 0))
     info = {"nfev": solution.steps + 1, "fvec": fvec}
     return popt, pcov, info, None if traced else solution.message, ier
+
+
+def _fits_float32(array: Array) -> bool:
+    sizes, limits = np.abs(np.asarray(array)), np.finfo(np.float32)
+    sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
+    return bool(np.all((sizes >= float(limits.tiny)) & (sizes <= float(limits.max))))
 
 
 @jax.jit
