@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from .._linear.matrices import restrict_matrix, scaled_pseudo_inverse, solve_positive
+from .._problem.matrices import restrict_matrix, scaled_pseudo_inverse, solve_positive
 from .._transforms.lanes import when
 from .._util.arrays import Matrix, divide, matmul, root
 from .hessian import Hessian
@@ -34,5 +34,5 @@ def pseudo_inverse(hessian: Hessian) -> Matrix:
         null = flat | (size <= 4 * eps * jnp.max(size))
         return scaled_pseudo_inverse(directions, values, null)
 
-    nearly_singular = ~(jnp.max(jnp.abs(inverse)) * small < 1)
+    nearly_singular = ~jnp.all(jnp.abs(inverse) * small < 1)
     return when(nearly_singular, by_eigenvalues, scale[:, None] * inverse * scale[None])
