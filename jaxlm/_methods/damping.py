@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import DTypeLike
+from jaxtyping import ArrayLike, DTypeLike
 
 from .._tracing.record import Recording, record
 from .._util.arrays import Flag, Scalar, divide, epsilon, root
 from .._util.checks import check_range
+
+_FASTEST_AT_FIRST = 1e-4
 
 
 class StepReport(NamedTuple):
@@ -72,8 +74,11 @@ class Nielsen(Damping):
         return state.damping * root(divide(cost, state.cost))
 
     def update(self, state: _NielsenState, step: StepReport) -> _NielsenState:
+        return self._update(state, step, self.fastest)
+
+    def _update(self, state: _NielsenState, step: StepReport, fastest: ArrayLike) -> _NielsenState:
         agreement = 2 * jnp.clip(step.gain_ratio, 0, 1) - 1
-        eased = step.damping * jnp.maximum(self.fastest, 1 - agreement**3)
+        eased = step.damping * jnp.maximum(fastest, 1 - agreement**3)
         # Damping far below the curvature does nothing, so a rejection skips that range.
         raised = state.growth * jnp.maximum(step.damping, step.curvature / 10)
         damping = jnp.where(step.accepted, eased, raised)
@@ -82,6 +87,26 @@ class Nielsen(Damping):
             cost=step.cost,
             growth=jnp.where(step.accepted, 2, 2 * state.growth),
         )
+
+
+class QuickNielsen(Nielsen):
+    """Nielsen's rule for small problems, on which Gauss-Newton's own step is often right.
+
+    It judges a step by the undamped model, and until a step fails it lets the damping fall fast.
+    """
+
+    def init(self, cost: Scalar, grad_norm: Scalar, curvature: Scalar) -> Any:
+        return super().init(cost, grad_norm, curvature), jnp.full_like(cost, _FASTEST_AT_FIRST)
+
+    def value(self, state: Any, cost: Scalar, grad_norm: Scalar) -> Scalar:
+        return super().value(state[0], cost, grad_norm)
+
+    def update(self, state: Any, step: StepReport) -> Any:
+        # The gain ratio's prediction includes the damping term, which can halve it.
+        undamped = 1 - divide(step.damping, step.curvature + 2 * step.damping)
+        step = step._replace(gain_ratio=jnp.clip(step.gain_ratio, 0, 2) * undamped)
+        fastest = jnp.where(step.accepted, state[1], self.fastest)
+        return self._update(state[0], step, fastest), fastest
 
 
 class _Published(Damping):
