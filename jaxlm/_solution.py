@@ -40,8 +40,8 @@ _MESSAGES = {
     Status.XTOL: "Converged: no unknown would move by more than `xtol` of itself.",
     Status.GTOL: "Converged: the residual is orthogonal to the Jacobian, to within `gtol`.",
     Status.PRECISION_FLOOR: (
-        "Converged to the floor of the dtype's precision: rounding hides any further gain. "
-        "For more digits use float64, or `linear_solver=QR()` if the fit is ill-conditioned."
+        "Converged to the floor of the precision: rounding, or the residual's own noise, hides any "
+        "further gain. For more digits use float64, or tighten any solver inside the residual."
     ),
     Status.STOP_WHEN: "Stopped because `stop_when` returned true.",
     Status.MAX_STEPS: (
@@ -59,7 +59,7 @@ _MESSAGES = {
     ),
     Status.NONFINITE_JACOBIAN: (
         "The Jacobian at `x0` is not finite (NaN or infinite), or its square overflows. Look for "
-        "a square root, norm or power at zero, or a NaN in the unused branch of a `where`."
+        "an unknown that starts at zero under a root or a logarithm, and start it elsewhere."
     ),
     Status.INVALID_BOUNDS: "In `bounds`, a lower bound is above its upper bound, or one is NaN.",
     Status.START_OUTSIDE_BOUNDS: "The start `x0` lies outside `bounds`. Move it with `jnp.clip`.",

@@ -10,9 +10,9 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from ._linear.matrices import solve_positive
 from ._methods.damping import Nielsen, StepReport
 from ._problem.losses import cost_of
+from ._problem.matrices import solve_positive
 from ._problem.problem import real_pieces
 from ._transforms.autodiff import jacobian
 from ._util.arrays import Count, Flag, Scalar, Vector, count, divide, epsilon, inner, matmul, norm

@@ -5,10 +5,9 @@ import jax.numpy as jnp
 
 from .._linear.krylov import conjugate_gradient
 from .._linear.system import Diagonal, LinearSolver, System
-from .._problem.matrix_free import random_signs
 from .._problem.problem import Operator
 from .._transforms.lanes import when
-from .._util.arrays import Vector, count, divide, inner, root
+from .._util.arrays import Vector, count, divide, inner, random_signs, root
 from .hessian import Hessian
 
 _NOT_CONVERGED = (

@@ -6,7 +6,8 @@ import equinox as eqx
 import jax
 from jax import lax
 
-from .._loop.step import run, start
+from .._loop.state import start
+from .._loop.step import run
 from .._loop.stopping import input_status
 from .._loop.task import Result, Task
 from .._solution import Status
@@ -25,7 +26,9 @@ class Unrolled(Adjoint):
     def _run(self, task: Task, throw: bool) -> tuple[Result, Outputs]:
         if task.progress is not None:
             raise ValueError("`progress` cannot be used with `Unrolled()`, which repeats steps.")
-        task = dataclasses.replace(task, reversible=True)
+        # The review's steps have no derivative of their own, so it takes as few as it can.
+        review = dataclasses.replace(task.review, stands_in=False)
+        task = dataclasses.replace(task, reversible=True, review=review)
         arrays, static = eqx.partition(task, eqx.is_array)
         frozen = eqx.combine(lax.stop_gradient(arrays), static)
         first = frozen.problem.evaluate(frozen.problem.before_start().x)
@@ -33,7 +36,7 @@ class Unrolled(Adjoint):
         valid = fault == Status.RUNNING.value
 
         task = eqx.combine(jax.tree.map(lambda a: replace_invalid_lanes(valid, a), arrays), static)
-        result = run(task)
+        result = run(task, start(task)).result
         outputs = outputs_at(task.problem, result.x)
         failure = Result(
             x=first.x,

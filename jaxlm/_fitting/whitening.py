@@ -10,7 +10,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
-from .._linear.matrices import restrict_matrix
+from .._problem.matrices import restrict_matrix
 from .._util.arrays import is_traced, matmul
 from .._util.data import as_data, as_floats
 

@@ -16,6 +16,7 @@ from .system import LinearSolver, NeedsStructure, System
 # Up to this size CG runs almost to the end: stopping early would save little, and make the steps
 # erratic.
 _LARGEST_SOLVED_EXACTLY = 8
+MOST_ITERATIONS = 2000
 
 
 class Iterative(LinearSolver):
@@ -32,7 +33,7 @@ class Iterative(LinearSolver):
         self, system: System, apply: Operator, rhs: Vector, precondition: Operator
     ) -> tuple[Vector, Count]:
         # Rounding delays CG well past the n steps that it needs in exact arithmetic.
-        max_steps = self.max_steps or min(10 * rhs.size, 2000)
+        max_steps = self.max_steps or min(10 * rhs.size, MOST_ITERATIONS)
         forcing = system.forcing if rhs.size > _LARGEST_SOLVED_EXACTLY else system.problem.eps**0.5
         rtol = forcing if self.rtol is None else self.rtol
         return conjugate_gradient(

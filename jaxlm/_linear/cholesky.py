@@ -3,8 +3,8 @@
 import math
 
 from .._problem.dense import Gram
+from .._problem.matrices import diagonal_matrix, restrict_matrix, solve_positive
 from .._util.arrays import Count, Vector, count
-from .matrices import diagonal_matrix, restrict_matrix, solve_positive
 from .system import LinearSolver, System
 
 

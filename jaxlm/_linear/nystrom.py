@@ -7,10 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._problem.matrix_free import random_signs
 from .._problem.problem import Operator, Problem
 from .._transforms.lanes import when
-from .._util.arrays import Count, Scalar, Vector, count, divide, matmul, root
+from .._util.arrays import Count, Scalar, Vector, count, divide, matmul, random_signs, root
 from .._util.checks import check_count
 from .preconditioners import Preconditioner
 from .system import System

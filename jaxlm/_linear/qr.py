@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
 
+from .._problem.matrices import diagonal_matrix
 from .._util.arrays import Count, Vector, count, matmul, root
-from .matrices import diagonal_matrix
 from .system import LinearSolver, System
 
 
@@ -23,7 +23,7 @@ class QR(LinearSolver):
             rows, guard = jnp.where(system.free[None], rows, 0), jnp.where(system.free, guard, 1)
         q, r = jnp.linalg.qr(jnp.concatenate([rows, diagonal_matrix(guard)]))
         # A pivot at the level of rounding marks a dependent column, whose step would be all noise.
-        resolved = jnp.abs(jnp.diagonal(r)) > 8 * n**0.5 * guard
+        resolved = jnp.abs(jnp.diagonal(r)) > 2 * guard
         step = -solve_triangular(r, jnp.where(resolved, matmul(factor[:, n], q[: len(factor)]), 0))
         if system.gradient is not system.point.gradient:
             # Bounds and acceleration change the right-hand side by a vector that is not Jᵀr.

@@ -8,9 +8,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from .._problem.matrices import diagonal_matrix
 from .._problem.problem import Coordinates, Operator, Point, Problem
 from .._util.arrays import Count, Mask, Scalar, Vector, count, inner
-from .matrices import diagonal_matrix
 
 
 class Metric(eqx.Module):

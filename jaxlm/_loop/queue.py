@@ -13,7 +13,8 @@ from jaxtyping import Array, Bool, Int
 from .._transforms.lanes import Batch, with_batch_rule
 from .._util.arrays import Count, count, select
 from .progress import Progress
-from .step import State, run, start, step
+from .state import State, start
+from .step import run, step
 from .task import Chunking, Result, Task
 
 
@@ -21,13 +22,17 @@ def solve(task: Task) -> Result:
     """Run the loop, or under `vmap` the queue."""
     arrays, static = eqx.partition(task, eqx.is_array)
 
+    def alone(arrays: Task) -> Result:
+        one = eqx.combine(arrays, static)
+        return run(one, start(one)).result
+
     def in_batch(arrays: Task) -> Task:
         one = eqx.combine(arrays, static)
         problem = dataclasses.replace(one.problem, lineariser=one.chunking.lineariser)
         return dataclasses.replace(one, problem=problem)
 
     return with_batch_rule(
-        lambda arrays: run(eqx.combine(arrays, static)),
+        alone,
         lambda batch: _run_queue(batch, in_batch, static.chunking, static.progress is not None),
         arrays,
     )

@@ -5,13 +5,12 @@
         ρ = actual decrease / predicted decrease
         move there if the method accepts ρ, and update the damping
         solve the subproblem for the next proposal
-        stop if that proposal shows that nothing is left to gain
+        stop if the undamped step shows that nothing is left to gain
+        if that step or the proposal cannot be trusted, let the review decide
 
 The start is the first proposal, so the residual is compiled once, and a lane of a batch can take
 up a new problem at no extra cost.
 """
-
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,154 +21,144 @@ from .._methods.gain import evaluate_proposal
 from .._methods.method import Proposal, Trial
 from .._problem.dense import Dense
 from .._problem.problem import Point
-from .._solution import History, Status
+from .._solution import History
 from .._transforms.lanes import when
 from .._transforms.loops import while_loop
-from .._util.arrays import Count, Flag, Scalar, count, divide, select
+from .._util.arrays import Flag, Scalar, count, divide, select
 from . import watchdog
-from .stopping import StoppingState, convergence_status, final_status, status_at_point
-from .task import Result, Task
+from .extrapolation import extrapolate
+from .review import first_opinion, reviewed
+from .search import Search
+from .state import State
+from .stopping import first_of, is_running, status_at_point, within_limit
+from .task import Task
 
 _LOOSEST_FORCING = 0.1
 
 
-class State(NamedTuple):
-    point: Point
-    proposal: Proposal
-    method: PyTree[Array]  # what each part remembers between steps
-    solver: PyTree[Array]
-    stopping_state: StoppingState
-    uphill_steps: Count
-    steps: Count
-    status: Count
-    history: History | None
-
-    @property
-    def running(self) -> Flag:
-        return self.status == Status.RUNNING.value
-
-    @property
-    def result(self) -> Result:
-        return Result(
-            x=self.point.x,
-            grad_norm=self.point.grad_norm,
-            steps=self.steps,
-            status=self.status,
-            history=self.history,
+def run(task: Task, state: State) -> State:
+    """Solve one problem, from `start(task)` or from where `run_until_review` left it."""
+    if task.reversible:
+        limit = task.stopping.max_steps + 1
+        return while_loop(
+            lambda s: s.running, lambda s: step(task, s), state, limit=limit, reversible=True
         )
 
-
-def run(task: Task) -> Result:
-    def turn(state: State) -> State:
-        state = step(task, state)
+    def stage(state: State) -> State:
+        state = run_until_review(task, reviewed(task, state))
         if task.progress is not None:
             task.progress.report(state.steps, ~state.running, cost=state.point.cost)
         return state
 
-    limit = task.stopping.max_steps + 1
-    end = while_loop(
-        lambda s: s.running, turn, start(task), limit=limit, reversible=task.reversible
-    )
-    return end.result
+    return lax.while_loop(lambda s: s.running, stage, state)
 
 
-def start(task: Task) -> State:
-    point = task.problem.before_start()
-    zero = jnp.zeros_like(point.cost)
-    history = None
-    if task.history:
-        blank = jnp.full(task.stopping.max_steps, jnp.nan, zero.dtype)
-        unused = jnp.zeros(blank.shape, bool), jnp.zeros(blank.shape, jnp.int32)
-        history = History(blank, blank, blank, blank, *unused)
-    return State(
-        point=point,
-        proposal=Proposal(
-            x=point.x,
-            predicted=zero,
-            damping=zero,
-            inner_steps=count(0),
-            direction=point.gradient,
-            curvature=zero,
-            length=zero,
-            least_ratio=zero,
-        ),
-        method=jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), task.method._init(point)),
-        solver=task.solver._initial_memory(task.problem),
-        stopping_state=StoppingState.blank(point.x),
-        uphill_steps=count(0),
-        steps=count(-1),
-        status=count(Status.RUNNING),
-        history=history,
-    )
+def run_until_review(task: Task, state: State) -> State:
+    def turn(state: State) -> State:
+        state = _advance(task, state)
+        if task.progress is not None:
+            task.progress.report(state.steps, jnp.asarray(False), cost=state.point.cost)
+        return state
+
+    return lax.while_loop(lambda s: s.running & ~s.request.is_pending, turn, state)
 
 
 def step(task: Task, state: State) -> State:
+    return reviewed(task, _advance(task, state))
+
+
+def _advance(task: Task, state: State) -> State:
     problem, stopping, steps = task.problem, task.stopping, state.steps + 1
+    is_first, was_searching = steps == 0, state.search.is_active
 
-    candidate, gain_ratio = evaluate_proposal(
-        problem,
-        task.method,
-        state.method,
-        state.point,
-        state.proposal,
-        state.stopping_state.cost_noise,
-        task.reversible,
+    trial, candidate, search = _try_proposal(task, state, is_first)
+    point = trial.after
+    # The trials of a search say nothing about the method's damping, until one succeeds.
+    memory = select(
+        search.is_active, state.method_memory, task.method._update(state.method_memory, trial)
     )
-    accepted = gain_ratio >= state.proposal.least_ratio
-    point = select(accepted | (steps == 0), candidate, state.point)
-    trial = Trial(
-        proposal=state.proposal,
-        before=state.point,
-        after=point,
-        gain_ratio=gain_ratio,
-        accepted=accepted,
-    )
-    memory = select(steps == 0, task.method._init(point), task.method._update(state.method, trial))
-    memory = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), memory, state.method)
-
+    memory = select(is_first, task.method._init(point), memory)
+    memory = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), memory, state.method_memory)
+    is_fresh = is_first | (was_searching & trial.accepted)
+    tests = state.tests.update(*lax.stop_gradient((stopping, problem, trial)), is_first, is_fresh)
     status = status_at_point(stopping, problem, point)
+
     origin, uphill_steps, is_uphill = point, state.uphill_steps, jnp.asarray(False)
     if limit := task.max_uphill_steps:
-        uphill_steps = jnp.where(steps == 0, 0, watchdog.count_uphill(uphill_steps, trial, limit))
-        is_uphill = watchdog.is_uphill(uphill_steps, limit)
-        origin, memory = select(is_uphill, (candidate, state.method), (point, memory))
-    proposal, solver_memory = _propose(task, state, origin, memory, _forcing(trial), status)
+        uphill_steps = jnp.where(is_first, 0, watchdog.count_uphill(uphill_steps, trial, limit))
+        is_uphill = watchdog.is_uphill(uphill_steps, limit) & ~was_searching
+        origin, memory = select(is_uphill, (candidate, state.method_memory), (point, memory))
+    is_wanted = is_running(status) & ~search.is_active
+    proposal, solver_memory = _propose(task, state, origin, memory, _forcing(trial), is_wanted)
 
-    converged, stopping_state = convergence_status(
-        *lax.stop_gradient((stopping, problem, trial, proposal, state.stopping_state))
-    )
-    converged = jnp.where(is_uphill, Status.RUNNING.value, converged)
-    status = final_status(*lax.stop_gradient((stopping, problem, point)), steps, status, converged)
+    convergence, request = first_opinion(task, point, proposal, tests, search, state.request.test)
+    status = first_of((~is_running(status), status), (~is_uphill, convergence))
+    request = request._replace(is_pending=request.is_pending & is_running(status) & ~is_uphill)
+    shrinkage = state.shrinkage
+    if task.extrapolates:
+        proposal, shrinkage = extrapolate(problem, trial, proposal, shrinkage)
+    # A correction goes on from the point that was just tried.
+    proposal = proposal._replace(x=jnp.where(search.corrections > 0, candidate.x, proposal.x))
     # An excursion must in the end deliver the decrease that its first step predicted.
     predicted = jnp.where(is_uphill, state.proposal.predicted, proposal.predicted)
     return State(
         point=point,
         proposal=proposal._replace(predicted=predicted),
-        method=memory,
-        solver=solver_memory,
-        stopping_state=stopping_state,
+        method_memory=memory,
+        solver_memory=solver_memory,
+        tests=tests,
+        request=request,
+        search=search,
+        shrinkage=shrinkage,
         uphill_steps=uphill_steps,
         steps=steps,
-        status=status,
+        status=jnp.where(request.is_pending, status, within_limit(stopping, steps, status)),
         history=_record(state, trial),
     )
 
 
 def _propose(
-    task: Task, state: State, point: Point, memory: PyTree[Array], forcing: Scalar, status: Count
+    task: Task, state: State, point: Point, memory: PyTree[Array], forcing: Scalar, is_wanted: Flag
 ) -> tuple[Proposal, PyTree[Array]]:
-    """The next proposal, and what the linear solver keeps."""
+    """The method's next proposal, and what the linear solver keeps."""
 
     def solve() -> tuple[Proposal, PyTree[Array]]:
         system = task.method._system(task.problem, point, memory, forcing)
-        system = system.replace(reversible=task.reversible, memory=state.solver)
-        solver_memory, set_up_products = task.solver._refresh(system, state.proposal.inner_steps)
+        system = system.replace(reversible=task.reversible, memory=state.solver_memory)
+        solver_memory, products = task.solver._refresh(system, state.proposal.inner_steps)
         proposal = task.method._propose(system.replace(memory=solver_memory), task.solver, memory)
-        return proposal._replace(inner_steps=proposal.inner_steps + set_up_products), solver_memory
+        return proposal._replace(inner_steps=proposal.inner_steps + products), solver_memory
 
     if isinstance(task.problem.lineariser, Dense):
         return solve()  # A small dense solve costs less than the branch that would skip it.
-    return when(status == Status.RUNNING.value, solve, (state.proposal, state.solver))
+    return when(
+        is_wanted, solve, (state.proposal._replace(inner_steps=count(0)), state.solver_memory)
+    )
+
+
+def _try_proposal(task: Task, state: State, is_first: Flag) -> tuple[Trial, Point, Search]:
+    """How the proposal turned out, the point that it reached, and the search after it."""
+    before, is_searching = state.point, state.search.is_active
+    # A search needs the costs as they are computed, and must be free to take any step.
+    noise = jnp.where(is_searching, 0, state.tests.cost_noise)
+    candidate, gain_ratio = evaluate_proposal(
+        task.problem, before, state.proposal, noise, task.reversible
+    )
+    is_vetoed = task.method._vetoes(state.method_memory, before, candidate) & ~is_searching
+    gain_ratio = jnp.where(is_vetoed, -jnp.inf, gain_ratio)
+    points = lax.stop_gradient((before, candidate))
+    is_lower, search = state.search.judge(
+        *points, ~jnp.isneginf(gain_ratio), task.problem.eps, task.review.most_corrections
+    )
+    accepted = jnp.where(is_searching, is_lower, gain_ratio >= state.proposal.least_ratio)
+    trial = Trial(
+        proposal=state.proposal,
+        before=before,
+        after=select(accepted | is_first, candidate, before),
+        gain_ratio=gain_ratio,
+        accepted=accepted,
+    )
+    return trial, candidate, search
 
 
 def _forcing(trial: Trial) -> Scalar:

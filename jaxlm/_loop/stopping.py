@@ -1,4 +1,12 @@
-"""When to stop, and whether that is a success. No test depends on the units of x or r."""
+"""When to stop, and whether that is a success. Every status is decided here.
+
+A point is a success when the undamped Gauss-Newton step from it, computed as accurately as the
+dtype allows, promises less than a tolerance or than rounding can show. Where the Jacobian is
+singular or the residual is noisy, that step promises too much. Then the point is a success if no
+step of any length lowers the cost, and rounding or the measured noise explains its gradient.
+
+No test depends on the units of x or r, and none on how far off the start was.
+"""
 
 from typing import NamedTuple
 
@@ -8,14 +16,17 @@ from jax import lax
 from jaxtyping import Array
 
 from .._methods.method import Proposal, Trial
-from .._problem.problem import Point, Problem
+from .._problem.problem import Point, Problem, UndampedStep
 from .._solution import Status
 from .._tracing.traced import Traced
-from .._transforms.lanes import when
 from .._util.arrays import Count, Flag, Scalar, Vector, count, divide, inner, root
 
-# After this many steps that change nothing beyond rounding, the precision is taken to be exhausted.
-_MOST_FRUITLESS_STEPS = 4
+# The method is stuck after three steps that promise next to nothing. A step that is rejected for a
+# change within the cost's noise is weaker evidence, and counts as a third of one.
+_FRUITLESS, _UNCERTAIN, _STUCK = 3, 1, 9
+# Noise or a wrong derivative lets a method crawl on for ever, in tiny steps that gain far less than
+# predicted. Noise is looked for now and then, and without it the crawl ends as a stall.
+_POOR_STEPS_BETWEEN_MEASUREMENTS, _MOST_POOR_STEPS = 16, 64
 
 
 class Stopping(eqx.Module):
@@ -30,20 +41,58 @@ class StoppingState(NamedTuple):
     """What the tests remember between steps."""
 
     cost_noise: Scalar  # at the current point
-    at_rounding_level: (
-        Flag  # whether its gradient, or the step from it, is at the level of rounding
-    )
-    fruitless_steps: Count
-    largest_norms: Vector
+    first_cost: Scalar
+    stagnation: Count
+    poor_steps: Count  # heavily damped steps that fell well short of their prediction
+    largest_norms: Vector  # of each column, so far
 
     @classmethod
     def blank(cls, x: Vector) -> "StoppingState":
+        zero = jnp.zeros((), x.dtype)
         return cls(
-            cost_noise=jnp.zeros((), x.dtype),
-            at_rounding_level=jnp.asarray(False),
-            fruitless_steps=count(0),
+            cost_noise=zero,
+            first_cost=zero,
+            stagnation=count(0),
+            poor_steps=count(0),
             largest_norms=jnp.zeros_like(x),
         )
+
+    def update(
+        self, stopping: Stopping, problem: Problem, trial: Trial, is_first: Flag, is_fresh: Flag
+    ) -> "StoppingState":
+        """`is_fresh` says that the method starts anew, so earlier failures do not count."""
+        before, after, predicted = trial.before, trial.after, trial.proposal.predicted
+        is_lost = ~trial.accepted & ~(predicted > problem.eps * before.cost)
+        least_gain = jnp.maximum(
+            jnp.minimum(stopping.ftol, problem.eps) * before.cost,
+            before.residual_noise(problem.eps) ** 2 / 2,
+        )
+        is_fruitless = is_lost | (predicted <= least_gain)
+        is_damped = trial.proposal.damping * trial.proposal.length > 100 * trial.proposal.curvature
+        is_poor = (is_damped & (trial.gain_ratio < 0.5)) | self.suspects_noise
+        is_moving = before.cost - after.cost > 1000 * self.cost_noise
+        has_gained = before.cost - after.cost > jnp.minimum(self.cost_noise, before.cost / 100)
+        is_uncertain = ~trial.accepted & (predicted <= self.cost_noise)
+        evidence = jnp.where(is_fruitless, _FRUITLESS, _UNCERTAIN * count(is_uncertain))
+        return StoppingState(
+            cost_noise=after.cost_noise(problem.eps),
+            first_cost=jnp.where(is_first, after.cost, self.first_cost),
+            stagnation=jnp.where(has_gained | is_fresh, 0, self.stagnation + evidence),
+            poor_steps=jnp.where(is_moving | is_first, 0, self.poor_steps + count(is_poor)),
+            largest_norms=jnp.maximum(self.largest_norms, after.column_norms),
+        )
+
+    @property
+    def suspects_noise(self) -> Flag:
+        return (self.poor_steps + 1) % _POOR_STEPS_BETWEEN_MEASUREMENTS == 0
+
+    @property
+    def is_crawling(self) -> Flag:
+        return self.poor_steps + 1 >= _MOST_POOR_STEPS
+
+    @property
+    def is_stuck(self) -> Flag:
+        return self.stagnation >= _STUCK
 
 
 def first_of(*cases: tuple[Array | bool, Status | Array]) -> Count:
@@ -54,10 +103,8 @@ def first_of(*cases: tuple[Array | bool, Status | Array]) -> Count:
     return status
 
 
-def _scaled_gradient(point: Point, column_norms: Vector) -> Scalar:
-    """The most that moving one unknown could take off the residual."""
-    size = jnp.abs(point.restrict(point.gradient))
-    return jnp.max(jnp.where(size == 0, 0, size / column_norms))
+def is_running(status: Count) -> Flag:
+    return status == Status.RUNNING.value
 
 
 def input_status(problem: Problem, point: Point) -> Count:
@@ -77,94 +124,128 @@ def status_at_point(stopping: Stopping, problem: Problem, point: Point) -> Count
     """The status that a point has without a look at the next step."""
     fault = input_status(problem, point)
     fired = stopping.stop_when is not None and stopping.stop_when(lax.stop_gradient(point.x))
-    return first_of((fault != Status.RUNNING.value, fault), (fired, Status.STOP_WHEN))
+    return first_of((~is_running(fault), fault), (fired, Status.STOP_WHEN))
 
 
-def final_status(
-    stopping: Stopping, problem: Problem, point: Point, steps: Count, at_point: Count, tested: Count
-) -> Count:
-    """The status after a step, from those of `status_at_point` and `convergence_status`."""
-    status = first_of(
-        (at_point != Status.RUNNING.value, at_point),
-        (tested != Status.RUNNING.value, tested),
-        (steps >= stopping.max_steps, Status.MAX_STEPS),
-    )
-    # A cost that is zero only because the squares underflow looks converged, and is not.
-    underflows = (status > 0) & (steps == 0) & (point.cost == 0)
-    # The loop evaluates just inside the bounds, so it can miss a perfect fit that lies on them.
-    on_bounds = problem.box is not None and status == Status.STALLED.value
-
-    def look_at_residual() -> Count:
-        is_zero = jnp.stack([jnp.all(r == 0) for r in problem.residual.pieces(point.x)]).all()
-        return first_of(
-            (underflows & ~is_zero, Status.STALLED),
-            (on_bounds & is_zero, Status.PRECISION_FLOOR),
-            (True, status),
-        )
-
-    return when(underflows | on_bounds, look_at_residual, status)
+def within_limit(stopping: Stopping, steps: Count, status: Count) -> Count:
+    return first_of((~is_running(status), status), (steps >= stopping.max_steps, Status.MAX_STEPS))
 
 
-def convergence_status(
-    stopping: Stopping, problem: Problem, trial: Trial, proposal: Proposal, state: StoppingState
-) -> tuple[Count, StoppingState]:
-    """The status after a trial, given the step that would come next.
-
-    That step is first stretched to the minimum of the undamped model along it, so that heavy
-    damping cannot pass for convergence.
-    """
-    point, eps = trial.after, problem.eps
-    gradient, noise = _scaled_gradient(point, point.column_norms), point.residual_noise(eps)
+def stretched(point: Point, proposal: Proposal) -> UndampedStep:
+    """The minimum of the undamped model along the proposal. The true one is at least as low."""
     slope = -inner(point.gradient, proposal.direction)
-    stretch = slope / proposal.curvature
-    valid = (slope > 0) & (proposal.curvature > 0)
-    available = jnp.maximum(stretch * slope, gradient**2) / 2
-    size = jnp.abs(point.x) + eps * jnp.abs(problem.start)
-    settled = jnp.all(stretch * jnp.abs(proposal.direction) <= stopping.xtol * size)
-    settled &= gradient <= stopping.xtol * (point.x.size**0.5 / eps) * noise
+    stretch = divide(slope, proposal.curvature)
+    return UndampedStep(
+        step=stretch * proposal.direction,
+        decrease=jnp.maximum(stretch * slope, _scaled_gradient(point) ** 2) / 2,
+        is_accurate=jnp.asarray(False),
+    )
 
-    # A step that was refused outright says nothing about rounding.
-    measured = ~trial.accepted & ~jnp.isneginf(trial.gain_ratio)
-    fruitless = state.at_rounding_level | (
-        measured & (trial.proposal.predicted <= state.cost_noise)
-    )
-    state = StoppingState(
-        cost_noise=point.cost_noise(eps),
-        at_rounding_level=(gradient <= noise) | (jnp.abs(proposal.curvature) <= noise**2),
-        fruitless_steps=jnp.where(
-            point.cost < 0.99 * trial.before.cost, 0, state.fruitless_steps + count(fruitless)
-        ),
-        largest_norms=jnp.maximum(state.largest_norms, point.column_norms),
-    )
-    stuck = (
-        (state.fruitless_steps >= _MOST_FRUITLESS_STEPS)
-        | jnp.isinf(proposal.damping)
-        | (gradient == 0)
-    )
+
+def tolerance_status(
+    stopping: Stopping, problem: Problem, point: Point, undamped: UndampedStep, rounding: Vector
+) -> Count:
+    """The success that the step shows, if any. `rounding` is that of each entry of the gradient."""
+    eps = problem.eps
 
     def test(tolerance: Scalar, met: Flag, status: Status) -> tuple[Flag, Count]:
         # A tolerance finer than the dtype can only be met by the luck of rounding.
-        return (tolerance > 0) & met, jnp.where(
-            tolerance < eps, Status.PRECISION_FLOOR.value, status.value
-        )
+        reported = jnp.where(tolerance < eps, Status.PRECISION_FLOOR.value, status.value)
+        return (tolerance > 0) & met, reported
 
-    status = first_of(
-        test(stopping.gtol, gradient <= stopping.gtol * root(2 * point.cost), Status.GTOL),
-        test(stopping.ftol, valid & (available <= stopping.ftol * point.cost), Status.FTOL),
-        test(stopping.xtol, valid & settled, Status.XTOL),
-        (stuck & _is_stationary(problem, point, state), Status.PRECISION_FLOOR),
-        (stuck, Status.STALLED),
+    is_orthogonal = _scaled_gradient(point) <= stopping.gtol * root(2 * point.cost)
+    is_settled = jnp.all(jnp.abs(undamped.step) <= stopping.xtol * jnp.abs(point.x))
+    # One huge column makes the noise of the whole residual huge, but not that of every unknown.
+    is_rounding = jnp.all(jnp.abs(point.restrict(point.gradient)) <= 4 * rounding)
+    is_rounding &= 2 * undamped.decrease <= point.residual_noise(eps) ** 2
+    return first_of(
+        test(stopping.gtol, is_orthogonal, Status.GTOL),
+        test(stopping.ftol, undamped.decrease <= stopping.ftol * point.cost, Status.FTOL),
+        test(stopping.xtol, is_settled, Status.XTOL),
+        (is_rounding, Status.PRECISION_FLOOR),
     )
-    return status, state
 
 
-def _is_stationary(problem: Problem, point: Point, state: StoppingState) -> Flag:
-    """Whether rounding, and not a fault in the problem, explains that no step helps."""
-    eps, residual = problem.eps, root(2 * point.cost)
-    extent = jnp.maximum(jnp.abs(point.x), jnp.abs(problem.start))
+def _scaled_gradient(point: Point) -> Scalar:
+    """The most that moving one unknown could take off the residual."""
+    size = jnp.abs(point.restrict(point.gradient))
+    return jnp.max(jnp.where(size == 0, 0, size / point.column_norms))
+
+
+def has_weak_unknown(problem: Problem, point: Point) -> Flag:
+    """Whether the cost cannot see some unknown change by its whole size, to first order.
+
+    The linear model then says nothing about the steps that matter. A start of zero gives no size.
+    """
+    effect = point.restrict(point.column_norms) * extent_of(problem, point)
+    is_weak = (effect > 0) & (effect**2 < 2 * problem.eps * point.cost)
+    return jnp.any(is_weak & (problem.start != 0))
+
+
+def review_scale(problem: Problem, point: Point) -> Vector:
+    """The column norms, raised where an unknown has no effect, or it would take boundless steps."""
+    least = divide(point.residual_noise(problem.eps), extent_of(problem, point))
+    # An unknown that started at zero may just be small.
+    norms = jnp.maximum(point.column_norms, jnp.where(problem.start == 0, 0, least))
+    return jnp.where(norms > 0, norms, 1)
+
+
+def extent_of(problem: Problem, point: Point) -> Vector:
+    return jnp.maximum(jnp.abs(point.x), jnp.abs(problem.start))
+
+
+def underflows(problem: Problem, point: Point) -> Flag:
+    """Whether the cost and its rounding are too small for the tests to mean anything."""
+    size = jnp.maximum(point.cost, point.residual_noise(problem.eps) ** 2)
+    return size <= 1024 * jnp.finfo(size.dtype).tiny
+
+
+def underflow_status(
+    problem: Problem, point: Point, state: StoppingState, step: Vector, is_zero: Flag
+) -> Count:
+    """A zero residual is a success, and so is a root that x has all but reached."""
+    has_arrived = jnp.all(jnp.abs(step) <= problem.eps**0.5 * jnp.abs(point.x))
+    has_arrived &= point.cost < problem.eps * state.first_cost
+    return first_of(
+        (is_zero, Status.GTOL), (has_arrived, Status.PRECISION_FLOOR), (True, Status.STALLED)
+    )
+
+
+def rounding_explains_gradient(
+    problem: Problem, point: Point, state: StoppingState, rounding: Vector
+) -> Flag:
+    """Whether moving any one unknown would gain less than the rounding of the cost it affects."""
+    residual = root(2 * point.cost)
+    extent = extent_of(problem, point)
     # At the minimum of x² + 1 the column vanishes with the gradient. Such a column is measured
     # against the distance that its unknown has covered.
     norms = jnp.clip(divide(residual, extent), point.column_norms, state.largest_norms)
-    hidden = 2 * (state.cost_noise + eps ** (2 / 3) * point.cost)
-    rounding = 32 * eps * point.restrict(point.column_norms * extent)
-    return _scaled_gradient(point, norms) ** 2 <= hidden + inner(rounding, rounding)
+    noise = divide(rounding, point.column_norms)
+    # The last term allows for cancellation inside the residual, which the Jacobian does not show.
+    hidden = 8 * noise * (residual + 16 * noise) + problem.eps ** (2 / 3) * residual**2
+    size = jnp.abs(point.restrict(point.gradient))
+    is_on_plateau = (extent > 0) & (size * extent <= problem.eps * residual**2)
+    return jnp.all((size <= norms * root(hidden)) | is_on_plateau)
+
+
+def noise_hides(point: Point, noise: Scalar, gain_in_residual: Scalar) -> Flag:
+    """Whether noise of this size in the residual changes the cost by more than such a gain."""
+    return gain_in_residual**2 < 8 * noise * (root(2 * point.cost) + noise)
+
+
+def reviewed_status(
+    *,
+    underflow: Count,
+    tolerance: Count,
+    is_in_noise: Flag,
+    is_crawling: Flag,
+    is_dead_end: Flag,
+    is_explained: Flag,
+) -> Count:
+    """The status from the review's findings. At a dead end, no step lowers the cost."""
+    return first_of(
+        (~is_running(underflow), underflow),
+        (~is_running(tolerance), tolerance),
+        (is_in_noise | (is_dead_end & is_explained), Status.PRECISION_FLOOR),
+        (is_dead_end | is_crawling, Status.STALLED),
+    )

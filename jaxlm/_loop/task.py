@@ -22,6 +22,16 @@ class Chunking(NamedTuple):
     least_batch_for_stragglers: int
 
 
+class Review(eqx.Module):
+    """The parts with which `review` solves accurately."""
+
+    lineariser: Lineariser | None  # None keeps the problem's own
+    solver: LinearSolver
+    least_damping: float = eqx.field(static=True)
+    most_corrections: int = eqx.field(static=True)  # see `search`; they need a `lineariser`
+    stands_in: bool = eqx.field(static=True)  # whether it also takes ill-conditioned steps
+
+
 class Task(eqx.Module):
     """A problem, and the parts that solve it."""
 
@@ -29,6 +39,8 @@ class Task(eqx.Module):
     method: Method
     solver: LinearSolver
     stopping: Stopping
+    review: Review
+    extrapolates: bool = eqx.field(static=True)  # see `extrapolation`
     max_uphill_steps: int = eqx.field(static=True)  # see `watchdog`
     chunking: Chunking = eqx.field(static=True)
     history: bool = eqx.field(static=True)

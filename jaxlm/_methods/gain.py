@@ -1,7 +1,5 @@
 """The gain ratio of a proposal: the cost's actual decrease over the predicted one."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,13 +7,11 @@ from jax import lax
 
 from .._problem.problem import Point, Problem
 from .._util.arrays import Scalar, divide, inner, root
-from .method import Method, Proposal
+from .method import Proposal
 
 
 def evaluate_proposal(
     problem: Problem,
-    method: Method,
-    memory: Any,
     point: Point,
     proposal: Proposal,
     noise: Scalar,
@@ -37,7 +33,6 @@ def evaluate_proposal(
         usual_gradient = point.column_norms * root(2 * point.cost)
         steep = problem.eps**0.25 * jnp.abs(candidate.gradient) > usual_gradient
         usable &= ~jnp.any(must_leave & steep & (usual_gradient > 0) & (candidate.x != point.x))
-    usable &= jnp.logical_not(method._vetoes(memory, point, candidate))
 
     # Near the solution the difference of two costs is all rounding, while the gradients still
     # measure it, by the trapezoidal rule.

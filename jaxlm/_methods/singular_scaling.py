@@ -15,10 +15,9 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from .._linear.system import LinearSolver, Metric, System
-from .._problem.matrix_free import random_signs
 from .._problem.problem import Coordinates, Point, Problem
 from .._tracing.traced import Traced
-from .._util.arrays import Matrix, Scalar, Vector, inner, matmul
+from .._util.arrays import Matrix, Scalar, Vector, inner, matmul, random_signs
 from .._util.checks import check_range
 from .differences import first_differences, second_differences
 from .line_search import armijo

@@ -10,7 +10,6 @@ from jax import lax
 from jaxtyping import Array
 
 from .._linear.system import Diagonal, LinearSolver, NeedsStructure, System
-from .._problem.matrix_free import random_signs
 from .._problem.problem import Operator, Point, Problem
 from .._sparse.blocks import BlockJacobian, times, transposed_times
 from .._sparse.direct import HostSolver
@@ -19,7 +18,7 @@ from .._sparse.partition import BlockChoice, block_choice
 from .._sparse.residual import IN_BOUNDS, tables_of, take, vector_of
 from .._sparse.structure import Structure
 from .._transforms.lanes import when
-from .._util.arrays import Scalar, Vector, count, divide, inner, norm
+from .._util.arrays import Scalar, Vector, count, divide, inner, norm, random_signs
 from .._util.checks import check_range, check_type
 from .line_search import armijo
 from .method import Method, Proposal, Trial

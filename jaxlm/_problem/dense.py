@@ -15,9 +15,16 @@ from jaxtyping import Array, Float
 from .._backend import MOST_PAIRWISE_COLUMNS, SUMS_PER_PASS
 from .._tracing.columns import sparse_columns
 from .._transforms.autodiff import jacobian
-from .._util.arrays import Scalar, Vector, matmul, root
+from .._util.arrays import Matrix, Scalar, Vector, divide, epsilon, inner, matmul, root
 from .losses import reweigh
-from .problem import Lineariser, Operator, Point, Problem
+from .matrices import diagonal_matrix, inverse_positive, restrict_matrix
+from .problem import Lineariser, Operator, Point, Problem, UndampedStep
+
+# The normal equations give about two digits of the step while ε times their condition number stays
+# below this.
+_MOST_ROUNDING_IN_STEP = 0.01
+# Each pass shrinks the condition number by 1/√ε, so two reach the dtype's limit and one cleans up.
+_ORTHOGONALISING_PASSES = 3
 
 
 def _weighted(
@@ -89,7 +96,14 @@ class Dense(Lineariser):
 
     def gauss_newton(self, problem: Problem, point: Point) -> Operator:
         matrix = self.normal_matrix(point)
-        return lambda v: jnp.sum(matrix * v[None], axis=1)
+        return lambda v: self.times(matrix, v)
+
+    def times(self, symmetric: Matrix, v: Vector) -> Vector:
+        return jnp.sum(symmetric * v[None], axis=1)
+
+    def gradient_rounding(self, problem: Problem, point: Point) -> Vector:
+        moved = self.times(jnp.abs(self.normal_matrix(point)), jnp.abs(point.restrict(point.x)))
+        return problem.eps * (moved + point.column_norms * root(2 * point.cost))
 
 
 class Gram(Dense):
@@ -118,11 +132,26 @@ class Gram(Dense):
             jacobian=gram[:-1, :-1],
         )
 
-    def gauss_newton(self, problem: Problem, point: Point) -> Operator:
-        if not (self.in_batch and point.x.size <= MOST_PAIRWISE_COLUMNS):
-            return super().gauss_newton(problem, point)
+    def times(self, symmetric: Matrix, v: Vector) -> Vector:
+        if not (self.in_batch and v.size <= MOST_PAIRWISE_COLUMNS):
+            return super().times(symmetric, v)
         # A sum of rows fuses with its neighbours, where a reduction would be a library call.
-        return lambda v: functools.reduce(jnp.add, map(jnp.multiply, point.jacobian, v))
+        return functools.reduce(jnp.add, map(jnp.multiply, symmetric, v))
+
+    def undamped_step(self, problem: Problem, point: Point) -> UndampedStep:
+        norms = point.column_norms
+        # An unknown that nothing depends on has no step, and does not make the others ill-posed.
+        is_used = point.restrict(norms) > 0
+        scale = jnp.where(is_used, divide(1, norms), 0)
+        scaled = restrict_matrix(scale[:, None] * point.jacobian * scale[None], is_used)
+        inverse = inverse_positive(scaled, self.in_batch)
+        gradient = scale * point.gradient
+        step = -self.times(inverse, gradient)
+        is_accurate = jnp.all(problem.eps * jnp.abs(inverse) <= _MOST_ROUNDING_IN_STEP / norms.size)
+        is_accurate &= jnp.all(is_used | (point.restrict(point.gradient) == 0))
+        return UndampedStep(
+            step=scale * step, decrease=-inner(gradient, step) / 2, is_accurate=is_accurate
+        )
 
     def normal_matrix(self, point: Point) -> Float[Array, "n n"]:
         return point.jacobian
@@ -159,3 +188,33 @@ class Triangular(Dense):
     def blank(self, problem: Problem) -> Array:
         width = problem.start.size + 1
         return jnp.zeros((min(width, sum(problem.residual.sizes)), width), problem.start.dtype)
+
+
+class Orthogonalised(Triangular):
+    """Holds Qᵀ[J r] for an orthonormal basis Q of J's range, found from Gram matrices alone.
+
+    That is as accurate as QR, and it leaves the rows of sharded data on their own devices.
+    """
+
+    def evaluate(self, problem: Problem, x: Vector, previous: Point | None) -> Point:
+        cost, blocks = _stacked(problem, x, previous, self.forward)
+
+        def products(left: list[Array], right: list[Array]) -> Array:
+            return functools.reduce(
+                jnp.add, (_contract(a, b, 1) for a, b in zip(left, right, strict=True))
+            )
+
+        def combine(weights: Matrix, rows: list[Array]) -> list[Array]:
+            return [jnp.tensordot(weights, part, 1, precision="highest") for part in rows]
+
+        def orthogonalise(_: int, basis: list[Array]) -> list[Array]:
+            values, vectors = jnp.linalg.eigh(products(basis, basis))
+            lengths = root(jnp.maximum(values, epsilon(x) * values[-1]))
+            return combine(divide(vectors, lengths[None]).T, basis)
+
+        gram = products(blocks, blocks)
+        norms = root(jnp.diagonal(gram)[:-1])
+        unit = combine(diagonal_matrix(divide(1, norms)), [block[:-1] for block in blocks])
+        basis = lax.fori_loop(0, _ORTHOGONALISING_PASSES, orthogonalise, lax.stop_gradient(unit))
+        factor = products(lax.stop_gradient(basis), blocks)
+        return Point(x=x, cost=cost, gradient=gram[-1, :-1], column_norms=norms, jacobian=factor)

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from .._transforms.autodiff import linearise
 from .._transforms.lanes import when
-from .._util.arrays import Count, Scalar, Vector, count, divide, root
+from .._util.arrays import Count, Scalar, Vector, count, divide, random_signs, root
 from .losses import reweigh
 from .problem import Lineariser, Operator, Point, Problem
 
@@ -34,18 +34,6 @@ def _reweigh(problem: Problem, pieces: list[Array], curvature_floor: Scalar) -> 
         reweigh(r, loss, curvature_floor) for r, loss in zip(pieces, problem.losses, strict=True)
     ]
     return [weight for weight, _ in pairs], [residual for _, residual in pairs]
-
-
-def random_signs(like: Array, seed: Array | int) -> Array:
-    """A fixed pattern of ±1, from an integer hash, which compiles far faster than `jax.random`."""
-    bits = jnp.zeros(like.shape, jnp.uint32) + jnp.asarray(seed).astype(jnp.uint32)
-    for axis in [*range(like.ndim), None]:
-        bits = (bits + 1) * jnp.uint32(0x9E3779B1)
-        if axis is not None:
-            bits += lax.broadcasted_iota(jnp.uint32, like.shape, axis)
-        bits = (bits ^ (bits >> 16)) * jnp.uint32(0x85EBCA6B)
-        bits = (bits ^ (bits >> 13)) * jnp.uint32(0xC2B2AE35)
-    return jnp.where(bits >> 31 == 1, jnp.ones_like(like), -1)
 
 
 def _column_norms(pull: Callable[[list[Array]], Vector], pieces: list[Array], x: Vector) -> Vector:

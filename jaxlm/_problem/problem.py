@@ -11,11 +11,12 @@ from jaxtyping import Array, PyTree
 
 from .._tracing.traced import Traced
 from .._transforms.autodiff import Modes, linearise
-from .._util.arrays import Flag, Mask, Scalar, Vector, divide, epsilon, norm, root
+from .._util.arrays import Flag, Mask, Scalar, Vector, divide, epsilon, norm, random_signs, root
 from .bounds import Box
 from .losses import Loss, cost_of, influence
 
 Operator = Callable[[Vector], Vector]
+_ROUNDING_PROBES = 4
 
 
 class Coordinates(NamedTuple):
@@ -46,14 +47,26 @@ class Point(eqx.Module):
         """How far rounding x, or the residual itself, moves the residual."""
         return eps * (norm(self.restrict(self.column_norms * self.x)) + root(2 * self.cost))
 
+    def cost_rounding(self, eps: float) -> Scalar:
+        """How far that moves the cost."""
+        return self.residual_noise(eps) * root(2 * self.cost)
+
     def cost_noise(self, eps: float) -> Scalar:
         """A change in the cost too small to tell from rounding, hidden cancellation included."""
-        return 4 * self.residual_noise(eps) * root(2 * self.cost) + eps**0.75 * self.cost
+        return 4 * self.cost_rounding(eps) + eps**0.75 * self.cost
 
     @property
     def is_finite(self) -> Flag:
         parts = jnp.isfinite(self.x) & jnp.isfinite(self.gradient) & jnp.isfinite(self.column_norms)
         return jnp.isfinite(self.cost) & jnp.all(parts)
+
+
+class UndampedStep(NamedTuple):
+    """The Gauss-Newton step on the free unknowns, or an estimate that falls short of it."""
+
+    step: Vector
+    decrease: Scalar  # of the model's cost
+    is_accurate: Flag
 
 
 class Residual(eqx.Module):
@@ -75,6 +88,11 @@ class Residual(eqx.Module):
     def equalise_scales(self, column_norms: Vector) -> Vector:
         """Scales for the unknowns, using whatever is known about which of them share units."""
         return column_norms
+
+    @property
+    def traced_functions(self) -> list[Traced]:
+        parts = jax.tree.leaves(self, is_leaf=lambda part: isinstance(part, Traced))
+        return [part for part in parts if isinstance(part, Traced)]
 
     @property
     @abc.abstractmethod
@@ -111,6 +129,20 @@ class Lineariser(eqx.Module):
     @abc.abstractmethod
     def blank(self, problem: "Problem") -> Any:
         """A `Point.jacobian` to stand in before the first evaluation."""
+
+    def undamped_step(self, problem: "Problem", point: Point) -> UndampedStep | None:
+        """The Gauss-Newton step, if this form of the Jacobian gives it cheaply."""
+        return None
+
+    def gradient_rounding(self, problem: "Problem", point: Point) -> Vector:
+        """How far rounding x, or the residual itself, moves each entry of the gradient."""
+        product, x = self.gauss_newton(problem, point), point.restrict(point.x)
+
+        def probe(seed: Array, largest: Vector) -> Vector:
+            return jnp.maximum(largest, jnp.abs(product(random_signs(x, seed) * x)))
+
+        moved = jax.lax.fori_loop(0, _ROUNDING_PROBES, probe, point.column_norms**2 * jnp.abs(x))
+        return problem.eps * (moved + point.column_norms * root(2 * point.cost))
 
     def jacobi(
         self, problem: "Problem", point: Point, shift: Vector, free: Mask | None

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._tracing.traced import Traced
-from .._transforms.autodiff import linearise
+from .._transforms.autodiff import directional_derivative
 from .._transforms.lanes import when
 from .._util.arrays import Vector
 from .problem import Problem, Residual
@@ -22,8 +22,7 @@ def _is_function(node: object) -> bool:
 
 
 def has_guards(residual: Residual) -> bool:
-    parts = jax.tree.leaves(residual, is_leaf=_is_function)
-    return any(_is_function(part) and part.guarded is not None for part in parts)
+    return any(function.guarded is not None for function in residual.traced_functions)
 
 
 def shift_off_singularity(problem: Problem, x: Vector) -> Vector:
@@ -38,9 +37,7 @@ def shift_off_singularity(problem: Problem, x: Vector) -> Vector:
     x = problem.inside(x)
 
     def slopes(residual: Residual, at: Vector) -> list[jax.Array]:
-        if residual.modes.forward:
-            return jax.jvp(residual.pieces, (at,), (move,))[1]
-        return linearise(residual.pieces, at, residual.modes)[1](move)
+        return directional_derivative(residual.pieces, at, move, residual.modes)[1]
 
     def compare() -> Vector:
         distances = jnp.array([0, _CLOSER, 1], x.dtype)

@@ -45,8 +45,9 @@ def assemble(
             "`fn` can be differentiated neither forward nor in reverse. Give its callbacks a "
             "custom_jvp, and do not combine a custom_vjp with a while_loop."
         )
-    solver = options.linear_solver or choices.function_solver(residual, x0.size)
-    assert isinstance(options.method, Method) and isinstance(solver, LinearSolver)
+    assert isinstance(options.method, Method)
+    solver = options.linear_solver or choices.function_solver(residual, x0.size, options.method)
+    assert isinstance(solver, LinearSolver)
     method, max_uphill_steps = choices.strategy(options.method, solver, x0.size, is_pose_graph)
     problem = Problem(
         residual=residual,
@@ -62,10 +63,13 @@ def assemble(
         frozen = jax.lax.stop_gradient(problem)
         shift = in_chunks(lambda p: shift_off_singularity(p, p.start), frozen, chunking.width)
         problem = dataclasses.replace(problem, start_shift=shift)
+    solver = solver._prepare(problem, coordinates)
     task = Task(
         problem=problem,
         method=method._prepare(problem, coordinates),
-        solver=solver._prepare(problem, coordinates),
+        solver=solver,
+        review=choices.review(problem, method, solver),
+        extrapolates=choices.extrapolates(method),
         stopping=_stopping(problem, coordinates, method, options),
         max_uphill_steps=max_uphill_steps,
         chunking=chunking,

@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ from .._solution import Solution
 from .._sparse.terms import SparseProblem
 from .._tracing.cache import compiled
 from .._tracing.context import is_transformed
+from .._tracing.record import Recording
 from .._util.checks import check_type
 from .arguments import as_arguments, map_prefix
 from .options import Options, checked_options
@@ -58,6 +59,7 @@ def least_squares_batch(
     mapped, shared = _split_inputs((start.unknowns, as_arguments(args)), in_axes)
 
     unknowns, args = eqx.combine(jax.tree.map(_one_row, mapped), shared)
+    unmapped = shared[1]
     one = Start(unknowns=unknowns, rest=start.rest)
     mapped_bounds, shared_bounds = _split_bounds(settings.bounds, one.types())
     mapped, shared = (*mapped, mapped_bounds), eqx.filter((*shared, shared_bounds), eqx.is_array)
@@ -79,6 +81,12 @@ def least_squares_batch(
         solution = compiled(_solve_all, *inputs(mapped, settings.progress))
     else:
         solution = in_pieces(_solve_all, inputs, mapped, settings.progress, threads=mesh is None)
+    if isinstance(residual.model, Recording) and residual.model.has_checks:
+
+        def check(x: Any, own: Any) -> None:
+            cast(Callable, fn)(one.with_rest(Start(x, None).presented), *eqx.combine(own, unmapped))
+
+        jax.vmap(check)(solution.x, mapped[1])
     return finish(solution, start, settings.throw)
 
 

@@ -12,18 +12,19 @@ import equinox as eqx
 import numpy as np
 
 from .._backend import barriers_keep_stages_stored, lanes_that_fit
+from .._linear.accurate import AccurateCG
 from .._linear.cg import CG
 from .._linear.cholesky import Cholesky
 from .._linear.qr import QR
 from .._linear.system import LinearSolver
-from .._loop.task import Chunking
-from .._methods.damping import Nielsen
+from .._loop.task import Chunking, Review
+from .._methods.damping import Nielsen, QuickNielsen
 from .._methods.lm import LM
 from .._methods.method import Method
 from .._methods.scaling import MOST_SAFEGUARDED_UNKNOWNS
 from .._methods.singular_scaling import SingularScalingLM
 from .._methods.split import Split
-from .._problem.dense import Dense, Gram, Triangular
+from .._problem.dense import Dense, Gram, Orthogonalised, Triangular
 from .._problem.matrix_free import MatrixFree
 from .._problem.problem import Lineariser, Problem, Residual
 from .._sparse.banded import Banded, bandwidth
@@ -45,15 +46,21 @@ _MOST_BANDED_WORK = 3e7
 _MOST_BANDED_WORK_IN_POSE_GRAPH = 2e10
 
 
-def function_solver(residual: Residual, n: int) -> LinearSolver:
+def function_solver(residual: Residual, n: int, method: Method) -> LinearSolver:
     """The default for a residual function."""
+    if not _can_be_dense(residual, n):
+        return CG()
+    if isinstance(method, LM) and method.geodesic:  # Its valleys are ill-conditioned.
+        return QR()
+    return Cholesky()
+
+
+def _can_be_dense(residual: Residual, n: int) -> bool:
     if n <= _ALWAYS_DENSE_UNKNOWNS:
-        return Cholesky()
+        return True
     if n <= _MOST_DENSE_UNKNOWNS and n * sum(residual.sizes) <= _MOST_DENSE_ENTRIES:
-        return Cholesky()
-    if not residual.modes.reverse:  # CG needs products with Jᵀ
-        return Cholesky()
-    return CG()
+        return True
+    return not residual.modes.reverse  # CG needs products with Jᵀ.
 
 
 def sparse_solver(structure: Structure, method: Method) -> LinearSolver:
@@ -101,8 +108,7 @@ _MANY_RESIDUALS = 10_000
 
 def jacobian_form(solver: LinearSolver, residual: Residual, n: int, in_batch: bool) -> Lineariser:
     """What the solver needs: JᵀJ, the R of J = QR, sparse blocks, or only products."""
-    m, modes = sum(residual.sizes), residual.modes
-    forward = modes.forward and not (modes.reverse and 2 * m < n)
+    m, forward = sum(residual.sizes), _uses_forward_mode(residual, n)
     if isinstance(solver, Cholesky):
         by_columns = n <= _MOST_SEPARATE_COLUMNS and (in_batch or m > _MANY_RESIDUALS)
         return Gram(forward=forward, by_columns=by_columns, in_batch=in_batch)
@@ -111,9 +117,46 @@ def jacobian_form(solver: LinearSolver, residual: Residual, n: int, in_batch: bo
     return Blocks() if isinstance(residual, SparseResidual) else MatrixFree()
 
 
+def _uses_forward_mode(residual: Residual, n: int) -> bool:
+    return residual.modes.forward and not (residual.modes.reverse and 2 * sum(residual.sizes) < n)
+
+
 def stores_stencil_stages(n: int) -> bool:
     """Whether to rewrite the residual so that XLA stores the stages of its stencils."""
     return n > _MOST_DENSE_UNKNOWNS and barriers_keep_stages_stored()
+
+
+# The accurate solve that reviews a point.
+
+# A solver that stores no Jacobian was chosen to save memory, so its review forms only a small one.
+_MOST_REVIEWED_DENSELY = 64
+
+
+def review(problem: Problem, method: Method, solver: LinearSolver) -> Review:
+    residual, n, eps = problem.residual, problem.start.size, problem.eps
+    is_small = n <= _MOST_REVIEWED_DENSELY and n * sum(residual.sizes) <= _MOST_DENSE_ENTRIES
+    if isinstance(solver, Cholesky | QR) or is_small:
+        form = Triangular if isinstance(solver, QR) else Orthogonalised
+        return Review(
+            lineariser=form(forward=_uses_forward_mode(residual, n)),
+            solver=QR(),
+            least_damping=eps**2,
+            most_corrections=3,
+            stands_in=isinstance(solver, Cholesky) and isinstance(method, LM),
+        )
+    # With less damping, CG would chase the gradient's rounding along a null direction.
+    return Review(
+        lineariser=None,
+        solver=AccurateCG(solver),
+        least_damping=eps**1.5,
+        most_corrections=0,
+        stands_in=False,
+    )
+
+
+def defers_review(problem: Problem) -> bool:
+    """Whether to compile the review only once a call needs it. It is half of the program."""
+    return isinstance(problem.lineariser, Gram)
 
 
 # The damping, and the start for pose graphs.
@@ -138,7 +181,16 @@ def strategy(method: Method, solver: LinearSolver, n: int, pose_graph: bool) -> 
         # In a large problem a tenfold cut in the damping is nearly always too much for some part,
         # and a rejected step is expensive.
         method = eqx.tree_at(lambda lm: lm.damping.fastest, method, 1 / 3)  # the least factor
+    else:
+        rule = method.damping
+        bold = QuickNielsen(initial=rule.initial, fastest=rule.fastest, eta=rule.eta)  # type: ignore[attr-defined]
+        method = LM(bold, method.scale, method.geodesic)
     return Strategy(method=method, max_uphill_steps=max_uphill_steps)
+
+
+def extrapolates(method: Method) -> bool:
+    """The papers' methods take the papers' steps, and geodesic steps are already corrected."""
+    return isinstance(method, LM) and isinstance(method.damping, Nielsen) and not method.geodesic
 
 
 def max_steps(method: Method) -> int:

@@ -1,23 +1,31 @@
 """The entry point: check the input, run the compiled solve, report."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._derivatives.adjoint import Adjoint
+from .._derivatives.adjoint import Adjoint, Outputs, outputs_at
 from .._derivatives.implicit import Implicit
 from .._linear.system import LinearSolver, NeedsStructure
+from .._loop.state import State
+from .._loop.state import start as initial_state
+from .._loop.step import run, run_until_review
+from .._loop.task import Result
 from .._methods.lm import LM
 from .._methods.method import Method
 from .._problem.losses import Loss
+from .._problem.problem import Coordinates
 from .._solution import Solution, Status
 from .._sparse.terms import SparseProblem
 from .._tracing.cache import compiled
+from .._tracing.context import is_transformed
+from .._tracing.record import Recording
 from .._util.arrays import is_traced
+from . import choices
 from .arguments import as_arguments
 from .assemble import assemble
 from .options import Options, checked_options
@@ -96,7 +104,17 @@ def least_squares(
     args = as_arguments(args)
     residual = record_residual(model, start, args, has_aux)
     options = record_options(options, start, residual)
-    solution = compiled(solve, residual, start.unknowns, array_arguments(args), options)
+    inputs = residual, start.unknowns, array_arguments(args), options
+    # NaNs mark the unused rows of the history, and a failure has its status.
+    with jax.debug_nans(False):
+        if is_transformed() or progress or not isinstance(adjoint, Implicit):
+            solution = compiled(solve, *inputs)
+        else:
+            solution, paused = compiled(_solve_in_stages, *inputs, None)
+            if paused is not None and np.asarray(solution.status) == Status.RUNNING:
+                solution, _ = compiled(_solve_in_stages, *inputs, paused)
+    if isinstance(residual.model, Recording) and residual.model.has_checks:
+        cast(Callable, fn)(start.with_rest(Start(solution.x, None).presented), *args)
     return finish(solution, start, throw)
 
 
@@ -112,7 +130,22 @@ def solve(fn: Recorded, unknowns: PyTree[Array], args: list[Array], options: Opt
     """One problem, while tracing. Its `x` holds the unknowns alone."""
     start = Start(unknowns=unknowns, rest=None)
     task, coordinates = assemble(fn, start, args, options)
-    result, outputs = options.adjoint._run(task, options.throw)
+    return _solution(start, coordinates, *options.adjoint._run(task, options.throw))
+
+
+def _solve_in_stages(
+    fn: Recorded, unknowns: PyTree[Array], args: list[Array], options: Options, paused: State | None
+) -> tuple[Solution, State | None]:
+    """`solve`, for a call that nothing transforms. It may pause, and go on in a second program."""
+    start = Start(unknowns=unknowns, rest=None)
+    task, coordinates = assemble(fn, start, args, options)
+    pauses = paused is None and choices.defers_review(task.problem)
+    end = (run_until_review if pauses else run)(task, paused or initial_state(task))
+    solution = _solution(start, coordinates, end.result, outputs_at(task.problem, end.point.x))
+    return solution, end if pauses else None
+
+
+def _solution(start: Start, coordinates: Coordinates, result: Result, outputs: Outputs) -> Solution:
     return Solution(
         x=start.returned(coordinates.unravel(outputs.x)),
         cost=outputs.cost,

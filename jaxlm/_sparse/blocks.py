@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._backend import LARGEST_UNROLLED_BLOCK
-from .._linear.matrices import diagonal_matrix, restrict_matrix, solve_positive
 from .._problem.losses import reweigh
+from .._problem.matrices import diagonal_matrix, restrict_matrix, solve_positive
 from .._problem.problem import Lineariser, Operator, Point, Problem
 from .._util.arrays import Mask, Vector, matmul, root
 from .residual import IN_BOUNDS, SparseResidual, Table, tables_of, take, vector_of

@@ -29,6 +29,7 @@ from .traced import primitives
 _ORDER_ALONE, _ORDER_TRANSFORMED = 2, 4
 # XLA turns these powers into products and roots, if it can see them.
 _CHEAP_EXPONENTS = (-2, -1, -0.5, 0.5, 1, 2, 3)
+_NOTHING = Program(operations=(), outputs=(), constant_count=0)
 _IDENTITY = Program(operations=(), outputs=(-1,), constant_count=1)
 
 
@@ -39,6 +40,8 @@ class Recording(eqx.Module):
     program: Program
     result_types: tuple[jax.ShapeDtypeStruct, ...] = eqx.field(static=True)
     result_structure: Any = eqx.field(static=True)
+    # A `checkify.check` cannot run inside the solve, so it is left out for the caller to run.
+    has_checks: bool = eqx.field(static=True)
 
     @property
     def shapes(self) -> PyTree[jax.ShapeDtypeStruct]:
@@ -60,7 +63,17 @@ def record(function: Callable[..., Any], *examples: PyTree) -> Recording:
             order = None if is_staged() else _ORDER_TRANSFORMED
         program, constants = _convert(traced, order)
     types, structure = jax.tree.flatten(shapes)
-    return Recording(constants, program, tuple(types), structure)
+    return Recording(
+        constants=constants,
+        program=program,
+        result_types=tuple(types),
+        result_structure=structure,
+        has_checks=_has_checks(traced),
+    )
+
+
+def _has_checks(traced: Any) -> bool:
+    return bool(traced.effects) and "check" in primitives(traced.jaxpr)
 
 
 def _convert(traced: Any, order: int | None, hoist: bool = True) -> tuple[Program, list[Any]]:
@@ -107,7 +120,13 @@ def _action(equation: JaxprEqn, order: int | None) -> tuple[Action, list[Any]]:
     if name == "axis_index":
         # The batch rule takes the place of the `vmap` that names the axis, so it is read now.
         return _Inline((_IDENTITY,)), evaluate(equation)
-    if name == "jit" and params["jaxpr"].consts and _is_plain_jit(params):
+    if name == "check":
+        return _Inline((_NOTHING,)), []
+    if (
+        name == "jit"
+        and (params["jaxpr"].consts or _has_checks(params["jaxpr"]))
+        and _is_plain_jit(params)
+    ):
         return opened(_Inline, [params["jaxpr"]], [order])
     if parts := take_apart(equation):
         return opened(functools.partial(_ControlFlow, parts[1]), parts[0], [order] * len(parts[0]))

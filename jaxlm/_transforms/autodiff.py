@@ -71,6 +71,16 @@ def linearise(function: Callable[[Vector], Any], x: Vector, modes: Modes) -> tup
     return value, push, lambda u: transposed(u)[0]
 
 
+def directional_derivative(
+    function: Callable[[Vector], Any], x: Vector, v: Vector, modes: Modes
+) -> tuple[Any, Any]:
+    """The value and Jv."""
+    if modes.forward:
+        return jax.jvp(function, (x,), (v,))
+    value, push, _ = linearise(function, x, modes)
+    return value, push(v)
+
+
 def transposable_jvp(
     function: Callable[[Any], Any], primal: Any, tangent: Any, modes: Modes
 ) -> Any:

@@ -5,6 +5,7 @@ from typing import Any, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 Scalar: TypeAlias = Float[Array, ""]
@@ -69,3 +70,15 @@ def in_native_order(leaf: Any) -> Any:
     """A compiled program would read big-endian data, as FITS files hold, as garbage."""
     swapped = isinstance(leaf, np.ndarray) and not leaf.dtype.isnative
     return np.asarray(leaf, leaf.dtype.newbyteorder("=")) if swapped else leaf
+
+
+def random_signs(like: Array, seed: Array | int) -> Array:
+    """A fixed pattern of ±1, from an integer hash, which compiles far faster than `jax.random`."""
+    bits = jnp.zeros(like.shape, jnp.uint32) + jnp.asarray(seed).astype(jnp.uint32)
+    for axis in [*range(like.ndim), None]:
+        bits = (bits + 1) * jnp.uint32(0x9E3779B1)
+        if axis is not None:
+            bits += lax.broadcasted_iota(jnp.uint32, like.shape, axis)
+        bits = (bits ^ (bits >> 16)) * jnp.uint32(0x85EBCA6B)
+        bits = (bits ^ (bits >> 13)) * jnp.uint32(0xC2B2AE35)
+    return jnp.where(bits >> 31 == 1, jnp.ones_like(like), -1)

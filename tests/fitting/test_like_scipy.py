@@ -12,7 +12,7 @@ import jaxlm
 
 from ..common import T, Y
 
-NOISE = np.sin(40 * T)
+NOISE = np.random.default_rng(0).normal(size=20)
 TIGHT = {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15}
 
 
@@ -101,10 +101,14 @@ def test_dates_are_refused(convert):
         jaxlm.curve_fit(line, convert(pd.date_range("2020-01-01", periods=20)), Y)
 
 
-def test_a_plateau_is_named():
+def test_a_plateau_is_left_or_named():
+    def model(x, a, k, c):
+        return a * jnp.exp(-k * x) + c
+
     x = np.linspace(40, 60, 20)
+    assert_allclose(jaxlm.curve_fit(model, x, 5 * np.exp(-x / 20) + 1)[0], [5, 0.05, 1])
     with pytest.warns(scipy.optimize.OptimizeWarning, match="determine `a`, `k`"):
-        _, pcov = jaxlm.curve_fit(lambda x, a, k, c: a * jnp.exp(-k * x) + c, x, 3 + 0.1 * NOISE)
+        _, pcov = jaxlm.curve_fit(model, 8 * x, 3 + 0.1 * NOISE)
     assert np.isinf(np.diag(pcov)).tolist() == [True, True, False]
 
 

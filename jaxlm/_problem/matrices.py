@@ -50,3 +50,20 @@ def scaled_pseudo_inverse(directions: Matrix, values: Vector, null: Mask) -> Mat
     basis = jnp.where(jnp.arange(null.size)[None] < jnp.sum(null), basis, 0)
     projector = jnp.eye(null.size, dtype=basis.dtype) - matmul(basis, basis.T)
     return matmul(projector, matmul(inverse, projector))
+
+
+def inverse_positive(matrix: Matrix, batched: bool) -> Matrix:
+    """The inverse of a symmetric matrix. It is NaN unless the matrix is positive definite."""
+    n = len(matrix)
+    if n > LARGEST_UNROLLED_MATRIX or not batched:
+        factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+        return jax.scipy.linalg.cho_solve((factor, True), jnp.eye(n, dtype=matrix.dtype))
+    # The sweep operator is Gauss-Jordan elimination that builds the inverse in place.
+    rows, columns = (lax.broadcasted_iota(jnp.int32, (n, n), axis) for axis in (0, 1))
+    for k in range(n):
+        pivot = matrix[k : k + 1, k : k + 1]
+        row = jnp.where(columns[:1] == k, -1, matrix[k : k + 1])
+        column = jnp.where(rows[:, :1] == k, -1, matrix[:, k : k + 1])
+        kept = jnp.where((rows == k) | (columns == k), 0, matrix)
+        matrix = kept - column * (row / jnp.where(pivot > 0, pivot, jnp.nan))
+    return -matrix

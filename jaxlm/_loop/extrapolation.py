@@ -1,0 +1,58 @@
+"""Anderson acceleration of depth one, for when Gauss-Newton converges only linearly.
+
+That happens with a large residual, and at a root where the Jacobian is singular. The steps then lie
+along one line and shrink by a steady factor, so their sum can be taken at once.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+
+from .._methods.method import Proposal, Trial
+from .._problem.problem import Problem
+from .._util.arrays import Flag, Scalar, Vector, divide, inner
+
+# Steps that shrink more slowly than this are not converging, or not yet.
+_LEAST_SHRINKAGE = 0.05
+# The squared cosine between a step and its change, above which the steps lie along one line.
+_LEAST_ALIGNMENT = 0.9
+# From far away a polynomial looks like a power, whose root is not one of its own. So no jump may
+# change x by more than this part of its size.
+_LONGEST_JUMP = 0.3
+
+
+def extrapolate(
+    problem: Problem, trial: Trial, proposal: Proposal, last_shrinkage: Scalar
+) -> tuple[Proposal, Scalar]:
+    """The proposal, lengthened or shortened if that is safe, and this step's shrinkage.
+
+    The shrinkage is how much the step changed over the last move, as a part of that move. It is one
+    where Gauss-Newton converges quickly, and 1/k at a root of multiplicity k.
+    """
+    point, last, step = trial.after, trial.proposal, proposal.direction
+    move, change = point.x - trial.before.x, last.direction - step
+
+    def product(a: Vector, b: Vector) -> Scalar:
+        return inner(point.column_norms * a, point.column_norms * b)
+
+    along, change_squared = product(step, change), product(change, change)
+    shrinkage = lax.stop_gradient(divide(product(change, move), product(move, move)))
+    shrinkage = jnp.where(
+        trial.accepted & _is_undamped(last) & _is_undamped(proposal), shrinkage, 0
+    )
+    is_steady = jnp.abs(shrinkage - last_shrinkage) < jnp.minimum(jnp.abs(1 - shrinkage), shrinkage)
+    applies = is_steady & (shrinkage > _LEAST_SHRINKAGE)
+    # Steps that are not used may be too small for the quotient to have a finite derivative.
+    weight = divide(along, jnp.where(applies, change_squared, 0))
+    jump = step + weight * (move - change)
+    target = point.x + jump
+    applies &= weight * along >= _LEAST_ALIGNMENT * product(step, step)
+    applies &= product(jump, jump) <= _LONGEST_JUMP**2 * product(point.x, point.x)
+    if problem.box is not None:
+        # A step that a bound has bent is not the one that was measured.
+        is_bent = jnp.any(problem.box.touches(proposal.x) & (proposal.x != point.x))
+        applies &= ~is_bent & jnp.all(problem.project(target) == target)
+    return proposal._replace(x=jnp.where(applies, target, proposal.x)), shrinkage
+
+
+def _is_undamped(proposal: Proposal) -> Flag:
+    return proposal.damping * proposal.length <= 0.1 * proposal.curvature

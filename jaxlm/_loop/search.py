@@ -1,0 +1,96 @@
+"""A search over the damping, for a step of any length that visibly lowers the cost.
+
+It tries the undamped step first. Then it works up from a very short step until one raises the cost,
+and bisects the last interval. Bisection alone would lose its way among plateaus.
+
+A straight step leaves a curved valley, and raises the cost even though the floor descends. So
+before a step counts as too long, a few more are taken from its end, to return to the floor.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from .._methods.method import Proposal
+from .._problem.problem import Point
+from .._util.arrays import Count, Flag, Scalar, Vector, count, divide, inner, root
+
+# The factors by which the damping falls in the last interval, and at most in any.
+_NARROWEST = 1.5
+_WIDEST = 8
+# A correction should undo the error in the well-determined directions, and leave the others.
+_CORRECTION_DAMPING = 0.1
+# Each correction must leave no more than this part of the rise, or there is no valley to follow.
+_MOST_RISE_LEFT = 0.1
+
+
+class Search(NamedTuple):
+    is_active: Flag
+    too_long: Scalar  # the largest damping that is known to give too long a step
+    too_short: Scalar
+    tried: Scalar  # the damping of the step that is being tried
+    corrections: Count  # the number of the next correction to that step, or zero for none
+    rise: Scalar  # of the cost, before that correction
+
+    @classmethod
+    def idle(cls, like: Scalar) -> "Search":
+        zero = jnp.zeros_like(like)
+        return cls(
+            is_active=jnp.asarray(False),
+            too_long=zero,
+            too_short=zero,
+            tried=zero,
+            rise=zero,
+            corrections=count(0),
+        )
+
+    @classmethod
+    def begin(
+        cls, point: Point, undamped: Proposal, scale: Vector, extent: Vector, eps: float
+    ) -> "Search":
+        """`scale` is the damping's metric, and `extent` the size of each unknown."""
+        # Damping well below the undamped step's own curvature hardly changes that step.
+        too_long = jnp.fmax(undamped.damping, divide(undamped.curvature, undamped.length) / _WIDEST)
+        # The shortest step promises nothing visible, and changes no unknown by more than 1%.
+        scaled = divide(point.restrict(point.gradient), scale)
+        unseen = divide(inner(scaled, scaled), point.cost_rounding(eps))
+        small = 100 * jnp.max(divide(jnp.abs(scaled), scale * extent))
+        too_short = jnp.clip(jnp.maximum(unseen, small), 1, eps**-3)
+        return cls.idle(too_long)._replace(
+            is_active=jnp.asarray(True), too_long=too_long, too_short=too_short
+        )
+
+    @property
+    def damping(self) -> Scalar:
+        middle = jnp.maximum(root(self.too_long) * root(self.too_short), self.too_short / _WIDEST)
+        return jnp.where(self.corrections > 0, _CORRECTION_DAMPING, middle)
+
+    @property
+    def has_failed(self) -> Flag:
+        return (
+            self.is_active
+            & (self.corrections == 0)
+            & ~(self.too_short > _NARROWEST * self.too_long)
+        )
+
+    def judge(
+        self, point: Point, candidate: Point, is_usable: Flag, eps: float, most_corrections: int
+    ) -> tuple[Flag, "Search"]:
+        """Whether the candidate is visibly lower, and the search after trying it."""
+        noise, rise = point.cost_noise(eps), candidate.cost - point.cost
+        # A long step can end where rounding is far worse, and seem to gain by that alone.
+        rounding = jnp.maximum(point.cost_rounding(eps), candidate.cost_rounding(eps))
+        is_lower, is_higher = is_usable & (-rise > 2 * rounding), is_usable & (rise > noise)
+        is_long = ~is_usable | is_higher | (rounding > 4 * noise) | (self.tried <= self.too_long)
+        corrects = self.is_active & is_higher & (self.corrections < most_corrections)
+        corrects &= (self.corrections == 0) | (rise < _MOST_RISE_LEFT * self.rise)
+        return is_lower, Search(
+            is_active=self.is_active & ~is_lower,
+            too_long=jnp.where(
+                is_long & ~corrects, jnp.maximum(self.tried, self.too_long), self.too_long
+            ),
+            too_short=jnp.where(is_long, self.too_short, self.tried),
+            tried=self.tried,
+            corrections=jnp.where(corrects, self.corrections + 1, 0),
+            rise=rise,
+        )

@@ -1,0 +1,156 @@
+"""A good fit is never a failure, and a bad one never a success."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxlm
+from benchmarks.problems import random_fits, survey
+from jaxlm import Status
+
+from ..common import START, T, Y, scipy_fit
+
+DTYPES = pytest.mark.parametrize("dtype", [np.float64, np.float32])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"linear_solver": jaxlm.CG()}, {"method": jaxlm.LM.bergou()}],
+    ids=["default", "cg", "preset"],
+)
+def test_an_ill_conditioned_polynomial_gets_the_least_cost(options):
+    t = np.linspace(0, 1, 60)
+    basis, y = np.vander(t, 15), np.abs(t - 0.4)
+    sol = jaxlm.least_squares(lambda p: basis @ p - y, np.zeros(15), **options)
+    assert sol.success
+    assert_allclose(sol.cost, np.linalg.lstsq(basis, y)[1] / 2, rtol=1e-5)
+
+
+def test_a_large_matrix_free_problem_does_not_hide_a_weak_direction():
+    rng = np.random.default_rng(0)
+    left, right = (np.linalg.qr(rng.normal(size=(rows, 80)))[0] for rows in (100, 80))
+    matrix, y = left * np.append(np.ones(79), 1e-9) @ right, rng.normal(size=100)
+    sol = jaxlm.least_squares(lambda x: matrix @ x - y, np.zeros(80), linear_solver=jaxlm.CG())
+    assert sol.success
+    assert_allclose(sol.cost, np.linalg.lstsq(matrix, y)[1] / 2, rtol=1e-5)
+
+
+@DTYPES
+def test_the_shoulder_of_a_sigmoid_is_no_minimum(dtype):
+    x, y = dtype(200 * np.arange(7)), dtype([0, 0, 0.15, 0.3, 0.8, 0.9, 0.9])
+    for k in (0.08, 0.1):
+        sol = jaxlm.least_squares(
+            lambda p: 1 / (1 + jnp.exp(-p[1] * (x - p[0]))) - y, dtype([600, k])
+        )
+        assert not sol.success or sol.cost == pytest.approx(0.00942, rel=1e-3)
+
+
+@DTYPES
+def test_an_exact_line_through_the_origin(dtype):
+    x = np.arange(200, dtype=dtype)
+    sol = jaxlm.least_squares(lambda p: p[0] * x + p[1] - 2 * x, np.ones(2, dtype))
+    assert sol.success and sol.steps < 8
+    assert_allclose(sol.x, [2, 0], atol=400 * np.finfo(dtype).eps)
+
+
+ROOTS = {
+    "cube": (lambda x: x**3, [1]),
+    "coupled": (lambda x: jnp.stack([x[0] + x[1] ** 2, x[1] ** 2]), [3, 1]),
+    "mixed": (lambda x: jnp.stack([x[0] ** 2, x[1] ** 3 + x[0] * x[1]]), [1, 2]),
+}
+
+
+@DTYPES
+@pytest.mark.parametrize("name", ROOTS)
+def test_singular_roots_anywhere_and_in_any_units(name, dtype):
+    function, start = ROOTS[name]
+    for root, unit, size in [(0, 1, 1), (0, 1e-6, 1e4), (0, 1e5, 1e-3), (1.5, 1, 1)]:
+        sol = jaxlm.least_squares(
+            lambda x, root, unit, size: size * function(x / unit - root),
+            dtype(unit * np.add(start, root)),
+            tuple(map(dtype, (root, unit, size))),
+        )
+        assert sol.success and sol.steps < 60
+        assert_allclose(sol.x / unit, root, atol=4 * np.finfo(dtype).eps ** 0.5)
+
+
+def test_a_far_start_is_not_mistaken_for_a_singular_root():
+    for start in (1e4, 1e12, 1e30):
+        sol = jaxlm.least_squares(lambda x: x**3 - 1, start)
+        assert sol.success
+        assert_allclose(sol.x, 1)
+
+
+def test_an_adaptive_ode_solve_ends_in_success_at_its_own_noise():
+    diffrax = pytest.importorskip("diffrax")
+
+    def field(t, y, p):
+        return jnp.stack([y[0] * (p[0] - p[1] * y[1]), y[1] * (p[3] * y[0] - p[2])])
+
+    @jax.jit
+    def path(p, rtol):
+        return diffrax.diffeqsolve(
+            *(diffrax.ODETerm(field), diffrax.Bosh3(), 0, 6, None, jnp.array([3.0, 1]), p),
+            saveat=diffrax.SaveAt(ts=2 * T),
+            stepsize_controller=diffrax.PIDController(rtol, 1e-3 * rtol),
+            adjoint=diffrax.ForwardMode(),
+            throw=False,
+        ).ys
+
+    truth = np.array([1, 0.5, 0.9, 0.3])
+    data = path(truth, 1e-8) + 0.02 * np.random.default_rng(0).normal(size=(20, 2))
+    fit = jax.jit(lambda rtol: jaxlm.least_squares(lambda p: path(p, rtol) - data, 1.1 * truth))
+    exact = fit(1e-8)
+    for rtol in (1e-3, 1e-5):
+        assert fit(rtol).success
+        assert_allclose(fit(rtol).x, exact.x, rtol=30 * rtol)
+
+
+def test_rough_noise_is_a_floor():
+    def residual(p, size):
+        noise = jax.lax.stop_gradient(jnp.sin(1e13 * (p[0] + p[1] * T)))
+        return p[0] * jnp.exp(-p[1] * T) + size * noise - Y
+
+    for size in (1e-6, 1e-3):
+        sol = jaxlm.least_squares(residual, START, (size,))
+        assert sol.success
+        assert_allclose(sol.x, scipy_fit().x, rtol=size**0.5)
+
+
+def test_a_kink_and_a_slightly_wrong_derivative_are_no_noise():
+    @jax.custom_jvp
+    def exp(z):
+        return jnp.exp(z)
+
+    exp.defjvp(lambda z, dz: (jnp.exp(*z), jnp.exp(*z) * (1 + 0.01 * z[0]) * dz[0]))
+    assert jaxlm.least_squares(lambda p: p[0] * exp(-p[1] * T) - Y, START).status == Status.STALLED
+    assert jaxlm.least_squares(lambda x: jnp.abs(x - 1) + 1, 3.3).status == Status.STALLED
+
+
+def test_one_huge_column_excuses_no_other_gradient():
+    def residual(x):
+        return jnp.stack([1e20 * (x[0] - 1), jnp.exp(x[1]) - 2, x[1]])
+
+    sol = jaxlm.least_squares(residual, np.array([1.0, 5.0]))
+    assert sol.success
+    assert_allclose(np.exp(sol.x[1]) * (np.exp(sol.x[1]) - 2), -sol.x[1], rtol=1e-6)
+
+
+@pytest.mark.optimised
+def test_the_split_method_claims_no_false_minimum_of_the_survey():
+    for noise in ("0.5", "1.0"):
+        sol = jaxlm.least_squares(*survey.load(noise), method=jaxlm.SplitLM(blocks=4))
+        assert not sol.success or sol.cost < 400
+
+
+@DTYPES
+@pytest.mark.parametrize("family", ["linear", "two decays"])
+def test_random_fits_leave_nothing_for_an_svd_step_in_float64(family, dtype):
+    fits = random_fits.random_fits(family, 200, dtype, seed=1)
+    sol = jaxlm.least_squares_batch(fits.residual, fits.starts, fits.data)
+    assert np.all(random_fits.visible_gain(fits, sol.x)[sol.success] <= random_fits.VISIBLE)
+    assert np.mean(sol.success) > 0.98
+    # The judge does see a gain where there is one.
+    assert np.mean(random_fits.visible_gain(fits, fits.starts) > random_fits.VISIBLE) > 0.98
