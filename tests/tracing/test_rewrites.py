@@ -1,14 +1,17 @@
-"""The two places where jaxlm rewrites a user's program must not change what it computes."""
+"""The places where jaxlm rewrites a user's program must not change what it computes."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
 from numpy.testing import assert_allclose
 
 from benchmarks.problems import lorenz96
 from jaxlm._tracing.columns import sparse_columns
+from jaxlm._tracing.record import record
 from jaxlm._tracing.stencils import with_stored_stages
+from jaxlm._tracing.traced import Traced
 
 UNARY = [
     jnp.sin,
@@ -57,3 +60,46 @@ def test_stored_stages_keep_values_and_gradients():
         jax.jit(jax.value_and_grad(f))(x) for f in (with_stored_stages(function), function)
     )
     jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-10), found, wanted)
+
+
+def permuted_broadcast(a):
+    return lax.broadcast_in_dim(a, (2, *a.shape[::-1]), tuple(range(a.ndim, 0, -1)))[1]
+
+
+SMOOTH = [
+    *UNARY,
+    permuted_broadcast,
+    lambda a: lax.reshape(a, (a.size,), tuple(range(a.ndim))[::-1]),
+    lambda a: lax.clamp(-0.5, a, a.ravel()[0] ** 2),
+    lambda a: a / (1 + jnp.exp(a)),
+    lambda a: (1 + a**2) ** a.ravel()[-1] * 0.1,
+    lambda a: jnp.tanh(jnp.sqrt(1 + a**2) / (2 + a**2)),
+    lambda a: jnp.arctan2(a, 2.0) + jnp.log(2 + jnp.cos(a)) ** -1 / 1e3,
+    lambda a: lax.scan(lambda c, row: (jnp.tanh(c / (3 + row**2)), c), a[0], a, reverse=True)[1],
+    lambda a: lax.cond(a.sum() > 0, jax.nn.softplus, lambda b: (1 + b**2) ** 0.3, a),
+]
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_every_rewrite_equals_jacfwd_on_random_programs(seed):
+    rng = np.random.default_rng(seed)
+    choices = [len(UNARY) + seed % (len(SMOOTH) - len(UNARY)), *rng.integers(len(SMOOTH), size=3)]
+
+    def function(x):
+        a = x.reshape(3, 3) * x[0]
+        for choice in choices:
+            a = SMOOTH[choice](jnp.atleast_1d(a))
+        return [a]
+
+    @jax.jit
+    def jacobians(x):
+        guarded = Traced(record(function, x), x, guard=True)
+        found = [jax.jacfwd(guarded)(x)[0], jax.jacrev(with_stored_stages(guarded))(x)[0]]
+        for rewritten in (function, guarded):
+            if columns := sparse_columns(rewritten, x):
+                found.append(jnp.stack(columns[1][0], axis=-1))
+        return jax.jacfwd(function)(x)[0], found
+
+    wanted, found = jacobians(jnp.asarray(rng.uniform(-1, 1, 9)))
+    for jacobian in found:
+        assert_allclose(jacobian, wanted, rtol=1e-9, atol=1e-11)
