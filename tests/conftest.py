@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -14,9 +15,17 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    if jax.__version_info__ < (0, 11) and not config.getoption("optimise"):
-        # Compiling is most of the suite's time, and this version's older code generator halves it.
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    # Tracing makes many short-lived objects, and collecting them eagerly takes a fifth of its time.
+    gc.set_threshold(100_000, 20, 100)
+    if config.getoption("optimise"):
+        return
+    # Compiling is most of the suite's time. One thread each does it faster when tests run in
+    # parallel, and the older code generator, where there is one, halves it.
+    flags = "--xla_cpu_parallel_codegen_split_count=1"
+    if jax.__version_info__ < (0, 11):
+        flags += " --xla_cpu_use_fusion_emitters=false"
+    os.environ.setdefault("XLA_FLAGS", flags)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 @pytest.hookimpl(wrapper=True)
