@@ -21,6 +21,7 @@ NAMES = [
     "split",
     "geometry",
     "reference",
+    "trust",
     "papers",
 ]
 

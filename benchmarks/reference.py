@@ -1,7 +1,7 @@
 """How often the default method reaches certified and published answers, beside SciPy."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -18,8 +18,13 @@ def _ours(residual: Callable, start: np.ndarray) -> Any:
     return jaxlm.least_squares(residual, start)
 
 
+@cache
+def _compiled(residual: Callable) -> tuple[Callable, Callable]:
+    return jax.jit(residual), jax.jit(jax.jacfwd(residual))
+
+
 def _scipy(residual: Callable, start: np.ndarray, **options: float) -> Any:
-    value, jacobian = jax.jit(residual), jax.jit(jax.jacfwd(residual))
+    value, jacobian = _compiled(residual)
     try:
         with np.errstate(all="ignore"):
             return scipy.optimize.least_squares(
@@ -56,3 +61,27 @@ def main(report: Report) -> None:
             for factor in (1, 10, 100)
         ]
         report.row(name, certified, *minima)
+
+    report.table(
+        "Evaluations",
+        "jaxlm's steps, plus one for the start, over SciPy's `nfev`, on the runs above where both "
+        "end at the same cost. jaxlm converges to the dtype's precision, and SciPy by default to "
+        "1e-8.",
+        *("jaxlm against", "Runs", "Geometric mean", "Median", "Ratio of the totals"),
+    )
+    runs = [(p.residual, start) for p in regressions for start in p.starts]
+    runs += [(c.residual, factor * c.start) for c in mgh.CASES.values() for factor in (1, 10, 100)]
+    ours = [_ours(*run) for run in runs]
+    for name, solve in (("SciPy trf", _scipy), ("SciPy trf, tolerances 1e-15", tight)):
+        pairs = [
+            (int(a.steps) + 1, b.nfev)
+            for a, b in zip(ours, (solve(*run) for run in runs), strict=True)
+            if a.success and b.success and np.isclose(a.cost, b.cost, rtol=1e-4, atol=1e-12)
+        ]
+        mine, theirs = np.transpose(pairs)
+        means = (
+            np.exp(np.log(mine / theirs).mean()),
+            np.median(mine / theirs),
+            mine.sum() / theirs.sum(),
+        )
+        report.row(name, len(pairs), *map(float, means))

@@ -2,6 +2,7 @@
 
 import statistics
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ import scipy.optimize
 
 import jaxlm
 
-from .harness import Report, once, timed
+from .harness import Report, in_turns, once, timed
 
 _T = np.linspace(0, 3, 50)
 _Y = 2 * np.exp(-1.3 * _T) + 0.5 + 0.05 * np.random.default_rng(0).normal(size=50)
@@ -44,3 +45,45 @@ def main(report: Report) -> None:
         timing = timed(solve, 200)
         cost = np.sum(_residual(timing.result, _Y) ** 2) / 2
         report.row(name, f"{cost:.10f}", 1e3 * timing.seconds, statistics.median(firsts[name]))
+
+    report.table(
+        "A loop over data sets",
+        "The same fit to new data on each call, with the solvers taking turns. Compilations are "
+        "counted over 100 calls.",
+        *("Solver", "Data passed", "Each fit, ms", "Compilations"),
+    )
+    rng = np.random.default_rng(1)
+
+    def fit(solve: Callable, exp: Callable, in_closure: bool) -> Any:
+        y = _Y + 0.05 * rng.normal(size=50)
+        if in_closure:
+            return solve(lambda p: _residual(p, y, exp), start).x
+        return solve(_residual, start, args=(y, exp)).x
+
+    loops = {
+        f"{name}|{'in a new closure' if in_closure else 'in `args`'}": partial(
+            fit, *how, in_closure
+        )
+        for name, how in (
+            ("jaxlm", (jaxlm.least_squares, jnp.exp)),
+            ("SciPy", (scipy.optimize.least_squares, np.exp)),
+        )
+        for in_closure in (True, False)
+    }
+    compiled = {name: _compilations(loop) for name, loop in loops.items()}
+    for name, seconds in in_turns(loops).items():
+        report.row(*name.split("|"), 1e3 * seconds, compiled[name])
+
+
+def _compilations(run: Callable[[], Any], calls: int = 100) -> int:
+    events: list[str] = []
+
+    def listen(event: str, *_: Any, **__: Any) -> None:
+        events.append(event)
+
+    jax.clear_caches()
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    for _ in range(calls):
+        run()
+    jax.monitoring.unregister_event_duration_listener(listen)
+    return sum(event.endswith("backend_compile_duration") for event in events)
