@@ -50,7 +50,7 @@ def shift_off_singularity(problem: Problem, x: Vector) -> Vector:
         return jnp.where(agrees, 0, jnp.where(is_bounded, move, jnp.nan))
 
     unguarded = jax.tree.map(
-        lambda part: part.without_guards() if _is_function(part) else part,
+        lambda part: part.without_guards if _is_function(part) else part,
         problem.residual,
         is_leaf=_is_function,
     )

@@ -1,6 +1,5 @@
 """A user's function as a pytree, with everything that it closes over among the leaves."""
 
-import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -37,13 +36,13 @@ class Traced(eqx.Module):
     def shapes(self) -> Any:
         return jax.tree.unflatten(*self._outputs)
 
-    def without_guards(self) -> "Traced":
-        plain = copy.copy(self)
-        object.__setattr__(plain, "guarded", None)
-        return plain
+    def without_guards(self, *args: Any) -> Any:
+        return self._run(self.jaxpr, args)
 
     def __call__(self, *args: Any) -> Any:
-        jaxpr = self.jaxpr if self.guarded is None else self.guarded
+        return self._run(self.jaxpr if self.guarded is None else self.guarded, args)
+
+    def _run(self, jaxpr: Jaxpr, args: Any) -> Any:
         outputs = jax.core.eval_jaxpr(jaxpr, [], *self.captured, *jax.tree.leaves(args))
         return jax.tree.unflatten(self._outputs[0], [jnp.asarray(leaf) for leaf in outputs])
 
