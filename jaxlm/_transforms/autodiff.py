@@ -77,8 +77,17 @@ def directional_derivative(
     """The value and Jv."""
     if modes.forward:
         return jax.jvp(function, (x,), (v,))
-    value, push, _ = linearise(function, x, modes)
-    return value, push(v)
+
+    def by_transposing(x: Vector, v: Vector) -> tuple[Any, Any]:
+        value, push, _ = linearise(function, x, modes)
+        return value, push(v)
+
+    try:
+        jax.eval_shape(by_transposing, x, v)
+    except UNDIFFERENTIABLE:  # The backward pass has no derivative, as in Diffrax's default.
+        value, columns = jacobian(function, x, forward=False)
+        return value, jax.tree.map(lambda c: matmul(jnp.moveaxis(c, 0, -1), v), columns)
+    return by_transposing(x, v)
 
 
 def transposable_jvp(
