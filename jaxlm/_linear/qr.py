@@ -23,7 +23,9 @@ class QR(LinearSolver):
             rows, guard = jnp.where(system.free[None], rows, 0), jnp.where(system.free, guard, 1)
         q, r = jnp.linalg.qr(jnp.concatenate([rows, diagonal_matrix(guard)]))
         # A pivot at the level of rounding marks a dependent column, whose step would be all noise.
-        resolved = jnp.abs(jnp.diagonal(r)) > 2 * guard
+        # A step that is checked against that noise can afford to go nearer to it.
+        margin = jnp.where(system.is_checked, 2, 8 * n**0.5).astype(guard.dtype)
+        resolved = jnp.abs(jnp.diagonal(r)) > margin * guard
         step = -solve_triangular(r, jnp.where(resolved, matmul(factor[:, n], q[: len(factor)]), 0))
         if system.gradient is not system.point.gradient:
             # Bounds and acceleration change the right-hand side by a vector that is not Jᵀr.

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._problem.matrices import diagonal_matrix
 from .._problem.problem import Coordinates, Operator, Point, Problem
-from .._util.arrays import Count, Mask, Scalar, Vector, count, inner
+from .._util.arrays import Count, Flag, Mask, Scalar, Vector, count, inner
 
 
 class Metric(eqx.Module):
@@ -63,6 +63,7 @@ class System:
     free: Mask | None
     forcing: Scalar  # the relative residual that an iterative solver should reach
     reversible: bool = False  # whether inner loops must allow reverse-mode derivatives
+    is_checked: Flag | bool = False  # whether the step is taken only if it gains beyond rounding
     memory: PyTree[Array] = None  # what the linear solver keeps between steps
 
     @classmethod

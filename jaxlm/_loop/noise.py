@@ -11,6 +11,7 @@ from .._problem.problem import Point, Problem
 from .._tracing.traced import primitives
 from .._transforms.autodiff import directional_derivative
 from .._util.arrays import Flag, Scalar, divide, inner, norm, root
+from .stopping import extent_of
 
 # The linear model counts as right for a move if it misses by less than this part of the change.
 _AGREEMENT = 0.1
@@ -45,7 +46,9 @@ def measure_noise(problem: Problem, point: Point) -> tuple[Scalar, Scalar]:
     )
     rate = _size(slopes)
     left = divide(inner(scaled, scaled), rate)  # what steepest descent would take off the residual
-    longest = norm(point.column_norms * x) / 2
+    # Beyond the size of x a jump would pass for noise. A start of zero gives no size to go by.
+    longest = norm(point.column_norms * extent_of(problem, point)) / 2
+    longest += jnp.where(jnp.all(problem.start == 0), 1000 * root(2 * point.cost), 0)
 
     def error(distance: Scalar) -> Scalar:
         target = x + distance * descent

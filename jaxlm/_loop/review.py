@@ -202,7 +202,7 @@ def _systems(task: Task, state: State, is_standing_in: Flag) -> tuple[System, Sy
         ),
     )
     system = System.at(problem, point, damping, Diagonal(scale, is_scaled=True), forcing)
-    return method_system, system.replace(memory=state.solver_memory)
+    return method_system, system.replace(memory=state.solver_memory, is_checked=~is_standing_in)
 
 
 class _ZeroRoot(NamedTuple):
