@@ -14,7 +14,7 @@ from .._loop import queue
 from .._loop.task import Result, Task
 from .._problem.dense import Dense
 from .._problem.problem import Problem
-from .._problem.singular_point import has_guards, shift_off_singularity
+from .._problem.singular_point import may_be_singular, shift_off_singularity
 from .._solution import has_valid_input
 from .._transforms.autodiff import UNDIFFERENTIABLE, transposable_jvp
 from .._transforms.lanes import in_chunks, replace_invalid_lanes
@@ -92,7 +92,7 @@ class Implicit(Adjoint):
         throw: bool,
     ) -> Outputs:
         problem, modes = task.problem, task.problem.residual.modes
-        if has_guards(problem.residual):
+        if may_be_singular(problem.residual):
             pair = _frozen((problem, x))
             shift = in_chunks(lambda pair: shift_off_singularity(*pair), pair, task.chunking.width)
             x += jnp.where(jnp.isnan(shift), 0, shift)

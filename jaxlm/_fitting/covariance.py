@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .._problem.losses import Loss, as_loss, cost_of, reweigh
 from .._problem.matrix_free import MatrixFree
 from .._problem.problem import Problem
-from .._problem.singular_point import has_guards, shift_off_singularity
+from .._problem.singular_point import may_be_singular, shift_off_singularity
 from .._solution import Solution
 from .._solve.arguments import as_arguments
 from .._solve.assemble import flat_residual
@@ -100,7 +100,7 @@ def _covariance(
 ) -> Matrix:
     residual, _, x = flat_residual(fn, Start(unknowns=unknowns, rest=None), args)
 
-    if has_guards(residual):
+    if may_be_singular(residual):
         problem = Problem(
             residual=residual,
             losses=[],

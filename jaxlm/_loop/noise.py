@@ -8,10 +8,8 @@ from jax import lax
 from jaxtyping import Array
 
 from .._problem.problem import Point, Problem
-from .._tracing.traced import primitives
 from .._transforms.autodiff import directional_derivative
 from .._util.arrays import Flag, Scalar, divide, inner, norm, root
-from .stopping import extent_of
 
 # The linear model counts as right for a move if it misses by less than this part of the change.
 _AGREEMENT = 0.1
@@ -37,7 +35,7 @@ def measure_noise(problem: Problem, point: Point) -> tuple[Scalar, Scalar]:
     """
     # The derivative of an inner iteration is only as exact as its tolerance, so there a small error
     # that grows with the move is noise too.
-    iterates = any("while" in primitives(f.jaxpr) for f in problem.residual.traced_functions)
+    iterates = problem.residual.iterates
     x = problem.inside(point.x)
     scaled = divide(point.restrict(point.gradient), point.column_norms)
     descent = -divide(scaled, point.column_norms)
@@ -47,7 +45,9 @@ def measure_noise(problem: Problem, point: Point) -> tuple[Scalar, Scalar]:
     rate = _size(slopes)
     left = divide(inner(scaled, scaled), rate)  # what steepest descent would take off the residual
     # Beyond the size of x a jump would pass for noise. A start of zero gives no size to go by.
-    longest = norm(point.column_norms * extent_of(problem, point)) / 2
+    longest = (
+        norm(point.column_norms * jnp.maximum(jnp.abs(x), jnp.abs(problem.before_start().x))) / 2
+    )
     longest += jnp.where(jnp.all(problem.start == 0), 1000 * root(2 * point.cost), 0)
 
     def error(distance: Scalar) -> Scalar:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._tracing.traced import Traced
+from .._tracing.traced import Traced, primitives
 from .._transforms.autodiff import Modes, linearise
 from .._util.arrays import Flag, Mask, Scalar, Vector, divide, epsilon, norm, random_signs, root
 from .bounds import Box
@@ -93,6 +93,11 @@ class Residual(eqx.Module):
     def traced_functions(self) -> list[Traced]:
         parts = jax.tree.leaves(self, is_leaf=lambda part: isinstance(part, Traced))
         return [part for part in parts if isinstance(part, Traced)]
+
+    @property
+    def iterates(self) -> bool:
+        """Whether it holds a loop of unknown length, such as an adaptive solver's."""
+        return any("while" in primitives(function.jaxpr) for function in self.traced_functions)
 
     @property
     @abc.abstractmethod

@@ -21,8 +21,10 @@ def _is_function(node: object) -> bool:
     return isinstance(node, Traced)
 
 
-def has_guards(residual: Residual) -> bool:
-    return any(function.guarded is not None for function in residual.traced_functions)
+def may_be_singular(residual: Residual) -> bool:
+    """An inner solver is left out: compiling it twice more would double a long compilation."""
+    has_guards = any(function.guarded is not None for function in residual.traced_functions)
+    return has_guards and not residual.iterates
 
 
 def shift_off_singularity(problem: Problem, x: Vector) -> Vector:

@@ -16,7 +16,7 @@ from .._loop.task import Task
 from .._methods.method import Method
 from .._problem.bounds import Box
 from .._problem.problem import Coordinates, FunctionResidual, Problem, Residual, real_pieces
-from .._problem.singular_point import has_guards, shift_off_singularity
+from .._problem.singular_point import may_be_singular, shift_off_singularity
 from .._sparse.residual import Model, SparseResidual
 from .._tracing.stencils import with_stored_stages
 from .._tracing.traced import Traced, primitives
@@ -59,7 +59,7 @@ def assemble(
         eps=fn.precision.eps,
     )
     chunking = choices.chunking(problem, solver, options.chunk_size)
-    if has_guards(residual):
+    if may_be_singular(residual):
         frozen = jax.lax.stop_gradient(problem)
         shift = in_chunks(lambda p: shift_off_singularity(p, p.start), frozen, chunking.width)
         problem = dataclasses.replace(problem, start_shift=shift)

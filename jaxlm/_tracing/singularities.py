@@ -64,6 +64,8 @@ class _Plan:
     def __init__(self, traced: Any, risk_of_inputs: int, is_absorbed: bool) -> None:
         self._jaxpr, self._consts = getattr(traced, "jaxpr", traced), getattr(traced, "consts", [])
         absorbed = self._absorbed(is_absorbed)
+        # A logarithm brings a huge value back to where its derivative counts.
+        flattened = self._absorbed(False, barriers=("log", "log1p"))
         risks = dict.fromkeys(self._jaxpr.invars, risk_of_inputs)
         self._steps: list[tuple[JaxprEqn, list[_Plan], tuple[bool, ...]]] = []
         for equation in self._jaxpr.eqns:
@@ -89,6 +91,7 @@ class _Plan:
                 is_real
                 and _saturates(equation)
                 and incoming >= (_POLE if name == "pow" else _HUGE),
+                is_real and name in _GROWING and not flattened.isdisjoint(equation.outvars),
             )
             self._steps.append((equation, plans, guards))
         self.risk: int = max(risks.values(), default=_ORDINARY)
@@ -96,11 +99,13 @@ class _Plan:
             any(guards) or any(plan.is_needed for plan in plans) for _, plans, guards in self._steps
         )
 
-    def _absorbed(self, outputs_are: bool) -> set[Any]:
+    def _absorbed(self, outputs_are: bool, barriers: tuple[str, ...] = ()) -> set[Any]:
         """The values that may be infinite although the final results are finite."""
         found = {v for v in self._jaxpr.outvars if outputs_are and not isinstance(v, Literal)}
         for equation in reversed(self._jaxpr.eqns):
             name, operands = equation.primitive.name, equation.invars
+            if name in barriers:
+                continue
             if found.isdisjoint(equation.outvars):
                 if not (_saturates(equation) or name in _SELECTING or _bodies(equation)):
                     continue
@@ -139,7 +144,12 @@ def _at_branch_point(name: str, operands: list[Array]) -> Array:
 
 
 def _guard(
-    equation: JaxprEqn, operands: list[Any], at_branch: bool, at_infinity: bool, at_overflow: bool
+    equation: JaxprEqn,
+    operands: list[Any],
+    at_branch: bool,
+    at_infinity: bool,
+    at_overflow: bool,
+    near_infinity: bool,
 ) -> Array:
     """The operation's result, with no derivative where it is singular."""
     name, dtype = equation.primitive.name, equation.outvars[0].aval.dtype  # type: ignore[attr-defined]
@@ -148,7 +158,9 @@ def _guard(
     frozen = lax.stop_gradient(operands)
     masks = [_at_branch_point(name, frozen)] if at_branch else []
     if at_infinity:
-        masks.append(~jnp.isfinite(evaluate(equation, *frozen)[0]))
+        # A second derivative multiplies by the first, which overflows before the value does.
+        largest = float(limits.max) / (2**16 if near_infinity and limits.bits >= 32 else 1)
+        masks.append(~(jnp.abs(evaluate(equation, *frozen)[0]) <= largest))
     if at_overflow:
         # A derivative overflows a little before its value does.
         masks.append(jnp.abs(frozen[name == "div"]) > 2.0 ** (3 * limits.maxexp // 4))
@@ -162,8 +174,10 @@ def _guard(
     held = [hold(operand) for operand in operands]
     if name == "div" and at_overflow:
         # The quotient rule squares the denominator. Scaling by a power of two changes no digit.
-        is_large = jnp.abs(frozen[1]) > 2.0 ** (limits.maxexp // 4)
-        scale = jnp.where(is_large, dtype.type(2.0 ** (-5 * limits.maxexp // 8)), dtype.type(1))
+        scale, eighth = jnp.ones_like(frozen[1]), limits.maxexp // 8
+        for k in (2, 4):
+            is_large = jnp.abs(frozen[1]) > 2.0 ** (k * eighth)
+            scale = jnp.where(is_large, dtype.type(2.0 ** -((k + 1) * eighth)), scale)
         held = [jnp.broadcast_to(scale, shape) * operand for operand in held]
     result = hold(evaluate(equation, *held)[0])
     if name == "pow":  # A first power is smooth at zero, though its second derivative is 0·∞.

@@ -51,7 +51,7 @@ def when_rare(needed: Flag, compute: Callable[[], Tree], otherwise: Tree) -> Tre
     @run.def_vmap
     def run_batched(size: int, batched: list[Any], *inputs: Any) -> Any:
         def spread(leaf: Array, has_axis: bool) -> Array:
-            return leaf if has_axis else jnp.broadcast_to(leaf, (size, *leaf.shape))
+            return leaf if has_axis else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))
 
         def serve(state: tuple[Array, Tree]) -> tuple[Array, Tree]:
             waiting = state[0]

@@ -70,7 +70,7 @@ SMOOTH = [
     *UNARY,
     permuted_broadcast,
     lambda a: lax.reshape(a, (a.size,), tuple(range(a.ndim))[::-1]),
-    lambda a: lax.clamp(-0.5, a, a.ravel()[0] ** 2),
+    lambda a: lax.clamp(a * 0 - 0.5, a, a**2),
     lambda a: a / (1 + jnp.exp(a)),
     lambda a: (1 + a**2) ** a.ravel()[-1] * 0.1,
     lambda a: jnp.tanh(jnp.sqrt(1 + a**2) / (2 + a**2)),
