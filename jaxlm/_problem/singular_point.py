@@ -10,7 +10,7 @@ from jax import lax
 from .._tracing.traced import Traced
 from .._transforms.autodiff import directional_derivative
 from .._transforms.lanes import when
-from .._util.arrays import Vector
+from .._util.arrays import Vector, inner
 from .problem import Problem, Residual
 
 # A slope that grows by this factor as the distance shrinks 64-fold is taken to be infinite.
@@ -27,8 +27,11 @@ def may_be_singular(residual: Residual) -> bool:
     return has_guards and not residual.iterates
 
 
-def shift_off_singularity(problem: Problem, x: Vector) -> Vector:
-    """A tiny move to where the Jacobian is right. Zero if none is needed, NaN if it is infinite."""
+def shift_off_singularity(problem: Problem, x: Vector, keep_root: bool = False) -> Vector:
+    """A tiny move to where the Jacobian is right. Zero if none is needed, NaN if it is infinite.
+
+    With `keep_root`, a point at which the residual vanishes stays, since a solve needs no more.
+    """
     # The entries differ in size, so that unknowns which are equal move apart.
     pattern = 1.5 + jnp.sin(jnp.arange(x.size, dtype=x.dtype)) / 2
     move = problem.eps**0.5 * pattern * jnp.where(x == 0, 1, x)
@@ -38,17 +41,20 @@ def shift_off_singularity(problem: Problem, x: Vector) -> Vector:
         move = jnp.where(problem.movable, move, 0)
     x = problem.inside(x)
 
-    def slopes(residual: Residual, at: Vector) -> list[jax.Array]:
-        return directional_derivative(residual.pieces, at, move, residual.modes)[1]
+    def slopes(residual: Residual, at: Vector) -> tuple[list[jax.Array], list[jax.Array]]:
+        return directional_derivative(residual.pieces, at, move, residual.modes)
 
     def compare() -> Vector:
         distances = jnp.array([0, _CLOSER, 1], x.dtype)
-        pieces = lax.map(lambda t: slopes(problem.residual, x + t * move), distances)
+        values, pieces = lax.map(lambda t: slopes(problem.residual, x + t * move), distances)
         slack = jnp.stack([jnp.max(jnp.abs(p[2]), initial=0) for p in pieces]).max() / 20
         agrees = jnp.stack([jnp.all(jnp.abs(p[0] - p[2]) <= slack) for p in pieces]).all()
         is_bounded = jnp.stack(
             [jnp.all(jnp.abs(p[1]) <= _MOST_GROWTH * jnp.abs(p[2]) + slack) for p in pieces]
         ).all()
+        if keep_root:
+            here, there = (sum(inner(v[k], v[k]) for v in values) for k in (0, 2))
+            agrees |= here <= 16 * problem.eps * there
         return jnp.where(agrees, 0, jnp.where(is_bounded, move, jnp.nan))
 
     unguarded = jax.tree.map(
@@ -56,5 +62,5 @@ def shift_off_singularity(problem: Problem, x: Vector) -> Vector:
         problem.residual,
         is_leaf=_is_function,
     )
-    is_finite = jnp.stack([jnp.all(jnp.isfinite(p)) for p in slopes(unguarded, x)]).all()
+    is_finite = jnp.stack([jnp.all(jnp.isfinite(p)) for p in slopes(unguarded, x)[1]]).all()
     return when(~is_finite, compare, jnp.zeros_like(x))

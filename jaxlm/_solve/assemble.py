@@ -61,7 +61,9 @@ def assemble(
     chunking = choices.chunking(problem, solver, options.chunk_size)
     if may_be_singular(residual):
         frozen = jax.lax.stop_gradient(problem)
-        shift = in_chunks(lambda p: shift_off_singularity(p, p.start), frozen, chunking.width)
+        shift = in_chunks(
+            lambda p: shift_off_singularity(p, p.start, keep_root=True), frozen, chunking.width
+        )
         problem = dataclasses.replace(problem, start_shift=shift)
     solver = solver._prepare(problem, coordinates)
     task = Task(
