@@ -53,6 +53,7 @@ def kalman_smoother(p, weak):
 
 @pytest.mark.parametrize("weak", [False, True], ids=["strong", "weak"])
 @pytest.mark.parametrize("operators", [False, True], ids=["matrices", "operators"])
+@pytest.mark.slow
 def test_linear_analysis_and_derivatives_equal_the_kalman_smoother(weak, operators):
     def analyse(p):
         roots = p["B_root"], p["R_root"]
@@ -123,6 +124,7 @@ def test_cycled_analyses_beat_the_observations():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_training_recovers_the_forcing():
     experiment = lorenz96.experiment(40, windows=16)
     backgrounds = experiment.truth + 0.5 * np.random.default_rng(1).normal(size=(16, 40))
@@ -148,6 +150,7 @@ def train(loss, params, optimiser, steps):
 
 
 @linux
+@pytest.mark.slow
 def test_a_window_of_100_000_variables():
     code = """
 from benchmarks.problems import lorenz96
@@ -163,6 +166,7 @@ assert success and value < 0.25 and slope > 0
     assert peak_gigabytes(code) < 4
 
 
+@pytest.mark.slow
 def test_learned_weights_beat_the_unweighted_fit():
     def sample(seed):
         rng = np.random.default_rng(seed)

@@ -14,6 +14,7 @@ SOLVERS = pytest.mark.parametrize("solver", [None, jaxlm.CG()], ids=["dense", "c
 
 
 @SOLVERS
+@pytest.mark.slow
 def test_every_output_in_both_modes_and_to_second_order(solver):
     def outputs(theta):
         def residual(p):
@@ -31,6 +32,7 @@ def test_every_output_in_both_modes_and_to_second_order(solver):
 
 
 @SOLVERS
+@pytest.mark.slow
 def test_grad_of_vmap_and_vmap_of_grad(solver):
     def rate(y, **options):
         return jaxlm.least_squares(decay, START, (y,), linear_solver=solver, **options).x[1]
@@ -69,6 +71,7 @@ def test_through_a_loss_and_its_scale(loss):
 
 
 @SOLVERS
+@pytest.mark.slow
 def test_in_active_and_inactive_bounds(solver):
     @jax.jit
     def fit(limits):
@@ -85,6 +88,7 @@ def test_in_active_and_inactive_bounds(solver):
 
 @SOLVERS
 @pytest.mark.parametrize("kind", ["sum", "unequal units", "product", "wide"])
+@pytest.mark.slow
 def test_minimum_norm_where_the_hessian_is_singular(kind, solver):
     wide = np.random.default_rng(0).normal(size=(3, 6))
     model, start, y = {
@@ -127,6 +131,7 @@ def test_bad_problems_leave_a_shared_gradient_clean(options):
     assert gradient(1.0, ys * np.nan, weights) == 0
 
 
+@pytest.mark.slow
 def test_a_derivative_solve_that_fails_is_not_silent():
     matrix = np.random.default_rng(0).normal(size=(40, 30))
 
@@ -153,6 +158,7 @@ def test_a_derivative_solve_that_fails_is_not_silent():
     ],
     ids=["cholesky", "cg", "qr with bounds and loss", "singular scaling"],
 )
+@pytest.mark.slow
 def test_unrolled_differentiates_an_early_stop(options):
     @jax.jit
     def fit(s):
@@ -167,6 +173,7 @@ def test_unrolled_differentiates_an_early_stop(options):
     )
 
 
+@pytest.mark.slow
 def test_unrolled_survives_a_nan_trial():
     def fit(s):
         return jaxlm.least_squares(
@@ -176,6 +183,7 @@ def test_unrolled_survives_a_nan_trial():
     assert_allclose(jax.grad(fit)(1.0), 5 * np.exp(-5), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_unrolled_memory_grows_slowly_with_the_steps():
     def memory(steps):
         def total(y):

@@ -54,6 +54,7 @@ def test_several_predictors_and_full_output():
     assert info["nfev"] > 1 and ier == 1 and "Converged" in message
 
 
+@pytest.mark.slow
 def test_curve_fit_under_transformations():
     def fit(y):
         popt, pcov = jaxlm.curve_fit(model, T, y, sigma=0.1 + T, ftol=0)

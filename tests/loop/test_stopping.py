@@ -83,6 +83,7 @@ def test_a_far_start_is_not_mistaken_for_a_singular_root():
         assert_allclose(sol.x, 1)
 
 
+@pytest.mark.slow
 def test_an_adaptive_ode_solve_ends_in_success_at_its_own_noise():
     diffrax = pytest.importorskip("diffrax")
 
@@ -139,6 +140,7 @@ def test_one_huge_column_excuses_no_other_gradient():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_the_split_method_claims_no_false_minimum_of_the_survey():
     for noise in ("0.5", "1.0"):
         sol = jaxlm.least_squares(*survey.load(noise), method=jaxlm.SplitLM(blocks=4))

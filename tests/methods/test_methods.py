@@ -79,6 +79,7 @@ def test_presets_follow_the_box_step_for_step(name, solver, solve):
     assert_array_equal(history.accepted, rows[:, 2] >= 0.01)
 
 
+@pytest.mark.slow
 def test_the_papers_findings():
     runs = {
         name: [papers.run(case, name) for case in mgh.PAPER_CASES.values()]
@@ -202,6 +203,7 @@ def regularise(problem, L, **options):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_the_coefficient_problem():
     problem = inverse.coefficient()
     plain = regularise(problem, np.eye(64), max_steps=200)
@@ -216,6 +218,7 @@ def test_the_coefficient_problem():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_conductivity_on_a_grid():
     problem = inverse.conductivity()
     smooth, plain = (regularise(problem, L) for L in (jaxlm.first_differences(), lambda x: x))

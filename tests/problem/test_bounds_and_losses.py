@@ -70,6 +70,7 @@ def test_tukey_ignores_outliers_entirely():
 
 
 @pytest.mark.parametrize("solver", [None, jaxlm.CG()], ids=["dense", "cg"])
+@pytest.mark.slow
 def test_random_problems_end_as_low_as_scipy(solver):
     rng, t, count = np.random.default_rng(1), np.linspace(0, 4, 40), 50
 

@@ -23,6 +23,7 @@ def fit(y, **options):
 
 @pytest.mark.parametrize(("size", "chunk_size"), [(1, None), (7, 3), (4101, None)])
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_any_size_gives_the_answers_of_single_solves(size, chunk_size):
     ys = noisy(size)
     ys[size // 2] *= -3
@@ -70,6 +71,7 @@ def test_in_axes_and_mistakes():
 
 @pytest.mark.parametrize("workload", [batches.spots, batches.decays, batches.spectra])
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_float32_batches_match_float64(workload):
     double, single = workload(300), workload(300, np.float32)
     exact = jaxlm.least_squares_batch(double.residual, double.starts, (double.data,))
@@ -149,6 +151,7 @@ def test_sharded_data_are_not_gathered(solver, explicit):
     jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-9), rate(sharded), rate(data))
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -62,6 +62,7 @@ def test_dtypes_promote_as_in_jax(start, data, expected):
 
 
 @pytest.mark.parametrize("solver", [jaxlm.Cholesky(), jaxlm.QR(), jaxlm.CG()], ids=type)
+@pytest.mark.slow
 def test_strict_promotion_in_float32(solver):
     y, t, start = (jnp.asarray(a, "f4") for a in (Y, T, START))
 
@@ -215,6 +216,7 @@ def test_bad_values_end_at_once_with_their_status(start, y, bounds, status):
     assert sol.message == status.message
 
 
+@pytest.mark.slow
 def test_import_changes_no_setting_and_the_demonstration_runs():
     output = run_python(
         "import jax, runpy; before = dict(jax.config.values); import jaxlm\n"

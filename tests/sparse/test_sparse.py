@@ -55,6 +55,7 @@ PARTS = {
 
 
 @pytest.mark.parametrize("name", PARTS)
+@pytest.mark.slow
 def test_every_solver_matches_the_dense_problem(name):
     def outcome(fit):
         def total(values):
@@ -100,6 +101,7 @@ def test_a_loss_for_one_term_under_vmap(solver):
     )
 
 
+@pytest.mark.slow
 def test_float32():
     start = jax.tree.map(np.float32, START)
     sol = jaxlm.least_squares(small(VALUES.astype("f4")), start)
@@ -161,6 +163,7 @@ def test_the_split_step_follows_its_formulas(correction):
 
 @pytest.mark.parametrize("options", [{}, {"method": jaxlm.SplitLM()}], ids=["default", "split"])
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_a_large_network_reaches_the_stopping_rule(options):
     survey = network(30_000)
     sol = jaxlm.least_squares(
@@ -170,6 +173,7 @@ def test_a_large_network_reaches_the_stopping_rule(options):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_network_gradient_matches_finite_differences():
     survey = network(100)
 
@@ -200,6 +204,7 @@ def test_the_program_does_not_grow_with_the_observations():
 
 @pytest.mark.parametrize("name", ["ladybug", *geometry.POSE_GRAPHS])
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_real_problems_reach_their_optima(name):
     scene = geometry.ladybug() if name == "ladybug" else geometry.pose_graph(name)
     sol = jaxlm.least_squares(scene.problem, scene.start)
