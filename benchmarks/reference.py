@@ -15,7 +15,13 @@ from .problems import mgh, nist
 
 
 def _ours(residual: Callable, start: np.ndarray) -> Any:
-    return jaxlm.least_squares(residual, start)
+    return _solved(residual, tuple(start))
+
+
+@cache
+def _solved(residual: Callable, start: tuple[float, ...]) -> Any:
+    """Both tables need each run, and there are more programs than jaxlm keeps."""
+    return jaxlm.least_squares(residual, np.array(start))
 
 
 @cache
