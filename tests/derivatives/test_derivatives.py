@@ -57,6 +57,7 @@ def test_gauss_newton_is_the_pseudo_inverse_of_the_jacobian(solver):
 @pytest.mark.parametrize(
     "loss", [jaxlm.Huber, jaxlm.SoftL1, jaxlm.Cauchy, jaxlm.Arctan, jaxlm.Tukey]
 )
+@pytest.mark.slow
 def test_through_a_loss_and_its_scale(loss):
     @jax.jit
     def fit(inputs):
@@ -111,6 +112,7 @@ def test_minimum_norm_where_the_hessian_is_singular(kind, solver):
     [{}, {"linear_solver": jaxlm.CG()}, {"adjoint": jaxlm.Unrolled(), "max_steps": 30}],
     ids=["dense", "cg", "unrolled"],
 )
+@pytest.mark.slow
 def test_bad_problems_leave_a_shared_gradient_clean(options):
     @jax.jit
     @jax.grad
@@ -224,6 +226,7 @@ def forward_only_exp(x):
 
 @SOLVERS
 @pytest.mark.parametrize("exp", [reverse_only_exp, forward_only_exp], ids=["reverse", "forward"])
+@pytest.mark.slow
 def test_residuals_with_one_mode_of_differentiation(exp, solver):
     def rate(s, exp):
         def residual(p):

@@ -50,6 +50,7 @@ def test_a_nan_trial_is_shortened(solver):
     ids=["opposed", "constant", "at the optimum", "vanishing Jacobian"],
 )
 @pytest.mark.parametrize("solver", [None, jaxlm.CG()], ids=type)
+@pytest.mark.slow
 def test_degenerate_problems_succeed(residual, start, answer, slope, solver):
     def fit(s):
         sol = jaxlm.least_squares(residual, start, (s,), linear_solver=solver)

@@ -65,6 +65,7 @@ def algorithm_box(name, residual, x, solve, steps):
     ],
     ids=["exact", "cauchy", "cg"],
 )
+@pytest.mark.slow
 def test_presets_follow_the_box_step_for_step(name, solver, solve):
     case, steps = mgh.CASES["rosex"], 16
     start = 0.3 * case.start + np.linspace(0, 0.3, 10)
@@ -161,6 +162,7 @@ def test_every_solver_reaches_the_cauchy_decrease(solver, shape):
 
 
 @pytest.mark.parametrize("method", [*papers.PRESETS.values(), jaxlm.SingularScalingLM([[1, -1]])])
+@pytest.mark.slow
 def test_under_jit_vmap_and_grad(method):
     def batch(**options):
         def rate(y):

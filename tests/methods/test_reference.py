@@ -14,6 +14,7 @@ from ..common import central
 
 @pytest.mark.parametrize("name", nist.MODELS)
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_nist_values_and_standard_errors(name):
     problem = nist.load(name)
     for start in problem.starts:
@@ -40,6 +41,7 @@ def test_mgh_from_near_and_far():
 
 @pytest.mark.parametrize("solver", [jaxlm.QR(), jaxlm.CG()], ids=["qr", "cg"])
 @pytest.mark.parametrize("name", ["Bennett5", "Thurber", "Misra1a", "Lanczos3"])
+@pytest.mark.slow
 def test_nist_with_other_solvers(name, solver):
     problem = nist.load(name)
     sol = jaxlm.least_squares(problem.residual, problem.starts[1], linear_solver=solver)
