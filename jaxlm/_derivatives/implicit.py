@@ -18,7 +18,7 @@ from .._problem.singular_point import may_be_singular, shift_off_singularity
 from .._solution import has_valid_input
 from .._transforms.autodiff import UNDIFFERENTIABLE, transposable_jvp
 from .._transforms.lanes import in_chunks, replace_invalid_lanes
-from .._util.arrays import Mask, Vector, matmul
+from .._util.arrays import Mask, Vector, matmul, without_gradient
 from .._util.checks import check_count
 from .adjoint import Adjoint, Outputs, outputs_at
 from .dense import pseudo_inverse
@@ -93,7 +93,7 @@ class Implicit(Adjoint):
     ) -> Outputs:
         problem, modes = task.problem, task.problem.residual.modes
         if may_be_singular(problem.residual):
-            pair = _frozen((problem, x))
+            pair = without_gradient((problem, x))
             shift = in_chunks(lambda pair: shift_off_singularity(*pair), pair, task.chunking.width)
             x += jnp.where(jnp.isnan(shift), 0, shift)
         free, place = _active_set(problem, x)
@@ -113,7 +113,7 @@ class Implicit(Adjoint):
         # `custom_linear_solve` takes higher derivatives from the Hessian's product, so the inverse
         # is never differentiated.
         inverse: Callable[[Vector], Vector]
-        frozen, parts = _frozen((hessian, task))
+        frozen, parts = without_gradient((hessian, task))
         if isinstance(problem.lineariser, Dense):
             inverse = functools.partial(
                 matmul, in_chunks(pseudo_inverse, frozen, task.chunking.width)
@@ -136,10 +136,6 @@ _NO_SECOND_DERIVATIVE = (
     "Diffrax, pass `adjoint=diffrax.ForwardMode()` to `diffeqsolve`. If it uses a custom_vjp, "
     "write the rule in differentiable operations, or as a custom_jvp."
 )
-
-
-def _frozen(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
 
 
 def _moving_inputs(problem: Problem, tangent: Problem) -> tuple[Any, list[Any], list[Any]]:
@@ -166,8 +162,8 @@ def _active_set(problem: Problem, x: Vector) -> tuple[Mask | None, Callable[[Pro
     """Which unknowns are free, and x as a function of the bounds and starts that hold the rest."""
     free, held = problem.movable, None
     if problem.box is not None:
-        frozen, at = _frozen((problem, x))
-        held = frozen.box.holds(at, frozen.gradient(frozen.inside(at)))
+        frozen, box, at = without_gradient((problem, problem.box, x))
+        held = box.holds(at, frozen.gradient(frozen.inside(at)))
         unheld = ~(held[0] | held[1])
         free = unheld if free is None else free & unheld
 

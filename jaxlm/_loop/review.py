@@ -2,13 +2,12 @@
 
 The normal equations lose the small singular values, CG stops before it reaches them, and damping
 hides them. So the review linearises afresh and solves accurately. It ends the solve, or proposes
-the next step in the method's place. A well-conditioned dense fit never needs it.
+the next step in the method's place. A well-conditioned dense fit seldom needs it.
 """
 
 import dataclasses
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -18,7 +17,17 @@ from .._methods.method import Proposal, damped_step
 from .._problem.problem import Point, Problem, UndampedStep
 from .._solution import Status
 from .._transforms.lanes import when, when_rare
-from .._util.arrays import Count, Flag, Scalar, Vector, divide, inner, root, select
+from .._util.arrays import (
+    Count,
+    Flag,
+    Scalar,
+    Vector,
+    divide,
+    inner,
+    root,
+    select,
+    without_gradient,
+)
 from . import stopping as tests
 from .noise import measure_noise
 from .search import Search
@@ -91,9 +100,7 @@ def _heads_for_zero(x: Vector, step: Vector) -> Flag:
 def reviewed(task: Task, state: State) -> State:
     """The state after the review, if one is pending."""
     false = jnp.asarray(False)
-    task, frozen = jax.tree.map(
-        lambda a: lax.stop_gradient(a) if eqx.is_array(a) else a, (task, state)
-    )
+    task, frozen = without_gradient((task, state))
     own = _Verdict(
         status=state.status, proposal=frozen.proposal, search=frozen.search, test_next=false
     )

@@ -2,6 +2,7 @@
 
 from typing import Any, TypeAlias, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -60,6 +61,11 @@ def select(condition: Array, on_true: Tree, on_false: Tree) -> Tree:
         return jnp.where(jnp.expand_dims(condition, trailing), a, b)
 
     return jax.tree.map(choose, on_true, on_false)
+
+
+def without_gradient(tree: Tree) -> Tree:
+    """`lax.stop_gradient` that leaves a tree's Python numbers and functions as they are."""
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
 
 
 def is_traced(tree: Any) -> bool:
