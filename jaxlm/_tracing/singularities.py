@@ -7,7 +7,7 @@ sit on the singularity, which `_problem/singular_point.py` looks for.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any
 
 import jax
@@ -34,13 +34,23 @@ _NONLINEAR |= {"mul", "square", "integer_pow"}
 _ORDINARY, _POLE, _HUGE = range(3)
 
 
-def guarded(jaxpr: Jaxpr) -> Jaxpr | None:
-    """The same program with guards, or None if there is nothing to guard."""
-    plan = _Plan(jaxpr, _ORDINARY, is_absorbed=False)
+def guarded(jaxpr: Jaxpr, unknowns: Sequence[Any]) -> Jaxpr | None:
+    """The program with guards, or None if it needs none. `unknowns` are among its inputs."""
+    plan = _Plan(jaxpr, _ORDINARY, is_absorbed=False, parameters=_parameters(jaxpr, unknowns))
     if not plan.is_needed:
         return None
     traced = jax.make_jaxpr(plan.run)(*(v.aval for v in jaxpr.invars))
     return None if traced.consts else traced.jaxpr
+
+
+def _parameters(jaxpr: Jaxpr, unknowns: Sequence[Any]) -> set[Any]:
+    """The values that are made from the unknowns and from single numbers, such as 2σ²."""
+    found = set(unknowns)
+    for equation in jaxpr.eqns:
+        others = [v for v in equation.invars if isinstance(v, Literal) or v not in found]
+        if len(others) < len(equation.invars) and all(v.aval.size == 1 for v in others):  # type: ignore[attr-defined]
+            found.update(equation.outvars)
+    return found
 
 
 def _is_reciprocal(equation: JaxprEqn) -> bool:
@@ -61,11 +71,14 @@ def _bodies(equation: JaxprEqn) -> list[Any]:
 class _Plan:
     """Which operations need a guard. An infinity matters only if a later one can absorb it."""
 
-    def __init__(self, traced: Any, risk_of_inputs: int, is_absorbed: bool) -> None:
+    def __init__(
+        self, traced: Any, risk_of_inputs: int, is_absorbed: bool, parameters: Container[Any] = ()
+    ) -> None:
         self._jaxpr, self._consts = getattr(traced, "jaxpr", traced), getattr(traced, "consts", [])
         absorbed = self._absorbed(is_absorbed)
         # A logarithm brings a huge value back to where its derivative counts.
         flattened = self._absorbed(False, barriers=("log", "log1p"))
+        selected = self._absorbed(is_absorbed, saturation=False)
         risks = dict.fromkeys(self._jaxpr.invars, risk_of_inputs)
         self._steps: list[tuple[JaxprEqn, list[_Plan], tuple[bool, ...]]] = []
         for equation in self._jaxpr.eqns:
@@ -77,8 +90,14 @@ class _Plan:
             matters = not absorbed.isdisjoint(equation.outvars)
             plans = [_Plan(body, incoming, matters) for body in _bodies(equation)]
             has_pole = name in _WITH_POLES or _is_reciprocal(equation)
-            if name == "div" and isinstance(equation.invars[1], Literal):
-                has_pole = False
+            if name == "div":
+                divisor, (result,) = equation.invars[1], equation.outvars
+                # A model has no derivative where a width that all its entries share is zero.
+                has_pole = not isinstance(divisor, Literal) and not (
+                    divisor in parameters
+                    and divisor.aval.size < result.aval.size  # type: ignore[attr-defined]
+                    and result not in selected
+                )
             own = _HUGE if name in _GROWING else _POLE if has_pole else _ORDINARY
             risk = max([incoming, own, *(plan.risk for plan in plans)])
             risks |= dict.fromkeys(equation.outvars, risk)
@@ -99,7 +118,9 @@ class _Plan:
             any(guards) or any(plan.is_needed for plan in plans) for _, plans, guards in self._steps
         )
 
-    def _absorbed(self, outputs_are: bool, barriers: tuple[str, ...] = ()) -> set[Any]:
+    def _absorbed(
+        self, outputs_are: bool, barriers: tuple[str, ...] = (), saturation: bool = True
+    ) -> set[Any]:
         """The values that may be infinite although the final results are finite."""
         found = {v for v in self._jaxpr.outvars if outputs_are and not isinstance(v, Literal)}
         for equation in reversed(self._jaxpr.eqns):
@@ -107,7 +128,9 @@ class _Plan:
             if name in barriers:
                 continue
             if found.isdisjoint(equation.outvars):
-                if not (_saturates(equation) or name in _SELECTING or _bodies(equation)):
+                if not (
+                    (saturation and _saturates(equation)) or name in _SELECTING or _bodies(equation)
+                ):
                     continue
                 operands = operands[1:] if name == "div" else operands
             found |= {v for v in operands if not isinstance(v, Literal)}

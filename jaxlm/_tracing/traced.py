@@ -13,7 +13,10 @@ from .singularities import guarded
 
 
 class Traced(eqx.Module):
-    """A function traced once. Batching and derivative rules see its captured values."""
+    """A function traced once. Batching and derivative rules see its captured values.
+
+    With `guard`, it is a residual whose first argument holds the unknowns.
+    """
 
     captured: list[Array]
     jaxpr: Jaxpr = eqx.field(static=True)
@@ -28,7 +31,9 @@ class Traced(eqx.Module):
         inner = closed.jaxpr
         inputs, names = [*inner.constvars, *inner.invars], inner.debug_info._replace(arg_names=None)
         self.jaxpr = Jaxpr([], inputs, inner.outvars, inner.eqns, inner.effects, names)
-        self.guarded = guarded(self.jaxpr) if guard else None
+        unknowns = inner.invars[len(inner.invars) - len(jax.tree.leaves(examples)) :]
+        unknowns = unknowns[: len(jax.tree.leaves(examples[:1]))]
+        self.guarded = guarded(self.jaxpr, unknowns) if guard else None
         leaves, structure = jax.tree.flatten(shapes)
         self._outputs = structure, tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in leaves)
 

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
 import jaxlm
+from jaxlm._tracing.traced import Traced
 
 from ..common import central
 
@@ -42,7 +43,12 @@ MODELS = {
 
 @pytest.mark.parametrize(
     ("name", "x64", "solver"),
-    [(name, name != "logistic", None) for name in MODELS] + [("hill", False, jaxlm.CG())],
+    [(name, name != "logistic", None) for name in MODELS]
+    + [
+        pytest.param(name, name == "logistic", None, marks=pytest.mark.slow)
+        for name in ("hill", "logistic")
+    ]
+    + [("hill", False, jaxlm.CG())],
 )
 def test_the_fit_its_covariance_and_its_gradient(name, x64, solver):
     model, truth, start = MODELS[name]
@@ -107,3 +113,14 @@ def test_a_power_of_zero_inside_a_loop():
 def test_a_slope_that_is_truly_infinite_stays_a_failure(model):
     sol = jaxlm.least_squares(lambda x: model(x) - 1, 0.0)
     assert (sol.status, sol.x) == (jaxlm.Status.NONFINITE_JACOBIAN, 0)
+
+
+def test_only_a_divisor_that_holds_data_is_guarded():
+    t = np.linspace(0, 2, 9)
+
+    def has_guards(model):
+        return Traced(model, np.ones(2), guard=True).guarded is not None
+
+    assert not has_guards(lambda p: p[0] * jnp.exp(-(t**2) / (2 * p[1] ** 2)))
+    assert has_guards(lambda p: p[0] * jnp.exp(-1 / (p[1] * t)))
+    assert has_guards(lambda p: jnp.where(p[1] == 0, t, jnp.sin(p[1] * t) / p[1]))
