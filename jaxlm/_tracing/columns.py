@@ -18,9 +18,8 @@ from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
 from .._util.arrays import Vector
-from .interpret import ELEMENTWISE, evaluate, interpret
+from .interpret import ELEMENTWISE, REARRANGING, evaluate, interpret, rearrange_on_host
 
-_REARRANGING = {"reshape", "rev", "slice", "split", "squeeze", "transpose", "unstack"}
 # An operation that sets any other parameter takes the ordinary path.
 _UNDERSTOOD = frozenset(
     """axes axis broadcast_dimensions dimensions limit_indices new_dtype new_sizes permutation
@@ -97,7 +96,7 @@ def _differentiate(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
         found = [[_broadcast(equation, partial, results[0]) for partial in partials[0]]]
     elif name == "reduce_sum":
         found = [[part for s in partials[0] for part in _sum(s, equation.params["axes"])]]
-    elif name in _REARRANGING and values[0].size <= _LARGEST_REARRANGED:
+    elif name in REARRANGING and values[0].size <= _LARGEST_REARRANGED:
         found = list(map(list, zip(*(_rearrange(equation, s) for s in partials[0]), strict=True)))
     else:
         raise _Unsupported
@@ -119,6 +118,11 @@ def _elementwise(
             )
 
     def push(tangents: dict[int, Array]) -> Array:
+        if equation.primitive.name == "div":
+            # Division is slow, so all the partial derivatives share one reciprocal.
+            change = tangents.get(0, 0) - result * tangents[1] if 1 in tangents else tangents[0]
+            return jnp.broadcast_to(change * jnp.reciprocal(values[1]), result.shape)
+
         def of_moving(moving: dict[int, Array]) -> Array:
             return evaluate(equation, *(moving.get(k, v) for k, v in enumerate(values)))[0]
 
@@ -162,30 +166,5 @@ def _rearrange(equation: JaxprEqn, partial: _Partial) -> list[_Partial]:
     if partial.unknown.size == 1:
         return [_Partial(partial.unknown.reshape((1,) * d.ndim), d) for d in derivatives]
     unknown = np.broadcast_to(partial.unknown, partial.derivative.shape)
-    moved = _rearrange_on_host(equation.primitive.name, equation.params, unknown)
+    moved = rearrange_on_host(equation.primitive.name, equation.params, unknown)
     return [_Partial(_compact(u), d) for u, d in zip(moved, derivatives, strict=True)]
-
-
-def _rearrange_on_host(name: str, params: dict[str, Any], a: np.ndarray) -> list[np.ndarray]:
-    """In NumPy, since JAX would compile a program for each of these."""
-    match name:
-        case "reshape" if params["dimensions"] is None:
-            return [a.reshape(params["new_sizes"])]
-        case "rev":
-            return [np.flip(a, params["dimensions"])]
-        case "slice":
-            ends = (
-                params["start_indices"],
-                params["limit_indices"],
-                params["strides"] or [1] * a.ndim,
-            )
-            return [np.asarray(a[tuple(map(slice, *ends))])]
-        case "split":
-            return np.split(a, np.cumsum(params["sizes"])[:-1], params["axis"])
-        case "squeeze":
-            return [a.squeeze(params["dimensions"])]
-        case "transpose":
-            return [a.transpose(params["permutation"])]
-        case "unstack":
-            return [np.asarray(part) for part in np.moveaxis(a, params["axis"], 0)]
-    raise _Unsupported

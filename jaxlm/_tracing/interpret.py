@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 # Operations whose result at each position depends only on the operands at that position.
@@ -12,6 +13,8 @@ ELEMENTWISE = frozenset(
     imag integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg not or pow real
     rem round rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh xor""".split()
 )
+# Operations that only move the entries of their one operand.
+REARRANGING = frozenset("reshape rev slice split squeeze transpose unstack".split())
 
 Rule = Callable[[JaxprEqn, list[Any]], Sequence[Any]]
 
@@ -39,3 +42,29 @@ def interpret(jaxpr: Jaxpr, captured: Sequence[Any], args: Sequence[Any], rule: 
             results = rule(equation, operands)
         values.update(zip(equation.outvars, results, strict=True))
     return read(jaxpr.outvars)
+
+
+def rearrange_on_host(name: str, params: dict[str, Any], a: np.ndarray) -> list[np.ndarray]:
+    """One of `REARRANGING` in NumPy, since JAX would compile a program for each."""
+    match name:
+        case "reshape":
+            order = params["dimensions"] or range(a.ndim)
+            return [a.transpose(order).reshape(params["new_sizes"])]
+        case "rev":
+            return [np.flip(a, params["dimensions"])]
+        case "slice":
+            ends = (
+                params["start_indices"],
+                params["limit_indices"],
+                params["strides"] or [1] * a.ndim,
+            )
+            return [np.asarray(a[tuple(map(slice, *ends))])]
+        case "split":
+            return np.split(a, np.cumsum(params["sizes"])[:-1], params["axis"])
+        case "squeeze":
+            return [a.squeeze(params["dimensions"])]
+        case "transpose":
+            return [a.transpose(params["permutation"])]
+        case "unstack":
+            return [np.asarray(part) for part in np.moveaxis(a, params["axis"], 0)]
+    raise ValueError(f"{name} is no rearrangement.")
