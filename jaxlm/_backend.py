@@ -5,11 +5,18 @@ None of it changes what is computed. The thresholds were measured on x86 CPUs wi
 """
 
 import contextlib
+import functools
 import os
+import re
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
+from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.interpreters import mlir
+from jaxtyping import Array
 
 # A LAPACK call for each matrix of a batch costs several times the arithmetic of a matrix this
 # small, so its elimination is written out.
@@ -22,6 +29,10 @@ LARGEST_UNROLLED_BLOCK = 16
 MOST_PAIRWISE_COLUMNS = 7
 # The running sums of one pass over the residuals should all stay in vector registers.
 SUMS_PER_PASS = 7
+# LLVM unrolls a shorter loop in place of vectorising it, unless one pass forms all the sums.
+LONGEST_UNROLLED_SUM = 32
+# XLA stores the parts of a longer concatenation first, and then copies them.
+MOST_FUSED_PARTS = 7
 # Panels of about this width skip most zeros of a triangular matrix and still keep BLAS busy.
 PANEL_WIDTH = 100
 # A smaller intermediate array of a stencil, such as a Runge-Kutta stage, is recomputed in cache
@@ -36,6 +47,8 @@ RARE_LANES = 4
 # A compiled solve takes several hundred of the 65,530 memory maps that Linux allows a process, and
 # its derivative and batched forms as many again.
 MOST_CACHED_PROGRAMS = 32
+# XLA hands a sum over this many entries to a library, which it cannot call from inside a kernel.
+LEAST_ENTRIES_FOR_LIBRARY = 4096
 # A smaller array is copied twice sooner than it is aligned.
 _LEAST_ALIGNED_BYTES = 2**16
 
@@ -69,6 +82,90 @@ def lanes_that_fit(bytes_per_lane: int) -> int:
 def barriers_keep_stages_stored() -> bool:
     """Only the CPU compiler recomputes stencils, and before JAX 0.12 it ignores the barriers."""
     return is_cpu() and jax.__version_info__ >= (0, 12)
+
+
+def has_whole_kernels() -> bool:
+    """Whether `as_one_kernel` and `scalar_block` are known to work.
+
+    XLA promises neither, and crashes on a kernel that it cannot compile. So a version is listed
+    only once the tests have passed on it, and flags that hand more work to libraries rule it out.
+    """
+    uses_libraries = re.search("ynn|xnn|onednn", os.environ.get("XLA_FLAGS", ""))
+    return is_cpu() and jax.__version_info__[:2] in ((0, 10), (0, 12)) and not uses_libraries
+
+
+def lowers_for_one_cpu(context: mlir.LoweringRuleContext) -> bool:
+    """Whether the program will run here, with no communication between devices to be added."""
+    module = context.module_context
+    if tuple(module.platforms) != ("cpu",) or module.lowering_parameters.for_export:
+        return False
+    if isinstance(axes := module.axis_context, mlir.SPMDAxisContext):  # inside `shard_map`
+        return axes.manual_axes == set(axes.mesh.axis_names)
+    return isinstance(axes, mlir.ShardingContext) and axes.num_devices == 1
+
+
+def slab_length(dtype: np.dtype) -> int | None:
+    """How many partial sums a kernel must keep side by side for a long sum to be vectorised.
+
+    JAX 0.10 needs none, since it lets LLVM reorder the additions.
+    """
+    return 64 // dtype.itemsize if jax.__version_info__ >= (0, 12) else None
+
+
+def as_one_kernel(function: Callable[[], list[Array]]) -> list[Array]:
+    """`function()`, compiled as one piece of machine code, loops and branches included."""
+    traced = jax.make_jaxpr(function)()
+
+    # JAX 0.10 crashes on an input that turns out to be unused. So a witness reads them all, and
+    # barriers keep XLA from dropping the witness or moving constant inputs inside.
+    @jax.jit
+    def kernel(given: list[Array]) -> tuple[list[Array], Array]:
+        source = iter(given)
+        inputs = [next(source) if a.size else lax.full(a.shape, 0, a.dtype) for a in traced.consts]
+        entries = [lax.slice(a, [0] * a.ndim, [1] * a.ndim).reshape(()) for a in given]
+        witness = functools.reduce(lax.add, [entry.astype(np.float32) for entry in entries])
+        return jax.core.eval_jaxpr(traced.jaxpr, inputs), witness
+
+    outputs = kernel(lax.optimization_barrier([a for a in traced.consts if a.size]))
+    outputs = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+    return lax.optimization_barrier(outputs)[0]
+
+
+def scalar_block(
+    function: Callable[[list[Array]], list[Array]], inputs: list[Array], dtypes: list[np.dtype]
+) -> list[Array]:
+    """A function of scalars, applied to arrays of length one, as straight code in a kernel.
+
+    A reduction's combiner is the only code with several results that XLA's CPU compiler neither
+    splits nor passes through memory. So the function is the combiner for a window of one element.
+    That relies on the element being its second argument, which XLA does not promise.
+    """
+    slots: list[np.dtype] = []  # Each carries an input on the way in and a result on the way out.
+
+    def assign(wanted: list[np.dtype]) -> list[int]:
+        taken: dict[int, None] = {}
+        for dtype in wanted:
+            free = (k for k, kind in enumerate(slots) if kind == dtype and k not in taken)
+            if (slot := next(free, len(slots))) == len(slots):
+                slots.append(dtype)
+            taken[slot] = None
+        return list(taken)
+
+    reads, writes = assign([array.dtype for array in inputs]), assign(dtypes)
+    # XLA would take a reduction of one array for an ordinary one, and simplify it.
+    slots += slots[:1] * (len(slots) == 1)
+    zeros = [np.zeros((), dtype) for dtype in slots]
+
+    def filled(positions: list[int], values: list[Array], shape: tuple[int, ...]) -> list[Any]:
+        given = dict(zip(positions, values, strict=True))
+        return [given[k] if k in given else lax.broadcast(z, shape) for k, z in enumerate(zeros)]
+
+    def combine(_: list[Array], element: list[Array]) -> list[Any]:
+        # Without the call, a pass that looks for unused results takes exponential time.
+        return filled(writes, jax.jit(function)([element[k] for k in reads]), ())
+
+    results = lax.reduce_window(filled(reads, inputs, (1,)), zeros, combine, [1], [1], "VALID")
+    return [results[k] for k in writes]
 
 
 def separate_kernels() -> contextlib.AbstractContextManager[None]:

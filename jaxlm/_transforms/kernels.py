@@ -1,0 +1,92 @@
+"""A whole loop as one CPU kernel, and the ordinary program wherever that would not be safe."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Jaxpr, Primitive, jaxprs_in_params
+from jax.interpreters import mlir
+
+from .._backend import LEAST_ENTRIES_FOR_LIBRARY, as_one_kernel, lowers_for_one_cpu
+from .._tracing.interpret import ELEMENTWISE, REARRANGING
+from .._tracing.scalars import in_registers
+
+# XLA compiles these without a library. Products, sorts, scatters and FFTs are not among them.
+_ARITHMETIC = (
+    ELEMENTWISE
+    | REARRANGING
+    | set(
+        """argmax argmin broadcast_in_dim concatenate gather iota optimization_barrier pad reduce
+        reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum stack""".split()
+    )
+)
+# These do no arithmetic of their own, so their arrays may have any size.
+_PLUMBING = frozenset(
+    """cond custom_jvp_call custom_vmap_call dynamic_slice dynamic_update_slice jit scan
+    while""".split()
+)
+_DTYPES = [np.dtype(name) for name in "bool uint8 uint16 int8 int16 int32 int64".split()]
+_DTYPES += [np.dtype(name) for name in "uint32 uint64 float32 float64".split()]
+
+
+def fits_one_kernel(jaxpr: Jaxpr, growth: int = 1) -> bool:
+    """Whether the program compiles as one kernel, even with arrays `growth` times as large."""
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        types: list[Any] = [v.aval for v in (*equation.invars, *equation.outvars)]
+        if name not in _PLUMBING and not (
+            name in _ARITHMETIC and all(growth * a.size < LEAST_ENTRIES_FOR_LIBRARY for a in types)
+        ):
+            return False
+        if not all(getattr(like, "dtype", object) in _DTYPES for like in types):
+            return False
+        if not all(fits_one_kernel(inner, growth) for inner in jaxprs_in_params(equation.params)):
+            return False
+    return not jaxpr.effects
+
+
+def one_kernel(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)`, as one kernel if it fits one. Only for the `fast` side of `on_one_cpu`."""
+    traced, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
+    leaves = jax.tree.leaves(args)
+    if fits_one_kernel(traced.jaxpr):
+        results = as_one_kernel(lambda: in_registers(traced, *leaves))
+    else:
+        results = jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *leaves)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def on_one_cpu(
+    fast: Callable[[Any], Any], otherwise: Callable[[Any], Any], inputs: Any, like: Any
+) -> Any:
+    """`fast(inputs)` if the program is compiled for one CPU device, else `otherwise(inputs)`.
+
+    That is known only when the program is lowered, and only the side that is used is ever traced.
+    So the results' types must be given in `like`, and neither side may close over a traced value.
+    It cannot be differentiated or batched.
+    """
+    leaves, structure = jax.tree.flatten(inputs)
+    types, result_structure = jax.tree.flatten(like)
+    x64 = jax.enable_x64.value
+
+    def run(is_fast: bool, *leaves: Any) -> list[Any]:
+        with jax.enable_x64(x64):
+            side = fast if is_fast else otherwise
+            return jax.tree.leaves(side(jax.tree.unflatten(structure, leaves)))
+
+    shapes = tuple(jax.core.ShapedArray(a.shape, a.dtype) for a in types)
+    return jax.tree.unflatten(result_structure, _on_one_cpu.bind(*leaves, run=run, shapes=shapes))
+
+
+def _lower(context: mlir.LoweringRuleContext, *values: Any, run: Callable, shapes: Any) -> Any:
+    side = functools.partial(run, lowers_for_one_cpu(context))
+    return mlir.lower_fun(side, multiple_results=True)(context, *values)
+
+
+_on_one_cpu = Primitive("on_one_cpu")
+_on_one_cpu.multiple_results = True
+_on_one_cpu.def_impl(lambda *leaves, run, shapes: run(False, *leaves))
+_on_one_cpu.def_abstract_eval(lambda *_, run, shapes: shapes)
+mlir.register_lowering(_on_one_cpu, _lower)
