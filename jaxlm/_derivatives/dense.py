@@ -9,13 +9,13 @@ from .._util.arrays import Matrix, divide, matmul, root
 from .hessian import Hessian
 
 
-def pseudo_inverse(hessian: Hessian) -> Matrix:
+def pseudo_inverse(hessian: Hessian, by_columns: bool) -> Matrix:
     """By Cholesky where that is plainly safe, and by eigenvalues otherwise.
 
     Rank is judged with the diagonal scaled to one, so that it does not depend on units.
     """
     eps, identity = hessian.problem.eps, jnp.eye(hessian.x.size, dtype=hessian.x.dtype)
-    matrix = restrict_matrix(jax.vmap(hessian.operator(hessian.exact))(identity), hessian.free)
+    matrix = restrict_matrix(hessian.matrix(by_columns), hessian.free)
     diagonal = jnp.abs(jnp.sum(matrix * identity, axis=1))
     scale = divide(1, root(diagonal), 1)
     scaled = scale[:, None] * matrix * scale[None]
@@ -34,5 +34,5 @@ def pseudo_inverse(hessian: Hessian) -> Matrix:
         null = flat | (size <= 4 * eps * jnp.max(size))
         return scaled_pseudo_inverse(directions, values, null)
 
-    nearly_singular = ~jnp.all(jnp.abs(inverse) * small < 1)
+    nearly_singular = ~jnp.all(jnp.abs(inverse) * small < 1) & jnp.all(jnp.isfinite(scaled))
     return when(nearly_singular, by_eigenvalues, scale[:, None] * inverse * scale[None])

@@ -1,5 +1,6 @@
 """Derivatives from the optimality condition: H dx = −∂g/∂θ dθ on the free unknowns."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, Literal
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from .._loop import queue
+from .._loop import dispatch
 from .._loop.task import Result, Task
 from .._problem.dense import Dense
 from .._problem.problem import Problem
@@ -18,7 +19,7 @@ from .._problem.singular_point import may_be_singular, shift_off_singularity
 from .._solution import has_valid_input
 from .._transforms.autodiff import UNDIFFERENTIABLE, transposable_jvp
 from .._transforms.lanes import in_chunks, replace_invalid_lanes
-from .._util.arrays import Mask, Vector, matmul, without_gradient
+from .._util.arrays import Flag, Mask, Tree, Vector, matmul, without_gradient
 from .._util.checks import check_count
 from .adjoint import Adjoint, Outputs, outputs_at
 from .dense import pseudo_inverse
@@ -50,27 +51,18 @@ class Implicit(Adjoint):
         @jax.custom_jvp
         def solve(arrays: Task) -> tuple[Result, Outputs]:
             task = eqx.combine(arrays, static)
-            result = queue.solve(task)
-            return result, in_chunks(
-                lambda pair: outputs_at(*pair), (task.problem, result.x), task.chunking.width
-            )
+            result = dispatch.solve(task)
+            pair, width = (task.problem, result.x), task.chunking.width
+            outputs = in_chunks(lambda pair: outputs_at(*pair)._replace(x=None), pair, width)
+            return result, outputs._replace(x=result.x)
 
         @functools.partial(solve.defjvp, symbolic_zeros=True)
         def solve_jvp(primals: tuple[Task], tangents: tuple[Task]) -> Any:
             result, outputs = solve(*primals)
             valid = has_valid_input(result.status)
-            x, arrays = jax.tree.map(
-                lambda a: replace_invalid_lanes(valid, a), (outputs.x, primals[0])
-            )
-            task = eqx.combine(arrays, static)
-            with_inputs, inputs, changes = _moving_inputs(task.problem, tangents[0].problem)
-            changes = jax.jvp(
-                lambda moving: [replace_invalid_lanes(valid, a) for a in moving],
-                (inputs,),
-                (changes,),
-            )[1]
+            task = eqx.combine(primals[0], static)
             try:
-                moved = self._tangents(task, x, with_inputs, inputs, changes, throw)
+                moved = self._tangents(task, tangents[0].problem, outputs.x, valid, throw)
             except UNDIFFERENTIABLE as error:
                 if all(task.problem.residual.modes):
                     raise
@@ -83,18 +75,21 @@ class Implicit(Adjoint):
         return solve(arrays)
 
     def _tangents(
-        self,
-        task: Task,
-        x: Vector,
-        with_inputs: Callable[[list[Any]], Problem],
-        inputs: list[Any],
-        changes: list[Any],
-        throw: bool,
+        self, given: Task, tangent: Problem, x: Vector, valid: Flag, throw: bool
     ) -> Outputs:
+        def replaced(tree: Tree) -> Tree:
+            return jax.tree.map(
+                lambda a: replace_invalid_lanes(valid, a) if eqx.is_array(a) else a, tree
+            )
+
+        task, x = replaced((given, x))
         problem, modes = task.problem, task.problem.residual.modes
+        with_inputs, inputs, changes = _moving_inputs(problem, tangent)
+        changes = jax.jvp(replaced, (inputs,), (changes,))[1]
+        width, is_small = task.chunking.width, task.chunking.kernel is not None
         if may_be_singular(problem.residual):
             pair = without_gradient((problem, x))
-            shift = in_chunks(lambda pair: shift_off_singularity(*pair), pair, task.chunking.width)
+            shift = in_chunks(lambda pair: shift_off_singularity(*pair), pair, width, is_small)
             x += jnp.where(jnp.isnan(shift), 0, shift)
         free, place = _active_set(problem, x)
         hessian = Hessian(
@@ -113,13 +108,14 @@ class Implicit(Adjoint):
         # `custom_linear_solve` takes higher derivatives from the Hessian's product, so the inverse
         # is never differentiated.
         inverse: Callable[[Vector], Vector]
-        frozen, parts = without_gradient((hessian, task))
         if isinstance(problem.lineariser, Dense):
-            inverse = functools.partial(
-                matmul, in_chunks(pseudo_inverse, frozen, task.chunking.width)
-            )
+            # The inputs as given serve here, which saves a copy of a batch's data.
+            frozen = without_gradient(dataclasses.replace(hessian, problem=given.problem))
+            matrix = in_chunks(lambda h: pseudo_inverse(h, by_columns=is_small), frozen, width)
+            inverse = functools.partial(matmul, jnp.where(valid, matrix, 0))
         else:
-            inverse = minimum_norm_solver(frozen, parts.solver, self.max_steps, throw)
+            frozen, solver = without_gradient((hessian, task.solver))
+            inverse = minimum_norm_solver(frozen, solver, self.max_steps, throw)
         d_held, d_gradient = transposable_jvp(held_and_gradient, inputs, changes, modes)
         rhs = -hessian.restrict(d_gradient)
         dx = d_held + lax.custom_linear_solve(hessian.apply, rhs, invert, symmetric=True)

@@ -14,6 +14,6 @@ class Cholesky(LinearSolver):
     def _solve(self, system: System) -> tuple[Vector, Count]:
         matrix = system.point.jacobian + system.damping * system.metric.squared_matrix()
         matrix += diagonal_matrix(system.safeguard(1 + math.sqrt(len(matrix))))
-        batched = isinstance(form := system.problem.lineariser, Gram) and form.in_batch
-        step = solve_positive(restrict_matrix(matrix, system.free), system.rhs[:, None], batched)
+        unrolled = isinstance(form := system.problem.lineariser, Gram) and form.is_unrolled
+        step = solve_positive(restrict_matrix(matrix, system.free), system.rhs[:, None], unrolled)
         return step[:, 0], count(0)

@@ -1,41 +1,19 @@
 """The loop under `vmap`: a chunk of lanes, each of which takes a new problem when it finishes."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from .._transforms.lanes import Batch, with_batch_rule
+from .._transforms.lanes import Batch, allocate
 from .._util.arrays import Count, count, select
 from .progress import Progress
 from .state import State, start
-from .step import run, step
+from .step import step
 from .task import Chunking, Result, Task
-
-
-def solve(task: Task) -> Result:
-    """Run the loop, or under `vmap` the queue."""
-    arrays, static = eqx.partition(task, eqx.is_array)
-
-    def alone(arrays: Task) -> Result:
-        one = eqx.combine(arrays, static)
-        return run(one, start(one)).result
-
-    def in_batch(arrays: Task) -> Task:
-        one = eqx.combine(arrays, static)
-        problem = dataclasses.replace(one.problem, lineariser=one.chunking.lineariser)
-        return dataclasses.replace(one, problem=problem)
-
-    return with_batch_rule(
-        alone,
-        lambda batch: _run_queue(batch, in_batch, static.chunking, static.progress is not None),
-        arrays,
-    )
 
 
 class _Queue(NamedTuple):
@@ -46,7 +24,7 @@ class _Queue(NamedTuple):
     results: Result
 
 
-def _run_queue(
+def run_queue(
     batch: Batch, task_of: Callable[[Task], Task], chunking: Chunking, show: bool
 ) -> Result:
     width, stragglers = min(chunking.width, batch.size), chunking.straggler_lanes
@@ -83,7 +61,7 @@ def _run_queue(
 
     lanes = jnp.arange(width, dtype=jnp.int32)
     states = batch.map(lambda inputs: start(task_of(inputs)), lanes)
-    results = batch.allocate(jax.vmap(lambda state: state.result)(states))
+    results = allocate(batch.size, jax.tree.map(lambda leaf: leaf[0], states).result)
     queue = _Queue(
         states=states,
         problems=lanes,

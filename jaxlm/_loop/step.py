@@ -12,6 +12,8 @@ The start is the first proposal, so the residual is compiled once, and a lane of
 up a new problem at no extra cost.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -36,23 +38,6 @@ from .task import Task
 _LOOSEST_FORCING = 0.1
 
 
-def run(task: Task, state: State) -> State:
-    """Solve one problem, from `start(task)` or from where `run_until_review` left it."""
-    if task.reversible:
-        limit = task.stopping.max_steps + 1
-        return while_loop(
-            lambda s: s.running, lambda s: step(task, s), state, limit=limit, reversible=True
-        )
-
-    def stage(state: State) -> State:
-        state = run_until_review(task, reviewed(task, state))
-        if task.progress is not None:
-            task.progress.report(state.steps, ~state.running, cost=state.point.cost)
-        return state
-
-    return lax.while_loop(lambda s: s.running, stage, state)
-
-
 def run_until_review(task: Task, state: State) -> State:
     def turn(state: State) -> State:
         state = _advance(task, state)
@@ -61,6 +46,25 @@ def run_until_review(task: Task, state: State) -> State:
         return state
 
     return lax.while_loop(lambda s: s.running & ~s.request.is_pending, turn, state)
+
+
+def run(
+    task: Task, state: State, until_review: Callable[[Task, State], State] = run_until_review
+) -> State:
+    """Solve one problem, from `start(task)` or from where `run_until_review` left it."""
+    if task.reversible:
+        limit = task.stopping.max_steps + 1
+        return while_loop(
+            lambda s: s.running, lambda s: step(task, s), state, limit=limit, reversible=True
+        )
+
+    def stage(state: State) -> State:
+        state = until_review(task, reviewed(task, state))
+        if task.progress is not None:
+            task.progress.report(state.steps, ~state.running, cost=state.point.cost)
+        return state
+
+    return lax.while_loop(lambda s: s.running, stage, state)
 
 
 def step(task: Task, state: State) -> State:
@@ -81,7 +85,7 @@ def _advance(task: Task, state: State) -> State:
     memory = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), memory, state.method_memory)
     is_fresh = is_first | (was_searching & trial.accepted)
     tests = state.tests.update(*lax.stop_gradient((stopping, problem, trial)), is_first, is_fresh)
-    status = status_at_point(stopping, problem, point)
+    status = status_at_point(stopping, problem, point, candidate, is_first)
 
     origin, uphill_steps, is_uphill = point, state.uphill_steps, jnp.asarray(False)
     if limit := task.max_uphill_steps:

@@ -18,8 +18,9 @@ from jaxtyping import Array
 from .._methods.method import Proposal, Trial
 from .._problem.problem import Point, Problem, UndampedStep
 from .._solution import Status
+from .._tracing.scalars import on_arrays
 from .._tracing.traced import Traced
-from .._util.arrays import Count, Flag, Scalar, Vector, count, divide, inner, root
+from .._util.arrays import Count, Flag, Scalar, Vector, count, divide, inner, norm, root
 
 # The method is stuck after three steps that promise next to nothing. A step that is rejected for a
 # change within the cost's noise is weaker evidence, and counts as a third of one.
@@ -120,10 +121,13 @@ def input_status(problem: Problem, point: Point) -> Count:
     )
 
 
-def status_at_point(stopping: Stopping, problem: Problem, point: Point) -> Count:
-    """The status that a point has without a look at the next step."""
-    fault = input_status(problem, point)
-    fired = stopping.stop_when is not None and stopping.stop_when(lax.stop_gradient(point.x))
+def status_at_point(
+    stopping: Stopping, problem: Problem, point: Point, tried: Point, is_first: Flag
+) -> Count:
+    """The status that a point has without a look at the next step. The first is the one tried."""
+    fault = first_of((is_first, input_status(problem, tried)))
+    stop_when, x = stopping.stop_when, lax.stop_gradient(point.x)
+    fired = stop_when is not None and on_arrays(lambda: stop_when(x))
     return first_of((~is_running(fault), fault), (fired, Status.STOP_WHEN))
 
 
@@ -153,17 +157,41 @@ def tolerance_status(
         reported = jnp.where(tolerance < eps, Status.PRECISION_FLOOR.value, status.value)
         return (tolerance > 0) & met, reported
 
-    is_orthogonal = _scaled_gradient(point) <= stopping.gtol * root(2 * point.cost)
     is_settled = jnp.all(jnp.abs(undamped.step) <= stopping.xtol * jnp.abs(point.x))
     # One huge column makes the noise of the whole residual huge, but not that of every unknown.
     is_rounding = jnp.all(jnp.abs(point.restrict(point.gradient)) <= 4 * rounding)
     is_rounding &= 2 * undamped.decrease <= point.residual_noise(eps) ** 2
     return first_of(
-        test(stopping.gtol, is_orthogonal, Status.GTOL),
+        test(stopping.gtol, _is_orthogonal(stopping, point), Status.GTOL),
         test(stopping.ftol, undamped.decrease <= stopping.ftol * point.cost, Status.FTOL),
         test(stopping.xtol, is_settled, Status.XTOL),
         (is_rounding, Status.PRECISION_FLOOR),
     )
+
+
+def may_be_final(
+    stopping: Stopping, problem: Problem, point: Point, proposal: Proposal, state: StoppingState
+) -> Flag:
+    """A cheap test that holds wherever the undamped step could end the solve.
+
+    That step gains at least as much as the proposal, so each tolerance bounds the proposal's gain.
+    """
+    size = norm(point.restrict(point.column_norms * point.x))
+    unseen = jnp.maximum(
+        point.residual_noise(problem.eps), point.x.size**0.5 * stopping.xtol * size
+    )
+    is_small = ~(proposal.predicted > jnp.maximum(2 * stopping.ftol * point.cost, unseen**2))
+    is_zero = underflows(problem, point) | has_vanished(problem, point, state)
+    return is_small | is_zero | _is_orthogonal(stopping, point)
+
+
+def has_vanished(problem: Problem, point: Point, state: StoppingState) -> Flag:
+    return point.cost <= problem.eps**2 * state.first_cost
+
+
+def _is_orthogonal(stopping: Stopping, point: Point) -> Flag:
+    limit = stopping.gtol * root(2 * point.cost) * point.column_norms
+    return jnp.all(jnp.abs(point.restrict(point.gradient)) <= limit)
 
 
 def _scaled_gradient(point: Point) -> Scalar:

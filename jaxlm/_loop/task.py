@@ -1,11 +1,13 @@
 """What the loop is given, and what it gives back."""
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
 
 from .._linear.system import LinearSolver
 from .._methods.method import Method
+from .._problem.dense import Triangular
 from .._problem.problem import Lineariser, Problem
 from .._solution import History
 from .._util.arrays import Count, Scalar, Vector
@@ -20,6 +22,7 @@ class Chunking(NamedTuple):
     lineariser: Lineariser
     straggler_lanes: int  # the width of a second loop for the last problems, or zero for none
     least_batch_for_stragglers: int
+    kernel: Lineariser | None  # the form for a CPU's one kernel, if the problem suits that
 
 
 class Review(eqx.Module):
@@ -46,6 +49,18 @@ class Task(eqx.Module):
     history: bool = eqx.field(static=True)
     progress: Progress | None = eqx.field(static=True)
     reversible: bool = eqx.field(static=True)  # whether reverse mode must pass through the loop
+
+    def _with_form(self, lineariser: Lineariser | None) -> "Task":
+        problem = dataclasses.replace(self.problem, lineariser=lineariser)
+        return dataclasses.replace(self, problem=problem)
+
+    def for_lockstep(self) -> "Task":
+        return self._with_form(self.chunking.lineariser)
+
+    def for_kernel(self) -> "Task":
+        # A kernel's data are on one device, where QR is the cheapest accurate form.
+        review = dataclasses.replace(self.review, lineariser=Triangular(forward=True))
+        return dataclasses.replace(self._with_form(self.chunking.kernel), review=review)
 
 
 class Result(NamedTuple):

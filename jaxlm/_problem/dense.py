@@ -2,23 +2,30 @@
 
 import abc
 import functools
-import itertools
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
 
-from .._backend import MOST_PAIRWISE_COLUMNS, SUMS_PER_PASS
+from .._backend import MOST_PAIRWISE_COLUMNS
 from .._tracing.columns import sparse_columns
+from .._tracing.scalars import on_arrays
 from .._transforms.autodiff import jacobian
 from .._util.arrays import Matrix, Scalar, Vector, divide, epsilon, inner, matmul, root
 from .losses import reweigh
-from .matrices import diagonal_matrix, inverse_positive, restrict_matrix
+from .matrices import diagonal_matrix, restrict_matrix, solve_with_inverse_diagonal
 from .problem import Lineariser, Operator, Point, Problem, UndampedStep
+from .products import (
+    contract,
+    pairwise,
+    pairwise_in_kernel,
+    pairwise_in_lockstep,
+    stack_fused,
+    symmetric,
+)
 
 # The normal equations give about two digits of the step while ε times their condition number stays
 # below this.
@@ -51,42 +58,6 @@ def _stacked(
     return cost, [jnp.concatenate([columns, piece[None]]) for columns, piece in blocks]
 
 
-def _contract(a: Array, b: Array, first: int = 0) -> Array:
-    """The sums of products over the axes from `first` on, which may be sharded."""
-    axes = list(range(first, a.ndim))
-    mesh = jax.typeof(a).sharding.mesh
-    whole = NamedSharding(mesh, PartitionSpec()) if mesh.explicit_axes else None
-    return jnp.tensordot(a, b, (axes, axes), precision="highest", out_sharding=whole)
-
-
-def _gram(columns: Float[Array, "k ..."]) -> Float[Array, "k k"]:
-    return _contract(columns, columns, 1)
-
-
-def _fused_sums(terms: list[Array]) -> list[Array]:
-    """Several sums in each pass, which in a batch beats a library call for each small matrix."""
-    sums = []
-    for first in range(0, len(terms), SUMS_PER_PASS):
-        group = terms[first : first + SUMS_PER_PASS]
-        zeros, axes = [np.zeros((), group[0].dtype)] * len(group), range(group[0].ndim)
-        sums += lax.reduce(group, zeros, lambda a, b: list(map(lax.add, a, b)), axes)
-    return sums
-
-
-def _gram_of_columns(columns: list[Array], in_batch: bool) -> Float[Array, "k k"]:
-    """A few columns are multiplied in pairs, which saves copying them into a matrix."""
-    if len(columns) - 1 > MOST_PAIRWISE_COLUMNS:
-        return _gram(jnp.stack(columns))
-    order = range(len(columns))
-    pairs = list(itertools.combinations_with_replacement(order, 2))
-    if in_batch:
-        sums = _fused_sums([columns[i] * columns[j] for i, j in pairs])
-    else:
-        sums = [_contract(columns[i], columns[j]) for i, j in pairs]
-    entries = [sums[pairs.index((min(i, j), max(i, j)))] for i in order for j in order]
-    return jnp.stack(entries).reshape(len(order), len(order))
-
-
 class Dense(Lineariser):
     forward: bool = eqx.field(static=True)  # the mode of differentiation
 
@@ -98,8 +69,8 @@ class Dense(Lineariser):
         matrix = self.normal_matrix(point)
         return lambda v: self.times(matrix, v)
 
-    def times(self, symmetric: Matrix, v: Vector) -> Vector:
-        return jnp.sum(symmetric * v[None], axis=1)
+    def times(self, matrix: Matrix, v: Vector) -> Vector:
+        return jnp.sum(matrix * v[None], axis=1)
 
     def gradient_rounding(self, problem: Problem, point: Point) -> Vector:
         moved = self.times(jnp.abs(self.normal_matrix(point)), jnp.abs(point.restrict(point.x)))
@@ -110,19 +81,37 @@ class Gram(Dense):
     """Holds JᵀJ, from the one product [J r]ᵀ[J r]."""
 
     by_columns: bool = eqx.field(static=True)  # whether to try skipping structural zeros
-    in_batch: bool = eqx.field(static=True)
+    is_unrolled: bool = eqx.field(static=True)  # whether small matrices avoid library calls
+    in_kernel: bool = eqx.field(static=True, default=False)  # whether all of them must
 
-    def evaluate(self, problem: Problem, x: Vector, previous: Point | None) -> Point:
+    def _gram(self, problem: Problem, x: Vector, previous: Point | None) -> tuple[Scalar, Any]:
+        """The cost and [J r]ᵀ[J r], or its upper triangle as a list."""
         found = self.by_columns and sparse_columns(problem.residual.pieces, x)
         if found:
             cost, weighted = _weighted(problem, *found, previous)
-            # Without the barrier XLA would recompute each column for every product it is in.
-            augmented = lax.optimization_barrier([[*columns, piece] for columns, piece in weighted])
-            grams = [_gram_of_columns(columns, self.in_batch) for columns in augmented]
+            blocks: list[Any] = [[*columns, piece] for columns, piece in weighted]
         else:
             cost, blocks = _stacked(problem, x, previous, self.forward)
-            grams = [_gram(block) for block in blocks]
-        gram = sum(grams[1:], grams[0])
+        is_pairwise = self.in_kernel or (found and x.size <= MOST_PAIRWISE_COLUMNS)
+        if found and not is_pairwise:
+            blocks = [stack_fused(columns) for columns in blocks]
+        if found or self.in_kernel:
+            # Without the barrier XLA would recompute each column for every product it is in.
+            blocks = lax.optimization_barrier(blocks)
+        grams: list[Any]
+        if is_pairwise:
+            outside = pairwise_in_lockstep if self.is_unrolled else pairwise
+            grams = [(pairwise_in_kernel if self.in_kernel else outside)(list(b)) for b in blocks]
+        else:
+            grams = [contract(block, block, 1) for block in blocks]
+        return cost, jax.tree.map(lambda *parts: sum(parts[1:], parts[0]), *grams)
+
+    def evaluate(self, problem: Problem, x: Vector, previous: Point | None) -> Point:
+        cost, gram = on_arrays(lambda: self._gram(problem, x, previous))
+        if isinstance(gram, list):
+            gram = symmetric(gram, x.size + 1)
+        if all(loss is None for loss in problem.losses):
+            cost = gram[-1, -1] / 2
         diagonal = lax.slice(gram.ravel(), [0], [gram.size - 1], [len(gram) + 1])  # not a gather
         return Point(
             x=x,
@@ -132,25 +121,27 @@ class Gram(Dense):
             jacobian=gram[:-1, :-1],
         )
 
-    def times(self, symmetric: Matrix, v: Vector) -> Vector:
-        if not (self.in_batch and v.size <= MOST_PAIRWISE_COLUMNS):
-            return super().times(symmetric, v)
+    def times(self, matrix: Matrix, v: Vector) -> Vector:
+        if not (self.is_unrolled and v.size <= MOST_PAIRWISE_COLUMNS):
+            return super().times(matrix, v)
         # A sum of rows fuses with its neighbours, where a reduction would be a library call.
-        return functools.reduce(jnp.add, map(jnp.multiply, symmetric, v))
+        return functools.reduce(jnp.add, map(jnp.multiply, matrix, v))
 
     def undamped_step(self, problem: Problem, point: Point) -> UndampedStep:
-        norms = point.column_norms
+        norms, gradient = point.column_norms, point.restrict(point.gradient)
         # An unknown that nothing depends on has no step, and does not make the others ill-posed.
         is_used = point.restrict(norms) > 0
-        scale = jnp.where(is_used, divide(1, norms), 0)
-        scaled = restrict_matrix(scale[:, None] * point.jacobian * scale[None], is_used)
-        inverse = inverse_positive(scaled, self.in_batch)
-        gradient = scale * point.gradient
-        step = -self.times(inverse, gradient)
-        is_accurate = jnp.all(problem.eps * jnp.abs(inverse) <= _MOST_ROUNDING_IN_STEP / norms.size)
-        is_accurate &= jnp.all(is_used | (point.restrict(point.gradient) == 0))
+        matrix = restrict_matrix(point.jacobian, is_used)
+        step, inverse = solve_with_inverse_diagonal(matrix, -gradient, self.is_unrolled)
+        # These are the variance inflation factors. One below 1 shows an underflow.
+        factors = norms * inverse * norms
+        is_resolved = (factors > 0.5) & (
+            problem.eps * factors <= _MOST_ROUNDING_IN_STEP / norms.size
+        )
         return UndampedStep(
-            step=scale * step, decrease=-inner(gradient, step) / 2, is_accurate=is_accurate
+            step=step,
+            decrease=-inner(gradient, step) / 2,
+            is_accurate=jnp.all(jnp.where(is_used, is_resolved, gradient == 0)),
         )
 
     def normal_matrix(self, point: Point) -> Float[Array, "n n"]:
@@ -201,7 +192,7 @@ class Orthogonalised(Triangular):
 
         def products(left: list[Array], right: list[Array]) -> Array:
             return functools.reduce(
-                jnp.add, (_contract(a, b, 1) for a, b in zip(left, right, strict=True))
+                jnp.add, (contract(a, b, 1) for a, b in zip(left, right, strict=True))
             )
 
         def combine(weights: Matrix, rows: list[Array]) -> list[Array]:

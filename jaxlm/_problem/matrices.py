@@ -14,11 +14,11 @@ def diagonal_matrix(v: Vector) -> Matrix:
 
 
 def solve_positive(
-    matrix: Matrix, rhs: Float[Array, "n k"], batched: bool = True
+    matrix: Matrix, rhs: Float[Array, "n k"], is_unrolled: bool = True
 ) -> Float[Array, "n k"]:
     """Solve with a symmetric matrix. The result is NaN unless it is positive definite."""
     n = len(matrix)
-    if n > LARGEST_UNROLLED_MATRIX or not batched:
+    if n > LARGEST_UNROLLED_MATRIX or not is_unrolled:
         factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
         return jax.scipy.linalg.cho_solve((factor, True), rhs)
     # This is Gauss-Jordan elimination. A positive definite matrix needs no pivoting.
@@ -52,18 +52,27 @@ def scaled_pseudo_inverse(directions: Matrix, values: Vector, null: Mask) -> Mat
     return matmul(projector, matmul(inverse, projector))
 
 
-def inverse_positive(matrix: Matrix, batched: bool) -> Matrix:
-    """The inverse of a symmetric matrix. It is NaN unless the matrix is positive definite."""
+def solve_with_inverse_diagonal(
+    matrix: Matrix, rhs: Vector, is_unrolled: bool
+) -> tuple[Vector, Vector]:
+    """A⁻¹b and the diagonal of A⁻¹. They are NaN unless the symmetric A is positive definite."""
     n = len(matrix)
-    if n > LARGEST_UNROLLED_MATRIX or not batched:
+    if n > LARGEST_UNROLLED_MATRIX or not is_unrolled:
         factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
-        return jax.scipy.linalg.cho_solve((factor, True), jnp.eye(n, dtype=matrix.dtype))
-    # The sweep operator is Gauss-Jordan elimination that builds the inverse in place.
-    rows, columns = (lax.broadcasted_iota(jnp.int32, (n, n), axis) for axis in (0, 1))
-    for k in range(n):
-        pivot = matrix[k : k + 1, k : k + 1]
-        row = jnp.where(columns[:1] == k, -1, matrix[k : k + 1])
-        column = jnp.where(rows[:, :1] == k, -1, matrix[:, k : k + 1])
-        kept = jnp.where((rows == k) | (columns == k), 0, matrix)
-        matrix = kept - column * (row / jnp.where(pivot > 0, pivot, jnp.nan))
-    return -matrix
+        half = jax.scipy.linalg.solve_triangular(factor, jnp.eye(n, dtype=rhs.dtype), lower=True)
+        return jnp.sum(half * jnp.sum(half * rhs[None], 1)[:, None], 0), jnp.sum(half**2, 0)
+    # With A = LDLᵀ, elimination turns [A b I] into [DLᵀ L⁻¹b L⁻¹], and A⁻¹ = L⁻ᵀD⁻¹L⁻¹. Each
+    # column of I joins only when it is reached, and only the upper triangle of A is read.
+    work = jnp.concatenate([matrix, rhs[:, None]], axis=1)
+    solution = diagonal = jnp.zeros(0, rhs.dtype)
+    zero, one = jnp.zeros(1, rhs.dtype), jnp.ones(1, rhs.dtype)
+    for left in range(n, 0, -1):
+        row = work[0]
+        reciprocal = 1 / jnp.where(row[0] > 0, row[0], jnp.nan)
+        inverse_row = jnp.concatenate([row[left + 1 :], one])
+        scaled = reciprocal * inverse_row
+        solution = jnp.concatenate([solution, zero]) + scaled * row[left]
+        diagonal = jnp.concatenate([diagonal, zero]) + scaled * inverse_row
+        multipliers = reciprocal * row[1:left, None]
+        work = jnp.concatenate([work[1:, 1:] - multipliers * row[None, 1:], -multipliers], axis=1)
+    return solution, diagonal

@@ -58,11 +58,16 @@ def assemble(
         lineariser=choices.jacobian_form(solver, residual, x0.size, in_batch=False),
         eps=fn.precision.eps,
     )
-    chunking = choices.chunking(problem, solver, options.chunk_size)
+    chunking = choices.chunking(
+        problem, solver, options.chunk_size, options.history or options.progress
+    )
     if may_be_singular(residual):
         frozen = jax.lax.stop_gradient(problem)
         shift = in_chunks(
-            lambda p: shift_off_singularity(p, p.start, keep_root=True), frozen, chunking.width
+            lambda p: shift_off_singularity(p, p.start, keep_root=True),
+            frozen,
+            chunking.width,
+            chunking.kernel is not None,
         )
         problem = dataclasses.replace(problem, start_shift=shift)
     solver = solver._prepare(problem, coordinates)

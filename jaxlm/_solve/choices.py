@@ -11,7 +11,12 @@ from typing import NamedTuple
 import equinox as eqx
 import numpy as np
 
-from .._backend import barriers_keep_stages_stored, lanes_that_fit
+from .._backend import (
+    LARGEST_UNROLLED_MATRIX,
+    barriers_keep_stages_stored,
+    has_whole_kernels,
+    lanes_that_fit,
+)
 from .._linear.accurate import AccurateCG
 from .._linear.cg import CG
 from .._linear.cholesky import Cholesky
@@ -26,13 +31,15 @@ from .._methods.singular_scaling import SingularScalingLM
 from .._methods.split import Split
 from .._problem.dense import Dense, Gram, Orthogonalised, Triangular
 from .._problem.matrix_free import MatrixFree
-from .._problem.problem import Lineariser, Problem, Residual
+from .._problem.problem import FunctionResidual, Lineariser, Problem, Residual
 from .._sparse.banded import Banded, bandwidth
 from .._sparse.blocks import Blocks
 from .._sparse.direct import Direct
 from .._sparse.residual import SparseResidual
 from .._sparse.schur import Schur, independent_variables
 from .._sparse.structure import Structure
+from .._tracing.traced import primitives
+from .._transforms.kernels import fits_one_kernel
 
 # The linear solver.
 
@@ -111,7 +118,7 @@ def jacobian_form(solver: LinearSolver, residual: Residual, n: int, in_batch: bo
     m, forward = sum(residual.sizes), _uses_forward_mode(residual, n)
     if isinstance(solver, Cholesky):
         by_columns = n <= _MOST_SEPARATE_COLUMNS and (in_batch or m > _MANY_RESIDUALS)
-        return Gram(forward=forward, by_columns=by_columns, in_batch=in_batch)
+        return Gram(forward=forward, by_columns=by_columns, is_unrolled=in_batch)
     if isinstance(solver, QR):
         return Triangular(forward=forward)
     return Blocks() if isinstance(residual, SparseResidual) else MatrixFree()
@@ -208,8 +215,10 @@ _STRAGGLER_LANES = 4
 _LEAST_BATCH_FOR_STRAGGLERS = 2048
 
 
-def chunking(problem: Problem, solver: LinearSolver, chunk_size: int | None) -> Chunking:
-    """How the problem is solved if it turns out to be one of a batch, under `vmap`."""
+def chunking(
+    problem: Problem, solver: LinearSolver, chunk_size: int | None, is_watched: bool
+) -> Chunking:
+    """How to run the loop, alone and under `vmap`. `is_watched` means history or progress."""
     n, m = problem.start.size, sum(problem.residual.sizes)
     numbers = (m + n) * (n + 1 if isinstance(problem.lineariser, Dense) else _VECTORS_IN_USE)
     width = chunk_size or lanes_that_fit(numbers * problem.start.dtype.itemsize)
@@ -218,4 +227,22 @@ def chunking(problem: Problem, solver: LinearSolver, chunk_size: int | None) -> 
         lineariser=jacobian_form(solver, problem.residual, n, in_batch=True),
         straggler_lanes=_STRAGGLER_LANES if width >= 8 * _STRAGGLER_LANES else 0,
         least_batch_for_stragglers=_LEAST_BATCH_FOR_STRAGGLERS,
+        kernel=Gram(forward=True, by_columns=True, is_unrolled=True, in_kernel=True)
+        if chunk_size is None and not is_watched and _suits_one_kernel(problem, solver)
+        else None,
     )
+
+
+def _suits_one_kernel(problem: Problem, solver: LinearSolver) -> bool:
+    """Whether a fit is so small that launching XLA's kernels would cost more than its arithmetic.
+
+    A residual's own loop runs faster in lockstep, where it is vectorised over the problems.
+    """
+    residual, n = problem.residual, problem.start.size
+    if not (has_whole_kernels() and isinstance(solver, Cholesky) and n <= LARGEST_UNROLLED_MATRIX):
+        return False
+    if not (isinstance(residual, FunctionResidual) and _uses_forward_mode(residual, n)):
+        return False
+    jaxpr = residual.function.jaxpr
+    has_loop = not primitives(jaxpr).isdisjoint({"while", "scan"})
+    return not has_loop and fits_one_kernel(jaxpr, growth=n + 1)

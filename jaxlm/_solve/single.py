@@ -11,9 +11,8 @@ from jaxtyping import Array, PyTree
 from .._derivatives.adjoint import Adjoint, Outputs, outputs_at
 from .._derivatives.implicit import Implicit
 from .._linear.system import LinearSolver, NeedsStructure
+from .._loop.dispatch import run_alone
 from .._loop.state import State
-from .._loop.state import start as initial_state
-from .._loop.step import run, run_until_review
 from .._loop.task import Result
 from .._methods.lm import LM
 from .._methods.method import Method
@@ -140,7 +139,7 @@ def _solve_in_stages(
     start = Start(unknowns=unknowns, rest=None)
     task, coordinates = assemble(fn, start, args, options)
     pauses = paused is None and choices.defers_review(task.problem)
-    end = (run_until_review if pauses else run)(task, paused or initial_state(task))
+    end = run_alone(task, paused, may_pause=pauses)
     solution = _solution(start, coordinates, end.result, outputs_at(task.problem, end.point.x))
     return solution, end if pauses else None
 

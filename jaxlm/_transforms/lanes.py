@@ -1,5 +1,6 @@
 """Operations that see across the lanes of `jax.vmap`, and are plain outside it."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -12,8 +13,10 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
 from .._backend import RARE_LANES
+from .._tracing.scalars import on_arrays
 from .._tracing.traced import Traced
-from .._util.arrays import Flag, Tree, select
+from .._util.arrays import Flag, Tree, count, select
+from .kernels import on_one_cpu, one_kernel
 
 
 @custom_vmap
@@ -99,30 +102,60 @@ def _replace_invalid_lanes_jvp(primals: Any, tangents: Any) -> Any:
     return replace_invalid_lanes(valid, value), jnp.where(any_valid, tangents[1], 0)
 
 
-class Batch:
+class Batch(eqx.Module):
     """The inputs of one or more nested `vmap`s, numbered as one batch."""
 
+    shape: tuple[int, ...] = eqx.field(static=True)
+    # For each leaf of the inputs, whether it has the axis of each level.
+    _axes: tuple[tuple[bool, ...], ...] = eqx.field(static=True)
+    _inputs: Any
+
     def __init__(self, shape: tuple[int, ...], mapped: list[Any], inputs: Any) -> None:
-        self.shape = shape
-        self.size = math.prod(shape)
-        self._mapped = mapped  # for each level, which leaves have its axis
-        self._inputs = inputs
+        self.shape, self._inputs = shape, inputs
+        self._axes = tuple(zip(*map(jax.tree.leaves, mapped), strict=True))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def _select(self, number: Array, index: Callable[[Array, tuple[Array, ...]], Array]) -> Any:
+        position = jnp.unravel_index(number, self.shape) if len(self.shape) > 1 else (number,)
+        leaves, structure = jax.tree.flatten(self._inputs)
+        places = [tuple(itertools.compress(position, axes)) for axes in self._axes]
+        pairs = zip(leaves, places, strict=True)
+        return jax.tree.unflatten(structure, [index(a, at) if at else a for a, at in pairs])
+
+    def take(self, number: Array) -> Any:
+        """The inputs of one problem."""
+
+        def index(leaf: Array, at: tuple[Array, ...]) -> Array:
+            shape = leaf.shape[len(at) :]
+            start = *at, *[at[0].dtype.type(0)] * len(shape)
+            sizes = (1,) * len(at) + shape
+            return lax.dynamic_slice(leaf, start, sizes, allow_negative_indices=False).reshape(
+                shape
+            )
+
+        return self._select(number, index)
 
     def map(self, function: Callable[..., Any], lanes: Array, *extra: Any) -> Any:
         """`function(inputs, *extra)` for the problems numbered `lanes`."""
 
-        def one(lane: Array, *rest: Any) -> Any:
-            position = jnp.unravel_index(lane, self.shape) if len(self.shape) > 1 else (lane,)
+        def index(leaf: Array, at: tuple[Array, ...]) -> Array:
+            return leaf.at[at].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
-            def take(leaf: Array, *mapped: bool) -> Array:
-                index = tuple(i for i, has_axis in zip(position, mapped, strict=True) if has_axis)
-                if not index:
-                    return leaf
-                return leaf.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return jax.vmap(lambda k, *rest: function(self._select(k, index), *rest))(lanes, *extra)
 
-            return function(jax.tree.map(take, self._inputs, *self._mapped), *rest)
+    def map_in_turn(self, function: Callable[[Any], Any], like: Any) -> Any:
+        """`function(inputs)`, whose result is `like`, for one problem after another in a kernel."""
 
-        return jax.vmap(one)(lanes, *extra)
+        def each(results: Any) -> Any:
+            def one(number: Array, results: Any) -> Any:
+                return store(results, number, on_arrays(lambda: function(self.take(number))))
+
+            return lax.fori_loop(count(0), count(self.size), one, results)
+
+        return one_kernel(each, allocate(self.size, like))
 
     def map_in_chunks(self, function: Callable[[Any], Any], width: int) -> Any:
         """`function(inputs)` for every problem, `width` at a time."""
@@ -139,12 +172,22 @@ class Batch:
                 self.map(function, start + lanes),
             )
 
-        shapes = jax.eval_shape(lambda: self.map(function, lanes))
-        return lax.fori_loop(0, math.ceil(self.size / width), chunk, self.allocate(shapes))
+        shapes = jax.eval_shape(lambda: function(self.take(count(0))))
+        return lax.fori_loop(0, math.ceil(self.size / width), chunk, allocate(self.size, shapes))
 
-    def allocate(self, chunk: Any) -> Any:
-        """Room for the whole batch's outputs, given a chunk of them."""
-        return jax.tree.map(lambda a: jnp.zeros((self.size, *a.shape[1:]), a.dtype), chunk)
+
+def allocate(size: int, like: Tree) -> Tree:
+    """Room for the results of `size` problems, given the type of one's."""
+    return jax.tree.map(lambda a: jnp.zeros((size, *a.shape), a.dtype), like)
+
+
+def store(results: Tree, number: Array, result: Tree) -> Tree:
+    """The batch's results, with one problem's put in."""
+
+    def put(whole: Array, part: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(whole, part, number, 0, allow_negative_indices=False)
+
+    return jax.tree.map(put, results, result)
 
 
 def with_batch_rule(single: Callable[[Any], Any], many: Callable[[Batch], Any], inputs: Any) -> Any:
@@ -177,11 +220,25 @@ def with_batch_rule(single: Callable[[Any], Any], many: Callable[[Batch], Any], 
     return level((), [])(inputs)
 
 
-def in_chunks(function: Callable[[Any], Any], inputs: Any, width: int) -> Any:
-    """`function(inputs)`, which `vmap` runs `width` lanes at a time. Not for differentiation."""
+def in_chunks(
+    function: Callable[[Any], Any], inputs: Any, width: int, in_turn: bool = False
+) -> Any:
+    """`function(inputs)`, which `vmap` runs `width` lanes at a time. Not for differentiation.
+
+    With `in_turn`, a CPU takes one problem at a time, in one kernel.
+    """
     arrays, static = eqx.partition(inputs, eqx.is_array)
 
+    @jax.jit  # so that it is traced once
     def single(arrays: Any) -> Any:
         return function(eqx.combine(arrays, static))
 
-    return with_batch_rule(single, lambda batch: batch.map_in_chunks(single, width), arrays)
+    def in_lockstep(batch: Batch) -> Any:
+        return batch.map_in_chunks(single, width)
+
+    def many(batch: Batch) -> Any:
+        like = jax.eval_shape(lambda: single(batch.take(count(0))))
+        whole = jax.eval_shape(lambda: allocate(batch.size, like))
+        return on_one_cpu(lambda b: b.map_in_turn(single, like), in_lockstep, batch, whole)
+
+    return with_batch_rule(single, many if in_turn else in_lockstep, arrays)
