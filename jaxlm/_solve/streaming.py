@@ -15,6 +15,10 @@ from .._tracing.cache import array_leaves, compiled, jitted
 
 # A piece of this size is read from disk at a time, and takes long enough to hide its dispatch.
 _PIECE_BYTES = 2**24
+# Beyond this many problems, a piece only loses by leaving the cache.
+_MOST_PROBLEMS_IN_PIECE = 4096
+# Pieces of a multiple of this many rows start on cache lines, so JAX reads them without a copy.
+_ALIGNED_ROWS = 64
 
 
 def _allocate(like: Any, size: int, on_disk: bool) -> np.ndarray:
@@ -42,7 +46,10 @@ def in_pieces(
     if workers == 1 and not (on_disk and rounds > 1):
         return compiled(function, *inputs(batch, progress))
 
+    rounds = max(rounds, math.ceil(size / _MOST_PROBLEMS_IN_PIECE / workers))
     length = math.ceil(size / (rounds * workers))
+    if length > 8 * _ALIGNED_ROWS:
+        length = min(math.ceil(length / _ALIGNED_ROWS) * _ALIGNED_ROWS, size)
     batch = jax.tree.map(np.asarray, batch)
     x64 = jax.enable_x64.value
     bar = Progress("problem", size) if progress else None
@@ -52,14 +59,14 @@ def in_pieces(
 
     # JAX's settings belong to a thread, so the program is made here and only run on the others.
     first = piece_inputs(slice(length))
-    program = jitted(function, *first).lower(array_leaves(*first)).compile()
+    program = jitted(function, *first).lower(array_leaves(*first, is_awaited=True)).compile()
     results = jax.tree.map(lambda part: _allocate(part, size, on_disk), program.out_info)
 
     def store(start: int) -> int:
         # The last piece overlaps its neighbour, so that all have one shape and one compilation.
         rows = slice(min(start, size - length), min(start + length, size))
         with jax.enable_x64(x64):  # This one also decides how NumPy arrays are read.
-            piece = program(array_leaves(*piece_inputs(rows)))
+            piece = program(array_leaves(*piece_inputs(rows), is_awaited=True))
         for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(piece), strict=True):
             whole[rows] = part
         return rows.stop

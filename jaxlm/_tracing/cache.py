@@ -28,12 +28,15 @@ def _is_dynamic(leaf: Any) -> bool:
     return eqx.is_array(leaf) or isinstance(leaf, jax.Ref)
 
 
-def array_leaves(*args: Any) -> list[Any]:
+def array_leaves(*args: Any, is_awaited: bool = False) -> list[Any]:
     """The arrays to pass to the program.
 
-    JAX may read a NumPy array after the call has returned, so it gets a copy of its own.
+    JAX may read a NumPy array after the call has returned, so it gets a copy of its own, unless
+    the caller waits for the result.
     """
     leaves = [in_native_order(leaf) for leaf in jax.tree.leaves(args) if _is_dynamic(leaf)]
+    if is_awaited:
+        return leaves
     return [aligned_copy(leaf) if isinstance(leaf, np.ndarray) else leaf for leaf in leaves]
 
 
