@@ -1,6 +1,6 @@
 """`x0`, checked once, and the map between it and the solver's vector."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ from .._problem.problem import Coordinates
 from .._util.data import as_array, as_data, as_floats, checked_numbers, is_module
 
 
-class Start(eqx.Module):
+class Start(NamedTuple):
     """A checked `x0`, as two trees of its structure. Each has None where the other has a leaf."""
 
     unknowns: PyTree[Array]
