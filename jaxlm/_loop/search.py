@@ -26,22 +26,28 @@ _MOST_RISE_LEFT = 0.1
 
 class Search(NamedTuple):
     is_active: Flag
+    cost: Scalar  # to beat. The loop's own figure may be lower, after steps within its noise.
     too_long: Scalar  # the largest damping that is known to give too long a step
     too_short: Scalar
     tried: Scalar  # the damping of the step that is being tried
     corrections: Count  # the number of the next correction to that step, or zero for none
     rise: Scalar  # of the cost, before that correction
+    is_swept: Flag  # whether the best point of a `sweep` has been tried too
+    is_blocked: Flag  # whether a lower point was refused because its Jacobian is not finite
 
     @classmethod
     def idle(cls, like: Scalar) -> "Search":
         zero = jnp.zeros_like(like)
         return cls(
             is_active=jnp.asarray(False),
+            cost=zero,
             too_long=zero,
             too_short=zero,
             tried=zero,
             rise=zero,
             corrections=count(0),
+            is_swept=jnp.asarray(False),
+            is_blocked=jnp.asarray(False),
         )
 
     @classmethod
@@ -57,7 +63,7 @@ class Search(NamedTuple):
         small = 100 * jnp.max(divide(jnp.abs(scaled), scale * extent))
         too_short = jnp.clip(jnp.maximum(unseen, small), 1, eps**-3)
         return cls.idle(too_long)._replace(
-            is_active=jnp.asarray(True), too_long=too_long, too_short=too_short
+            is_active=jnp.asarray(True), cost=point.cost, too_long=too_long, too_short=too_short
         )
 
     @property
@@ -77,20 +83,21 @@ class Search(NamedTuple):
         self, point: Point, candidate: Point, is_usable: Flag, eps: float, most_corrections: int
     ) -> tuple[Flag, "Search"]:
         """Whether the candidate is visibly lower, and the search after trying it."""
-        noise, rise = point.cost_noise(eps), candidate.cost - point.cost
+        noise, rise = point.cost_noise(eps), candidate.cost - self.cost
         # A long step can end where rounding is far worse, and seem to gain by that alone.
         rounding = jnp.maximum(point.cost_rounding(eps), candidate.cost_rounding(eps))
         is_lower, is_higher = is_usable & (-rise > 2 * rounding), is_usable & (rise > noise)
         is_long = ~is_usable | is_higher | (rounding > 4 * noise) | (self.tried <= self.too_long)
         corrects = self.is_active & is_higher & (self.corrections < most_corrections)
         corrects &= (self.corrections == 0) | (rise < _MOST_RISE_LEFT * self.rise)
-        return is_lower, Search(
+        return is_lower, self._replace(
             is_active=self.is_active & ~is_lower,
             too_long=jnp.where(
                 is_long & ~corrects, jnp.maximum(self.tried, self.too_long), self.too_long
             ),
             too_short=jnp.where(is_long, self.too_short, self.tried),
-            tried=self.tried,
             corrections=jnp.where(corrects, self.corrections + 1, 0),
             rise=rise,
+            is_blocked=self.is_active
+            & (self.is_blocked | (~candidate.is_finite & (-rise > 2 * point.cost_rounding(eps)))),
         )

@@ -29,7 +29,8 @@ from .._transforms.loops import while_loop
 from .._util.arrays import Flag, Scalar, count, divide, select
 from . import watchdog
 from .extrapolation import extrapolate
-from .review import first_opinion, reviewed
+from .opinion import first_opinion
+from .review import reviewed
 from .search import Search
 from .state import State
 from .stopping import first_of, is_running, status_at_point, within_limit

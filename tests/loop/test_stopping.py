@@ -47,6 +47,14 @@ def test_the_shoulder_of_a_sigmoid_is_no_minimum(dtype):
         assert not sol.success or sol.cost == pytest.approx(0.00942, rel=1e-3)
 
 
+def test_an_ill_conditioned_polynomial_in_float32_gets_what_qr_would():
+    t = np.linspace(0, 1, 60, dtype=np.float32)
+    basis, y = np.vander(t, 8).astype(np.float32), np.abs(t - 0.4)
+    sol = jaxlm.least_squares(lambda p: basis @ p - y, np.zeros(8, np.float32))
+    assert sol.success
+    assert_allclose(sol.cost, np.linalg.lstsq(basis.astype(float), y)[1] / 2, rtol=1e-2)
+
+
 @DTYPES
 def test_an_exact_line_through_the_origin(dtype):
     x = np.arange(200, dtype=dtype)
@@ -83,8 +91,15 @@ def test_a_far_start_is_not_mistaken_for_a_singular_root():
         assert_allclose(sol.x, 1)
 
 
+@pytest.fixture
+def precision(request):
+    with jax.enable_x64(request.param is np.float64):
+        yield request.param
+
+
+@pytest.mark.parametrize("precision", [np.float64, np.float32], indirect=True)
 @pytest.mark.slow
-def test_an_adaptive_ode_solve_ends_in_success_at_its_own_noise():
+def test_an_adaptive_ode_solve_ends_in_success_at_its_own_noise(precision):
     diffrax = pytest.importorskip("diffrax")
 
     def field(t, y, p):
@@ -100,34 +115,39 @@ def test_an_adaptive_ode_solve_ends_in_success_at_its_own_noise():
             throw=False,
         ).ys
 
-    truth = np.array([1, 0.5, 0.9, 0.3])
-    data = path(truth, 1e-8) + 0.02 * np.random.default_rng(0).normal(size=(20, 2))
+    truth, tight = np.array([1, 0.5, 0.9, 0.3]), 1e-8 if precision is np.float64 else 1e-6
+    data = path(truth, tight) + 0.02 * np.random.default_rng(0).normal(size=(20, 2))
     fit = jax.jit(lambda rtol: jaxlm.least_squares(lambda p: path(p, rtol) - data, 1.1 * truth))
-    exact = fit(1e-8)
+    exact = fit(tight)
     for rtol in (1e-3, 1e-5):
         assert fit(rtol).success
-        assert_allclose(fit(rtol).x, exact.x, rtol=30 * rtol)
+        assert_allclose(fit(rtol).x, exact.x, rtol=30 * rtol + (precision is np.float32) * 1e-3)
 
 
-def test_rough_noise_is_a_floor():
+@DTYPES
+def test_rough_noise_is_a_floor(dtype):
+    t, y = dtype(T), dtype(Y)
+
     def residual(p, size):
-        noise = jax.lax.stop_gradient(jnp.sin(1e13 * (p[0] + p[1] * T)))
-        return p[0] * jnp.exp(-p[1] * T) + size * noise - Y
+        noise = jax.lax.stop_gradient(jnp.sin(1e13 * (p[0] + p[1] * t)))
+        return p[0] * jnp.exp(-p[1] * t) + size * noise - y
 
     for size in (1e-6, 1e-3):
-        sol = jaxlm.least_squares(residual, START, (size,))
+        sol = jaxlm.least_squares(residual, dtype(START), (dtype(size),))
         assert sol.success
         assert_allclose(sol.x, scipy_fit().x, rtol=size**0.5)
 
 
-def test_a_kink_and_a_slightly_wrong_derivative_are_no_noise():
+@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 0.01), (np.float32, 0.3)])
+def test_a_kink_and_a_wrong_derivative_are_no_noise(dtype, error):
     @jax.custom_jvp
     def exp(z):
         return jnp.exp(z)
 
-    exp.defjvp(lambda z, dz: (jnp.exp(*z), jnp.exp(*z) * (1 + 0.01 * z[0]) * dz[0]))
-    assert jaxlm.least_squares(lambda p: p[0] * exp(-p[1] * T) - Y, START).status == Status.STALLED
-    assert jaxlm.least_squares(lambda x: jnp.abs(x - 1) + 1, 3.3).status == Status.STALLED
+    exp.defjvp(lambda z, dz: (jnp.exp(*z), jnp.exp(*z) * (1 + error * z[0]) * dz[0]))
+    wrong = jaxlm.least_squares(lambda p: p[0] * exp(-p[1] * dtype(T)) - dtype(Y), dtype(START))
+    assert wrong.status == Status.STALLED
+    assert jaxlm.least_squares(lambda x: jnp.abs(x - 1) + 1, dtype(3.3)).status == Status.STALLED
 
 
 def test_one_huge_column_excuses_no_other_gradient():
@@ -156,3 +176,19 @@ def test_random_fits_leave_nothing_for_an_svd_step_in_float64(family, dtype):
     assert np.mean(sol.success) > 0.98
     # The judge does see a gain where there is one.
     assert np.mean(random_fits.visible_gain(fits, fits.starts) > random_fits.VISIBLE) > 0.98
+
+
+def test_a_peak_that_starts_off_the_data_leaves_no_step_that_gains():
+    fits = random_fits.random_fits("peak", 200, np.float32, seed=2, decades=0)
+    fits.starts[:, 1:3] = np.random.default_rng(0).uniform([1.25, 0.08], [1.5, 0.15], (200, 2))
+    sol = jaxlm.least_squares_batch(fits.residual, fits.starts, fits.data)
+    gain = random_fits.visible_gain(fits, sol.x)
+    assert np.all(gain[sol.success] <= random_fits.VISIBLE) and sol.success.mean() > 0.9
+
+
+def test_a_descent_that_ends_only_because_the_jacobian_overflows_is_no_success():
+    def residual(p):
+        return jnp.stack([1e15 * p[0] * jnp.exp(p[1]) - 1, 1 + 1 / p[1]])
+
+    sol = jaxlm.least_squares(residual, np.float32([1e-16, 2]))
+    assert not sol.success
