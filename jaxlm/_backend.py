@@ -79,9 +79,23 @@ def lanes_that_fit(bytes_per_lane: int) -> int:
     return max(min(in_cache, _MOST_CPU_LANES), fewest)
 
 
-def barriers_keep_stages_stored() -> bool:
-    """Only the CPU compiler recomputes stencils, and before JAX 0.12 it ignores the barriers."""
-    return is_cpu() and jax.__version_info__ >= (0, 12)
+def recomputes_stencils() -> bool:
+    """Only the CPU compiler does."""
+    return is_cpu()
+
+
+def lower_fusion_barrier(context: mlir.LoweringRuleContext, value: Any) -> Any:
+    """The identity, in a form across which XLA fuses nothing.
+
+    JAX 0.10 drops a barrier before it fuses, but it keeps a call that may not be inlined.
+    """
+
+    def in_call(array: Array) -> Array:
+        return set_xla_metadata(jax.jit(lax.optimization_barrier)(array), inlineable="false")
+
+    needs_call = jax.__version_info__ < (0, 12) and lowers_for_one_cpu(context)
+    barrier = in_call if needs_call else lax.optimization_barrier
+    return mlir.lower_fun(barrier, multiple_results=False)(context, value)
 
 
 def has_whole_kernels() -> bool:
@@ -102,6 +116,17 @@ def lowers_for_one_cpu(context: mlir.LoweringRuleContext) -> bool:
     if isinstance(axes := module.axis_context, mlir.SPMDAxisContext):  # inside `shard_map`
         return axes.manual_axes == set(axes.mesh.axis_names)
     return isinstance(axes, mlir.ShardingContext) and axes.num_devices == 1
+
+
+def batch_compiler_options() -> dict[str, Any]:
+    """JAX 0.10 gains a tenth from 512-bit vectors, on a CPU that has them. 0.12 does not."""
+    is_older = is_cpu() and jax.__version_info__[:2] == (0, 10)
+    return {"xla_cpu_prefer_vector_width": 512} if is_older else {}
+
+
+def vectorised_length(length: int) -> int | None:
+    """To what length a kernel must pad an array, if JAX 0.12 would unroll its loop as scalars."""
+    return 48 if jax.__version_info__ >= (0, 12) and 8 <= length < 48 else None
 
 
 def slab_length(dtype: np.dtype) -> int | None:

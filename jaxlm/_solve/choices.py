@@ -9,13 +9,14 @@ import itertools
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from .._backend import (
     LARGEST_UNROLLED_MATRIX,
-    barriers_keep_stages_stored,
     has_whole_kernels,
     lanes_that_fit,
+    recomputes_stencils,
 )
 from .._linear.accurate import AccurateCG
 from .._linear.cg import CG
@@ -130,7 +131,7 @@ def _uses_forward_mode(residual: Residual, n: int) -> bool:
 
 def stores_stencil_stages(n: int) -> bool:
     """Whether to rewrite the residual so that XLA stores the stages of its stencils."""
-    return n > _MOST_DENSE_UNKNOWNS and barriers_keep_stages_stored()
+    return n > _MOST_DENSE_UNKNOWNS and recomputes_stencils()
 
 
 # The accurate solve that reviews a point.
@@ -205,7 +206,7 @@ def max_steps(method: Method) -> int:
     return 10_000 if isinstance(method, LM) and not isinstance(method.damping, Nielsen) else 1000
 
 
-# The chunks of a batch.
+# One kernel, or the chunks of a batch.
 
 # A matrix-free or sparse solve holds about this many vectors.
 _VECTORS_IN_USE = 16
@@ -213,6 +214,7 @@ _VECTORS_IN_USE = 16
 # only a large batch in wide chunks repays.
 _STRAGGLER_LANES = 4
 _LEAST_BATCH_FOR_STRAGGLERS = 2048
+_KERNEL_FORM = Gram(forward=True, by_columns=True, is_unrolled=True, in_kernel=True)
 
 
 def chunking(
@@ -222,14 +224,13 @@ def chunking(
     n, m = problem.start.size, sum(problem.residual.sizes)
     numbers = (m + n) * (n + 1 if isinstance(problem.lineariser, Dense) else _VECTORS_IN_USE)
     width = chunk_size or lanes_that_fit(numbers * problem.start.dtype.itemsize)
+    in_kernel = chunk_size is None and not is_watched and _suits_one_kernel(problem, solver)
     return Chunking(
         width=width,
         lineariser=jacobian_form(solver, problem.residual, n, in_batch=True),
         straggler_lanes=_STRAGGLER_LANES if width >= 8 * _STRAGGLER_LANES else 0,
         least_batch_for_stragglers=_LEAST_BATCH_FOR_STRAGGLERS,
-        kernel=Gram(forward=True, by_columns=True, is_unrolled=True, in_kernel=True)
-        if chunk_size is None and not is_watched and _suits_one_kernel(problem, solver)
-        else None,
+        kernel=_KERNEL_FORM if in_kernel else None,
     )
 
 
@@ -245,4 +246,8 @@ def _suits_one_kernel(problem: Problem, solver: LinearSolver) -> bool:
         return False
     jaxpr = residual.function.jaxpr
     has_loop = not primitives(jaxpr).isdisjoint({"while", "scan"})
-    return not has_loop and fits_one_kernel(jaxpr, growth=n + 1)
+    if has_loop or not fits_one_kernel(jaxpr):
+        return False
+    # The derivatives may need other operations, and larger arrays.
+    evaluation = jax.make_jaxpr(lambda x: _KERNEL_FORM.evaluate(problem, x, None))(problem.start)
+    return fits_one_kernel(evaluation.jaxpr)

@@ -9,7 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._backend import LEAST_PROBLEMS_PER_THREAD, aligned_bytes, cores, is_cpu
+from .._backend import (
+    LEAST_PROBLEMS_PER_THREAD,
+    aligned_bytes,
+    batch_compiler_options,
+    cores,
+    is_cpu,
+)
 from .._loop.progress import Progress
 from .._tracing.cache import array_leaves, compiled, jitted
 
@@ -59,7 +65,11 @@ def in_pieces(
 
     # JAX's settings belong to a thread, so the program is made here and only run on the others.
     first = piece_inputs(slice(length))
-    program = jitted(function, *first).lower(array_leaves(*first, is_awaited=True)).compile()
+    program = (
+        jitted(function, *first)
+        .lower(array_leaves(*first, is_awaited=True))
+        .compile(batch_compiler_options())
+    )
     results = jax.tree.map(lambda part: _allocate(part, size, on_disk), program.out_info)
 
     def store(start: int) -> int:

@@ -11,12 +11,13 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array
 
-from .._backend import LARGEST_UNROLLED_MATRIX, scalar_block
+from .._backend import LARGEST_UNROLLED_MATRIX, scalar_block, vectorised_length
 from .control_flow import run_with_bodies, take_apart
 from .interpret import ELEMENTWISE, REARRANGING, evaluate, interpret, rearrange_on_host
 
@@ -28,6 +29,7 @@ _REDUCTIONS = {
     "reduce_and": lax.bitwise_and,
     "reduce_or": lax.bitwise_or,
 }
+_COSTLY = {"exp", "log", "tanh"}
 _COMMUTATIVE = {"add", "mul", "max", "min", "and", "or"}
 # These build masks, which are worked out at once so that only the chosen entries are computed.
 _ON_CONSTANTS: dict[str, Callable[..., Any]] = {
@@ -43,12 +45,23 @@ _CALLS = {"jit": "jaxpr", "custom_vmap_call": "call", "custom_jvp_call": "call_j
 
 
 def on_arrays(function: Callable[[], Any]) -> Any:
-    """`function()`, which `in_registers` leaves as it is."""
+    """`function()`, which `in_registers` does not write out by entry."""
 
     def _left_on_arrays() -> Any:
         return function()
 
     return jax.jit(_left_on_arrays)()
+
+
+def _vectorised(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+    """An operation on arrays. A short exponential is padded until LLVM vectorises it."""
+    like: Any = equation.outvars[0].aval if equation.primitive.name in _COSTLY else None
+
+    if like is None or not (length := vectorised_length(like.size)):
+        return evaluate(equation, *operands)
+    padded = jnp.pad(jnp.ravel(operands[0]), (0, length - like.size), constant_values=1)
+    (result,) = lax.optimization_barrier(evaluate(equation, lax.optimization_barrier(padded)))
+    return [result[: like.size].reshape(like.shape)]
 
 
 class _Place(NamedTuple):
@@ -62,7 +75,7 @@ class _Scalar:
 
     number: int  # Operands have lower numbers than their results.
     dtype: np.dtype
-    constant: np.generic | None = None
+    constant: Any = None
     place: _Place | None = None
     operation: Callable[..., Array] | None = None
     operands: tuple["_Scalar", ...] = ()
@@ -139,8 +152,11 @@ class _Graph:
 
     def apply(self, equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
         name, params = equation.primitive.name, equation.params
-        if name in _CALLS and params.get("name") != "_left_on_arrays":
+        if name in _CALLS:
             body = params[_CALLS[name]]
+            if params.get("name") == "_left_on_arrays":
+                arrays = self.join(operands, equation.invars)
+                return interpret(body.jaxpr, body.consts, arrays, _vectorised)
             return interpret(body.jaxpr, body.consts, operands, self.apply)
         if parts := take_apart(equation):
             bodies = [functools.partial(in_registers, body) for body in parts[0]]

@@ -8,13 +8,21 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import lax
-from jax.extend.core import JaxprEqn
+from jax.extend.core import JaxprEqn, Primitive
+from jax.interpreters import ad, batching, mlir
 
-from .._backend import LEAST_STORED_STAGE
+from .._backend import LEAST_STORED_STAGE, lower_fusion_barrier
 from .interpret import evaluate, interpret
 
 _LOOP_BODIES = {"scan": "jaxpr", "while": "body_jaxpr"}
+
+# The identity. Its derivatives, in both modes, are barriers too.
+_barrier = Primitive("fusion_barrier")
+_barrier.def_impl(lambda array: array)
+_barrier.def_abstract_eval(lambda array: array)
+ad.deflinear2(_barrier, lambda cotangent, _: [_barrier.bind(cotangent)])
+batching.defvectorized(_barrier)
+mlir.register_lowering(_barrier, lower_fusion_barrier)
 
 
 def with_stored_stages(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -41,10 +49,10 @@ def _store(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
         getattr(result.aval, "size", 0) >= LEAST_STORED_STAGE for result in equation.outvars
     )
     if name == "slice" and is_large:
-        operands = lax.optimization_barrier(operands)
+        operands = list(map(_barrier.bind, operands))
     results = evaluate(equation, *operands)
     return (
-        lax.optimization_barrier(results)
+        list(map(_barrier.bind, results))
         if name in ("concatenate", "pad") and is_large
         else results
     )

@@ -31,18 +31,18 @@ _DTYPES = [np.dtype(name) for name in "bool uint8 uint16 int8 int16 int32 int64"
 _DTYPES += [np.dtype(name) for name in "uint32 uint64 float32 float64".split()]
 
 
-def fits_one_kernel(jaxpr: Jaxpr, growth: int = 1) -> bool:
-    """Whether the program compiles as one kernel, even with arrays `growth` times as large."""
+def fits_one_kernel(jaxpr: Jaxpr) -> bool:
+    """Whether the program is known to compile as one kernel."""
     for equation in jaxpr.eqns:
         name = equation.primitive.name
         types: list[Any] = [v.aval for v in (*equation.invars, *equation.outvars)]
         if name not in _PLUMBING and not (
-            name in _ARITHMETIC and all(growth * a.size < LEAST_ENTRIES_FOR_LIBRARY for a in types)
+            name in _ARITHMETIC and all(a.size < LEAST_ENTRIES_FOR_LIBRARY for a in types)
         ):
             return False
         if not all(getattr(like, "dtype", object) in _DTYPES for like in types):
             return False
-        if not all(fits_one_kernel(inner, growth) for inner in jaxprs_in_params(equation.params)):
+        if not all(fits_one_kernel(inner) for inner in jaxprs_in_params(equation.params)):
             return False
     return not jaxpr.effects
 
