@@ -53,8 +53,9 @@ class Implicit(Adjoint):
             task = eqx.combine(arrays, static)
             result = dispatch.solve(task)
             pair, width = (task.problem, result.x), task.chunking.width
-            outputs = in_chunks(lambda pair: outputs_at(*pair)._replace(x=None), pair, width)
-            return result, outputs._replace(x=result.x)
+            # x stays out of the chunks, so that they are dropped if nothing else is used.
+            others = in_chunks(lambda pair: outputs_at(*pair)[1:], pair, width)
+            return result, Outputs(result.x, *others)
 
         @functools.partial(solve.defjvp, symbolic_zeros=True)
         def solve_jvp(primals: tuple[Task], tangents: tuple[Task]) -> Any:

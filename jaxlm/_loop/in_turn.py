@@ -8,11 +8,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
 from .._transforms.kernels import one_kernel
 from .._transforms.lanes import Batch, allocate, store
-from .._util.arrays import Count, Flag, count
+from .._util.arrays import Count, Flag, count, select
 from .review import reviewed
 from .state import State, start
 from .step import run_until_review
@@ -34,10 +36,11 @@ def run_in_turn(batch: Batch, task_of: Callable[[Task], Task]) -> Result:
     def task(number: Count) -> Task:
         return task_of(batch.take(number))
 
-    def until_review(first: Count, state: State) -> _Place:
+    def until_review(first: Count, number: Count, state: State) -> _Place:
+        """Its results are those of the window that starts at problem `first`."""
+
         def goes_on(place: _Place) -> Flag:
-            is_in_window = (place.number < first + window) & (place.number < batch.size)
-            return is_in_window & ~place.state.request.is_pending
+            return (place.number < first + window) & ~place.state.request.is_pending
 
         def solve_one(place: _Place) -> _Place:
             state = run_until_review(task(place.number), place.state)
@@ -46,22 +49,22 @@ def run_in_turn(batch: Batch, task_of: Callable[[Task], Task]) -> Result:
             state = lax.cond(state.running, lambda: state, lambda: start(task(number)))
             return _Place(number=number, state=state, results=results)
 
-        place = _Place(number=first, state=state, results=allocate(window, state.result))
+        place = _Place(number=number, state=state, results=allocate(window, state.result))
         return lax.while_loop(goes_on, solve_one, place)
 
     def stage(place: _Place) -> _Place:
-        end = one_kernel(until_review, place.number, reviewed(task(place.number), place.state))
+        first = jnp.minimum(place.number, batch.size - window)
+        state = reviewed(task(place.number), place.state)
+        end = one_kernel(until_review, first, place.number, state)
         # Later windows overwrite the part of this one that was not reached.
-        results = jax.tree.map(
-            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, place.number, 0),
-            place.results,
-            end.results,
-        )
-        return end._replace(results=results)
+        is_new = first + jnp.arange(window, dtype=first.dtype) >= place.number
+
+        def merge(whole: Array, part: Array) -> Array:
+            part = select(is_new, part, lax.dynamic_slice_in_dim(whole, first, window))
+            return lax.dynamic_update_slice_in_dim(whole, part, first, 0)
+
+        return end._replace(results=jax.tree.map(merge, place.results, end.results))
 
     state = start(task(count(0)))
-    place = _Place(
-        number=count(0), state=state, results=allocate(batch.size + window, state.result)
-    )
-    end = lax.while_loop(lambda place: place.number < batch.size, stage, place)
-    return jax.tree.map(lambda leaf: leaf[: batch.size], end.results)
+    place = _Place(number=count(0), state=state, results=allocate(batch.size, state.result))
+    return lax.while_loop(lambda place: place.number < batch.size, stage, place).results

@@ -50,7 +50,7 @@ class Task(eqx.Module):
     progress: Progress | None = eqx.field(static=True)
     reversible: bool = eqx.field(static=True)  # whether reverse mode must pass through the loop
 
-    def _with_form(self, lineariser: Lineariser | None) -> "Task":
+    def _with_form(self, lineariser: Lineariser) -> "Task":
         problem = dataclasses.replace(self.problem, lineariser=lineariser)
         return dataclasses.replace(self, problem=problem)
 
@@ -58,6 +58,7 @@ class Task(eqx.Module):
         return self._with_form(self.chunking.lineariser)
 
     def for_kernel(self) -> "Task":
+        assert self.chunking.kernel is not None
         # A kernel's data are on one device, where QR is the cheapest accurate form.
         review = dataclasses.replace(self.review, lineariser=Triangular(forward=True))
         return dataclasses.replace(self._with_form(self.chunking.kernel), review=review)

@@ -85,13 +85,12 @@ def assemble(
         reversible=False,
     )
     _LOG.debug(
-        "Compiling for %d unknowns in %s: method %s, linear solver %s, "
-        "at most %d uphill steps, %d lanes under vmap",
+        "Compiling for %d unknowns in %s: method %s, linear solver %s, at most %d uphill steps, %s",
         x0.size,
         x0.dtype,
         *(type(part).__name__ for part in (method, solver)),
         max_uphill_steps,
-        task.chunking.width,
+        "one kernel on a CPU" if chunking.kernel else f"{chunking.width} lanes under vmap",
     )
     return task, coordinates
 

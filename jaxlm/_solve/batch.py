@@ -47,7 +47,8 @@ def least_squares_batch(
         args: The data.
         in_axes: The batch axis, or None for what is shared, as a prefix of `(x0, args)`. For
             example `(None, (None, 0))` maps only the second argument.
-        chunk_size: How many problems are worked on at once. None fits them to the cache.
+        chunk_size: How many problems step in lockstep. None fits them to the cache, or on a CPU
+            takes small ones in turn, which is faster.
         mesh: Devices to spread the batch over. Any batch size will do.
         **options: As for `least_squares`. A bound with one more axis than its unknown, in front,
             differs across the batch.
