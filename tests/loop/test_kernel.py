@@ -1,0 +1,185 @@
+"""A small fit runs as one kernel on a CPU, and every other path gives the same answers."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from jax import lax
+from jax.scipy import special
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxlm
+from benchmarks.problems import random_fits
+
+from ..common import START, T, Y, decay, noisy, run_python, scipy_fit
+
+TAG = 'xla_cpu_small_call = "true"'
+
+
+def fit(y, **options):
+    return jaxlm.least_squares(decay, START, (y,), **options)
+
+
+def has_kernel(function, *inputs):
+    return TAG in jax.jit(function).lower(*inputs).as_text()
+
+
+def euler(v):
+    return lax.scan(lambda y, u: (y + 0.3 * (u - jnp.tanh(y)),) * 2, 0.0, v)[1]
+
+
+def newton(v):
+    def step(y):
+        return y - (y + y**3 - v) / (1 + 3 * y**2)
+
+    return lax.while_loop(lambda y: jnp.max(jnp.abs(y + y**3 - v)) > 1e-14, step, 0 * v)
+
+
+# Each maps a vector with entries in (0, 1) to another of its length.
+PLAIN = [
+    lambda v: jnp.exp(-v) + jnp.log(1 + v) + jnp.tanh(v),
+    lambda v: jnp.sin(3 * v) + jnp.cos(v) * jnp.tan(v) + jnp.arctan2(v, 2.0),
+    lambda v: jnp.sqrt(v) + jnp.cbrt(v) + lax.rsqrt(1 + v) + v**1.7,
+    lambda v: jnp.arcsin(v / 2) - jnp.arccos(v / 2) + jnp.arctanh(v / 2) + jnp.arcsinh(v),
+    lambda v: jnp.sinh(v) + jnp.cosh(v) + jnp.arccosh(2 + v) + jnp.exp2(v) + jnp.expm1(v),
+    lambda v: special.erf(v) + 2 * special.erfc(v) + special.erfinv(v / 2) + jax.nn.sigmoid(v),
+    lambda v: jnp.where(v > 0.5, v**2, v - 0.25) + jax.nn.softplus(v) + jnp.clip(v, -1, 2),
+    lambda v: jnp.roll(v, 2) + v[::-1] / 3 + jnp.pad(v[1:], (1, 0)),
+    lambda v: v[np.random.default_rng(0).permutation(len(v))] + v.mean() + v[:3].prod(),
+    lambda v: jnp.stack([v, v**2]).T.sum(1) + jnp.concatenate([v[3:], v[:3]]),
+]
+LIBRARY = {
+    "product": lambda v: np.random.default_rng(0).normal(size=(len(v),) * 2) @ v / 3,
+    "sort": lambda v: jnp.sort(v - np.arange(len(v))) + np.arange(len(v))[::-1],
+    "fft": lambda v: jnp.fft.irfft(jnp.fft.rfft(v) / (1 + np.arange(len(v) // 2 + 1)), len(v)),
+    "ode": euler,
+    "inner solve": newton,
+}
+
+
+def check_paths(layers, seed, is_plain):
+    rng = np.random.default_rng(seed)
+    n, m = rng.integers(1, 9), rng.choice([14, 33, 81, 150])
+    centres, t = np.linspace(0, 1, n)[:, None], np.linspace(0, 1, m)
+
+    def model(p):
+        v = 0.2 + t / 10 + jnp.sum(p[:, None] * np.exp(-((n * (t - centres)) ** 2)), 0) / 4
+        return sum(layer(v) for layer in layers)
+
+    def residual(p, y):
+        return model(p) - y
+
+    truth = rng.uniform(0.5, 1, (5, n))
+    ys = jax.jit(jax.vmap(model))(truth) + 1e-3 * rng.normal(size=(5, m))
+    starts = truth * rng.uniform(0.9, 1.1, truth.shape)
+    mapped = jax.jit(jax.vmap(lambda x, y: jaxlm.least_squares(residual, x, (y,))))
+    lowered = mapped.lower(starts, ys)
+    assert (TAG in lowered.as_text()) == is_plain
+    found = lowered.compile()(starts, ys)
+    if is_plain:
+        other = jaxlm.least_squares_batch(residual, starts, (ys,), chunk_size=2)
+    else:
+        other = jax.jit(
+            lambda *batch: lax.map(lambda a: jaxlm.least_squares(residual, a[0], a[1:]), batch)
+        )(starts, ys)
+    peer = scipy.optimize.least_squares(jax.jit(residual), starts[0], args=(ys[0],), ftol=1e-14)
+    assert found.success.all() and other.success.all()
+    assert_allclose(found.x, other.x, rtol=1e-6)
+    assert_allclose(found.cost[0], peer.cost, rtol=1e-5)
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 2))])
+def test_the_kernel_and_lockstep_agree_on_random_models(seed):
+    order = np.random.default_rng(0).permutation(len(PLAIN))
+    check_paths([PLAIN[k] for k in order[seed::3]], seed, is_plain=True)
+
+
+@pytest.mark.parametrize("name", LIBRARY)
+@pytest.mark.slow
+def test_a_model_that_needs_a_library_or_a_loop_runs_in_lockstep(name):
+    check_paths([PLAIN[0], LIBRARY[name]], len(name), is_plain=False)
+
+
+@pytest.mark.parametrize("name", LIBRARY)
+def test_no_kernel_holds_a_library_call_or_a_loop_of_the_residual(name):
+    def solve(y):
+        return jaxlm.least_squares(lambda p: LIBRARY[name](decay(p, y)), START).x
+
+    assert not has_kernel(solve, Y)
+
+
+def test_bounds_losses_and_curve_fit_use_the_kernel():
+    def robust(y):
+        return fit(y, bounds=(0, [9, 1.2]), loss="huber").x
+
+    def curve(y):
+        return jaxlm.curve_fit(lambda t, a, k: a * jnp.exp(-k * t), T, y, sigma=0.1)[0]
+
+    assert has_kernel(robust, Y) and has_kernel(jax.vmap(robust), noisy(2))
+    assert has_kernel(jax.vmap(curve), noisy(2))
+
+
+def test_reviews_may_interrupt_a_batch_anywhere():
+    fits = random_fits.random_fits("linear", 600, np.float32, seed=3)
+    fits.starts[[0, 255, 256, 599]] = np.nan
+    solve = jax.jit(jax.vmap(lambda x, *data: jaxlm.least_squares(fits.residual, x, data)))
+    forward = solve(fits.starts, *fits.data)
+    backward = solve(fits.starts[::-1], *(part[::-1] for part in fits.data))
+    assert np.flatnonzero(forward.status == jaxlm.Status.NONFINITE_START).tolist() == [
+        0,
+        255,
+        256,
+        599,
+    ]
+    assert forward.success.sum() > 590
+    assert_array_equal(forward.x, backward.x[::-1])
+    assert_array_equal(forward.steps, backward.steps[::-1])
+
+
+def test_inputs_that_are_constant_empty_or_unused():
+    def residual(p, y, unused, empty):
+        return decay(p, y), 0 * p, p[0] * empty
+
+    def solve():
+        return jaxlm.least_squares(residual, START, (Y, np.ones(7), np.zeros(0))).x
+
+    assert has_kernel(solve)
+    assert_allclose(jax.jit(solve)(), scipy_fit().x, rtol=1e-6)
+
+
+@pytest.mark.parametrize("platforms", [["cuda"], ["cpu"], ["cpu", "cuda"]])
+def test_an_exported_batch_is_a_lockstep_program(platforms):
+    text = jax.export.export(jax.jit(jax.vmap(fit)), platforms=platforms)(noisy(4)).mlir_module()
+    assert TAG not in text
+
+
+def test_data_on_several_devices_get_no_kernel():
+    mesh = Mesh(jax.devices()[:2], ("d",))
+    y = jax.device_put(Y, NamedSharding(mesh, PartitionSpec("d")))
+    assert not has_kernel(fit, y)
+    assert_allclose(fit(y).x, scipy_fit().x, rtol=1e-6)
+
+
+def test_an_untested_version_gets_no_kernel(monkeypatch):
+    monkeypatch.setattr(jax, "__version_info__", (0, 99, 0))
+    # The shape is one that no other test has compiled.
+    assert not has_kernel(lambda y: jaxlm.least_squares(lambda x: x - y, 0.0).x, np.ones(37))
+
+
+@pytest.mark.slow
+def test_the_persistent_cache_serves_a_second_process(tmp_path):
+    code = f"""
+import jax, jax.numpy as jnp, numpy as np, jaxlm
+jax.config.update("jax_compilation_cache_dir", {str(tmp_path)!r})
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
+t = np.linspace(0, 3, 20)
+ys = np.exp(-np.outer(np.linspace(1, 2, 1024), t))
+sol = jaxlm.least_squares_batch(lambda k, y: jnp.exp(-k * t) - y, np.ones(1024), (ys,))
+print(sum("cache_misses" in event for event in events), round(float(np.asarray(sol.x)[-1]), 4))
+"""
+    first, second = (run_python(code).split() for _ in range(2))
+    assert int(first[0]) > 0 and second == ["0", "2.0"]
