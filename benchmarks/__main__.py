@@ -16,6 +16,7 @@ NAMES = [
     "batches",
     "scaling",
     "single",
+    "startup",
     "large",
     "survey",
     "split",

@@ -1,4 +1,4 @@
-"""Batches of small fits, beside Optimistix and JAXopt."""
+"""Batches of small fits, beside Optimistix, JAXopt and C."""
 
 import warnings
 from collections.abc import Callable
@@ -15,12 +15,14 @@ from matplotlib import pyplot
 import jaxlm
 
 from .harness import Report, in_turns, once
+from .limit import spots_in_c
 from .problems import batches
 
 with warnings.catch_warnings(action="ignore"):
     import jaxopt
 
 Solver = Callable[[Array, Array], Array]
+_LIMIT = "C for this model, on all cores"
 
 
 def _mapped(fit: Solver, chunk: int | None) -> Solver:
@@ -127,8 +129,10 @@ def compare(
 
     with jax.enable_x64(double):
         entries = _entries(fits.residual, chunk, double)
+        if workload is batches.spots and (in_c := spots_in_c(dtype)):
+            entries.append(Entry(_LIMIT, in_c, "tol", [1e-7 if double else 1e-5]))
         settings = {entry.name: _loosest(entry, inputs, accuracy) for entry in entries}
-        seconds = in_turns({name: setting.solve for name, setting in settings.items()})
+        seconds = in_turns({name: setting.solve for name, setting in settings.items()}, 5)
     rates = {name: size / time for name, time in seconds.items()}
     report.table(
         f"{workload.__name__}, {np.dtype(dtype)}",
@@ -141,13 +145,18 @@ def compare(
     bases = {
         "Optimistix under vmap as usual": rates["Optimistix, vmap, usual"],
         "it at its loosest": rates["Optimistix, vmap"],
-        "the fastest peer": max(rate for name, rate in rates.items() if "jaxlm" not in name),
+        "the fastest JAX peer": max(
+            rates[name] for name in rates if name.startswith(("Optimistix", "JAXopt"))
+        ),
     }
     ratios = [
         f"{rates['jaxlm, vmap'] / base:.1f} and {rates['jaxlm, batch'] / base:.1f} over {name}"
         for name, base in bases.items()
     ]
     report.text(f"Speed-up of vmap and batch: {'; '.join(ratios)}.")
+    if _LIMIT in rates:
+        shares = [rates[f"jaxlm, {name}"] / rates[_LIMIT] for name in ("vmap", "batch")]
+        report.text("As a share of the C, vmap reaches {:.0%} and batch {:.0%}.".format(*shares))
     return rates
 
 

@@ -10,7 +10,7 @@ from .problems.random_fits import FAMILIES, VISIBLE, random_fits, visible_gain
 
 _FITS_PER_FAMILY = 14_300
 # The solver was developed on other seeds.
-_SEED = 2026
+_SEED = 2027
 
 
 def main(report: Report) -> None:
