@@ -19,7 +19,7 @@ from .._tracing.record import Recording
 from .._util.checks import check_type
 from .arguments import as_arguments, map_prefix
 from .options import Options, checked_options
-from .recording import Recorded, array_arguments, record_options, record_residual
+from .recording import Recorded, array_arguments, one_row, record_options, record_residual
 from .single import finish, solve, with_defaults
 from .sparse import analyse
 from .start import Start, checked_start
@@ -59,7 +59,7 @@ def least_squares_batch(
     start = checked_start(x0, is_sparse=isinstance(fn, SparseProblem))
     mapped, shared = _split_inputs((start.unknowns, as_arguments(args)), in_axes)
 
-    unknowns, args = eqx.combine(jax.tree.map(_one_row, mapped), shared)
+    unknowns, args = eqx.combine(jax.tree.map(one_row, mapped), shared)
     unmapped = shared[1]
     one = Start(unknowns=unknowns, rest=start.rest)
     mapped_bounds, shared_bounds = _split_bounds(settings.bounds, one.types())
@@ -89,17 +89,6 @@ def least_squares_batch(
 
         jax.vmap(check)(solution.x, mapped[1])
     return finish(solution, start, settings.throw)
-
-
-def _one_row(leaf: Any) -> Any:
-    """A stand-in for one problem's part of an array."""
-    if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.extended) or getattr(leaf, "weak_type", False):
-        return jax.ShapeDtypeStruct(
-            leaf.shape[1:], leaf.dtype, weak_type=jax.typeof(leaf).weak_type
-        )
-    return jax.ShapeDtypeStruct(
-        leaf.shape[1:], jax.dtypes.canonicalize_dtype(leaf.dtype.newbyteorder("="))
-    )
 
 
 def _as_on_one_device(mesh: Mesh | None) -> contextlib.AbstractContextManager[Any]:

@@ -87,6 +87,14 @@ def _working_dtype(start: PyTree, others: Any) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64 if is_double else np.float32)
 
 
+def one_row(leaf: Any) -> jax.ShapeDtypeStruct:
+    """A stand-in for one row of an array."""
+    dtype = leaf.dtype
+    if not jax.dtypes.issubdtype(dtype, jax.dtypes.extended):  # Random keys have no byte order.
+        dtype = jax.dtypes.canonicalize_dtype(dtype.newbyteorder("="))
+    return jax.ShapeDtypeStruct(leaf.shape[1:], dtype, weak_type=getattr(leaf, "weak_type", False))
+
+
 def _is_array(leaf: Any) -> bool:
     return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
 
@@ -129,13 +137,6 @@ def _record_function(
 
 
 def _record_terms(model: Model, args: tuple[Any, ...], x: PyTree) -> list[Recording]:
-    def one_row(leaf: Any) -> jax.ShapeDtypeStruct:
-        dtype, is_weak = (
-            jax.dtypes.canonicalize_dtype(leaf.dtype),
-            getattr(leaf, "weak_type", False),
-        )
-        return jax.ShapeDtypeStruct(leaf.shape[1:], dtype, weak_type=is_weak)
-
     def observation(number: int, rows: list[Array], data: Any, arrays: list[Array]) -> Any:
         where = describe(number, model.names[number])
         try:
