@@ -10,8 +10,9 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp complex conj
     convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt
-    imag integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg not or pow real
-    rem round rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh xor""".split()
+    imag integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg not
+    one_minus_square or pow real rem round rsqrt select_n sign sin sinh sqrt square stop_gradient
+    sub tan tanh xor""".split()
 )
 # Operations that only move the entries of their one operand.
 REARRANGING = frozenset("reshape rev slice split squeeze transpose unstack".split())

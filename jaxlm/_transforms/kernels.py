@@ -18,8 +18,9 @@ _ARITHMETIC = (
     ELEMENTWISE
     | REARRANGING
     | set(
-        """argmax argmin broadcast_in_dim concatenate gather iota optimization_barrier pad reduce
-        reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum stack""".split()
+        """argmax argmin bitcast_convert_type broadcast_in_dim concatenate gather iota
+        optimization_barrier pad polynomial reduce reduce_and reduce_max reduce_min reduce_or
+        reduce_prod reduce_sum stack""".split()
     )
 )
 # These do no arithmetic of their own, so their arrays may have any size.
