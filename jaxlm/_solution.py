@@ -59,7 +59,8 @@ _MESSAGES = {
     ),
     Status.NONFINITE_JACOBIAN: (
         "The Jacobian at `x0` is not finite (NaN or infinite), or its square overflows. Look for "
-        "an unknown that starts at zero under a root or a logarithm, and start it elsewhere."
+        "a root or a logarithm of zero, as when an unknown starts at zero or exactly on a data "
+        "point, and move the start a little."
     ),
     Status.INVALID_BOUNDS: "In `bounds`, a lower bound is above its upper bound, or one is NaN.",
     Status.START_OUTSIDE_BOUNDS: "The start `x0` lies outside `bounds`. Move it with `jnp.clip`.",

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._problem.losses import Loss, as_loss, cost_of, reweigh
+from .._problem.matrices import singular_value_floor
 from .._problem.matrix_free import MatrixFree
 from .._problem.problem import Problem
 from .._problem.singular_point import may_be_singular, shift_off_singularity
@@ -155,7 +156,7 @@ def _inverse_normal(rows: Float[Array, "m n"]) -> tuple[Matrix, Array, Mask]:
     scale = divide(1, root(jnp.sum(rows**2, axis=0)), 1)
     padded = jnp.pad(rows * scale[None], ((0, max(n - len(rows), 0)), (0, 0)))
     _, singular, vectors = jnp.linalg.svd(padded, full_matrices=False)
-    null = singular <= 4 * max(n, len(rows) ** 0.5) * eps * singular[0]
+    null = singular <= singular_value_floor(len(rows), n, eps) * singular[0]
     factor = vectors * scale[None] / jnp.where(null, jnp.inf, singular)[:, None]
     undetermined = jnp.sum(jnp.where(null[:, None], vectors**2, 0), axis=0) > 100 * eps
     return matmul(factor.T, factor), jnp.sum(~null, dtype=rows.dtype), undetermined

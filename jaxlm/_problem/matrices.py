@@ -39,6 +39,11 @@ def restrict_matrix(matrix: Matrix, free: Mask | None) -> Matrix:
     return jnp.where(free[:, None] & free[None], matrix, jnp.eye(free.size, dtype=matrix.dtype))
 
 
+def singular_value_floor(rows: int, columns: int, eps: float) -> float:
+    """The singular value below which rounding hides the rank of a matrix with unit columns."""
+    return 4 * max(columns, rows**0.5) * eps
+
+
 def scaled_pseudo_inverse(directions: Matrix, values: Vector, null: Mask) -> Matrix:
     """A⁺, given directions V with VᵀAV = diag(values), of which some span A's null space.
 

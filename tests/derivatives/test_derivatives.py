@@ -255,3 +255,19 @@ def test_a_missing_second_derivative_names_the_remedy():
     assert_allclose(fit(2.0), np.log(2))
     with pytest.raises(TypeError, match="custom_jvp"):
         jax.grad(fit)(2.0)
+
+
+@pytest.mark.parametrize(
+    ("x", "degree", "rtol"),
+    [(np.arange(2015, 2021, dtype="f4"), 1, 1e-2), (np.arange(1990.0, 2021), 3, 1e-5)],
+    ids=["line in float32", "cubic"],
+)
+def test_a_fit_to_calendar_years_is_ill_conditioned_but_not_singular(x, degree, rtol):
+    basis, y = np.vander(x, degree + 1).astype(x.dtype), np.cos(x)
+
+    def leading(y):
+        return jaxlm.least_squares(lambda p: basis @ p - y, np.zeros(degree + 1, x.dtype)).x[0]
+
+    # The leading coefficient does not depend on where x has its origin.
+    wanted = np.linalg.pinv(np.vander(x.astype(float) - 2000, degree + 1))[0]
+    assert_allclose(jax.grad(leading)(y), wanted, atol=rtol * np.abs(wanted).max())
