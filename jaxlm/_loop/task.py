@@ -23,6 +23,7 @@ class Chunking(NamedTuple):
     straggler_lanes: int  # the width of a second loop for the last problems, or zero for none
     least_batch_for_stragglers: int
     kernel: Lineariser | None  # the form for a CPU's one kernel, if the problem suits that
+    obstacle: str | None  # otherwise, why not
 
 
 class Review(eqx.Module):

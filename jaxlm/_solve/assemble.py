@@ -90,7 +90,10 @@ def assemble(
         x0.dtype,
         *(type(part).__name__ for part in (method, solver)),
         max_uphill_steps,
-        "one kernel on a CPU" if chunking.kernel else f"{chunking.width} lanes under vmap",
+        f"not one kernel because of {chunking.obstacle}, "
+        f"so a batch has {chunking.width} lanes in lockstep"
+        if chunking.obstacle
+        else "one kernel on a CPU",
     )
     return task, coordinates
 

@@ -63,13 +63,18 @@ def least_squares_batch(
     unmapped = shared[1]
     one = Start(unknowns=unknowns, rest=start.rest)
     mapped_bounds, shared_bounds = _split_bounds(settings.bounds, one.types())
-    mapped, shared = (*mapped, mapped_bounds), eqx.filter((*shared, shared_bounds), eqx.is_array)
-    sizes = {len(leaf) for leaf in jax.tree.leaves(mapped)}
+    sizes = {len(leaf) for leaf in jax.tree.leaves(mapped) or jax.tree.leaves(mapped_bounds)}
     if len(sizes) != 1:
         raise ValueError(
             f"`in_axes` must pick axes of one length, but finds {sorted(sizes)}. "
             "Mark what the problems share with None, as in `in_axes=(None, (None, 0))`."
         )
+    if wrong := {len(leaf) for leaf in jax.tree.leaves(mapped_bounds)} - sizes:
+        raise ValueError(
+            f"`bounds` has one more axis than its unknown, so it needs a row for each problem, "
+            f"but it has {wrong.pop()} rows for {sizes.pop()} problems."
+        )
+    mapped, shared = (*mapped, mapped_bounds), eqx.filter((*shared, shared_bounds), eqx.is_array)
     model, settings = analyse(fn, unknowns, settings._replace(bounds=None))
     with _as_on_one_device(mesh):
         residual = record_residual(model, one, args, settings.has_aux)

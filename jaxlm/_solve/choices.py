@@ -39,8 +39,7 @@ from .._sparse.direct import Direct
 from .._sparse.residual import SparseResidual
 from .._sparse.schur import Schur, independent_variables
 from .._sparse.structure import Structure
-from .._tracing.traced import primitives
-from .._transforms.kernels import fits_one_kernel
+from .._transforms.kernels import kernel_obstacle
 
 # The linear solver.
 
@@ -224,30 +223,36 @@ def chunking(
     n, m = problem.start.size, sum(problem.residual.sizes)
     numbers = (m + n) * (n + 1 if isinstance(problem.lineariser, Dense) else _VECTORS_IN_USE)
     width = chunk_size or lanes_that_fit(numbers * problem.start.dtype.itemsize)
-    in_kernel = chunk_size is None and not is_watched and _suits_one_kernel(problem, solver)
+    is_refused = chunk_size is not None or is_watched
+    obstacle = (
+        "`chunk_size`, `history` or `progress`"
+        if is_refused
+        else _why_not_one_kernel(problem, solver)
+    )
     return Chunking(
         width=width,
         lineariser=jacobian_form(solver, problem.residual, n, in_batch=True),
         straggler_lanes=_STRAGGLER_LANES if width >= 8 * _STRAGGLER_LANES else 0,
         least_batch_for_stragglers=_LEAST_BATCH_FOR_STRAGGLERS,
-        kernel=_KERNEL_FORM if in_kernel else None,
+        kernel=None if obstacle else _KERNEL_FORM,
+        obstacle=obstacle,
     )
 
 
-def _suits_one_kernel(problem: Problem, solver: LinearSolver) -> bool:
-    """Whether a fit is so small that launching XLA's kernels would cost more than its arithmetic.
+def _why_not_one_kernel(problem: Problem, solver: LinearSolver) -> str | None:
+    """One kernel suits a fit so small that launching XLA's kernels costs more than its arithmetic.
 
     A residual's own loop runs faster in lockstep, where it is vectorised over the problems.
     """
     residual, n = problem.residual, problem.start.size
-    if not (has_whole_kernels() and isinstance(solver, Cholesky) and n <= LARGEST_UNROLLED_MATRIX):
-        return False
-    if not (isinstance(residual, FunctionResidual) and _uses_forward_mode(residual, n)):
-        return False
-    jaxpr = residual.function.jaxpr
-    has_loop = not primitives(jaxpr).isdisjoint({"while", "scan"})
-    if has_loop or not fits_one_kernel(jaxpr):
-        return False
+    if not has_whole_kernels():
+        return "the platform, the version of JAX or XLA_FLAGS"
+    if not (isinstance(solver, Cholesky) and isinstance(residual, FunctionResidual)):
+        return "the linear solver or a sparse problem"
+    if n > LARGEST_UNROLLED_MATRIX or not _uses_forward_mode(residual, n):
+        return "the number of unknowns or the lack of forward derivatives"
+    if obstacle := kernel_obstacle(residual.function.jaxpr, allow_loops=False):
+        return obstacle
     # The derivatives may need other operations, and larger arrays.
     evaluation = jax.make_jaxpr(lambda x: _KERNEL_FORM.evaluate(problem, x, None))(problem.start)
-    return fits_one_kernel(evaluation.jaxpr)
+    return kernel_obstacle(evaluation.jaxpr)

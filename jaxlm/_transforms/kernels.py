@@ -20,7 +20,8 @@ _ARITHMETIC = (
     | set(
         """argmax argmin bitcast_convert_type broadcast_in_dim concatenate gather iota
         optimization_barrier pad polynomial reduce reduce_and reduce_max reduce_min reduce_or
-        reduce_prod reduce_sum stack""".split()
+        reduce_prod reduce_sum shift_left shift_right_arithmetic shift_right_logical
+        stack""".split()
     )
 )
 # These do no arithmetic of their own, so their arrays may have any size.
@@ -32,27 +33,30 @@ _DTYPES = [np.dtype(name) for name in "bool uint8 uint16 int8 int16 int32 int64"
 _DTYPES += [np.dtype(name) for name in "uint32 uint64 float32 float64".split()]
 
 
-def fits_one_kernel(jaxpr: Jaxpr) -> bool:
-    """Whether the program is known to compile as one kernel."""
+def kernel_obstacle(jaxpr: Jaxpr, allow_loops: bool = True) -> str | None:
+    """What keeps the program from compiling as one kernel, or None if it is known to."""
     for equation in jaxpr.eqns:
-        name = equation.primitive.name
+        name, params = equation.primitive.name, equation.params
         types: list[Any] = [v.aval for v in (*equation.invars, *equation.outvars)]
-        if name not in _PLUMBING and not (
-            name in _ARITHMETIC and all(a.size < LEAST_ENTRIES_FOR_LIBRARY for a in types)
-        ):
-            return False
-        if not all(getattr(like, "dtype", object) in _DTYPES for like in types):
-            return False
-        if not all(fits_one_kernel(inner) for inner in jaxprs_in_params(equation.params)):
-            return False
-    return not jaxpr.effects
+        is_loop = name == "while" or (name == "scan" and 0 < params["unroll"] < params["length"])
+        if name not in _PLUMBING | _ARITHMETIC or (is_loop and not allow_loops):
+            return f"the operation `{name}`"
+        for like in types:
+            if getattr(like, "dtype", object) not in _DTYPES:
+                return f"the type {like}"
+            if name in _ARITHMETIC and like.size >= LEAST_ENTRIES_FOR_LIBRARY:
+                return f"an array of {like.size} entries"
+        for inner in jaxprs_in_params(params):
+            if obstacle := kernel_obstacle(inner, allow_loops):
+                return obstacle
+    return "a side effect" if jaxpr.effects else None
 
 
 def one_kernel(function: Callable[..., Any], *args: Any) -> Any:
     """`function(*args)`, as one kernel if it fits one. Only for the `fast` side of `on_one_cpu`."""
     traced, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
     leaves = jax.tree.leaves(args)
-    if fits_one_kernel(traced.jaxpr):
+    if kernel_obstacle(traced.jaxpr) is None:
         results = as_one_kernel(lambda: in_registers(traced, *leaves))
     else:
         results = jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *leaves)

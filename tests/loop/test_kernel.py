@@ -49,6 +49,7 @@ PLAIN = [
     lambda v: jnp.roll(v, 2) + v[::-1] / 3 + jnp.pad(v[1:], (1, 0)),
     lambda v: v[np.random.default_rng(0).permutation(len(v))] + v.mean() + v[:3].prod(),
     lambda v: jnp.stack([v, v**2]).T.sum(1) + jnp.concatenate([v[3:], v[:3]]),
+    lambda v: jnp.polyval(jnp.array([1.0, 2, 3]), v) * (1 + (jnp.arange(len(v)) >> 4 << 1)),
 ]
 LIBRARY = {
     "product": lambda v: np.random.default_rng(0).normal(size=(len(v),) * 2) @ v / 3,
@@ -103,11 +104,13 @@ def test_a_model_that_needs_a_library_or_a_loop_runs_in_lockstep(name):
 
 
 @pytest.mark.parametrize("name", LIBRARY)
-def test_no_kernel_holds_a_library_call_or_a_loop_of_the_residual(name):
+def test_no_kernel_holds_a_library_call_or_a_loop_of_the_residual(name, caplog):
     def solve(y):
         return jaxlm.least_squares(lambda p: LIBRARY[name](decay(p, y)), START).x
 
-    assert not has_kernel(solve, Y)
+    with caplog.at_level("DEBUG", "jaxlm"):
+        assert not has_kernel(solve, Y)
+    assert "not one kernel because of the operation" in caplog.text
 
 
 def test_bounds_losses_and_curve_fit_use_the_kernel():

@@ -65,6 +65,8 @@ def test_in_axes_and_mistakes():
     assert_allclose(np.transpose(sol.x), [fit(y).x for y in ys], rtol=1e-7)
     with pytest.raises(ValueError, match="in_axes"):
         jaxlm.least_squares_batch(decay, START, (ys,))
+    with pytest.raises(ValueError, match="`bounds`.*5 rows for 4"):
+        jaxlm.least_squares_batch(decay, START, (ys,), bounds=(0, np.ones((5, 2))), **SHARED_START)
     with pytest.raises(TypeError, match="tolerance"):
         jaxlm.least_squares_batch(decay, START, (ys,), tolerance=1, **SHARED_START)
 
