@@ -18,6 +18,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.interpreters import mlir
 from jaxtyping import Array
 
+Flags = tuple[tuple[str, Any], ...]  # options for XLA's compiler
+
 # A LAPACK call for each matrix of a batch costs several times the arithmetic of a matrix this
 # small, so its elimination is written out.
 LARGEST_UNROLLED_MATRIX = 8
@@ -118,10 +120,14 @@ def lowers_for_one_cpu(context: mlir.LoweringRuleContext) -> bool:
     return isinstance(axes, mlir.ShardingContext) and axes.num_devices == 1
 
 
-def batch_compiler_options() -> dict[str, Any]:
-    """JAX 0.10 gains a tenth from 512-bit vectors, on a CPU that has them. 0.12 does not."""
-    is_older = is_cpu() and jax.__version_info__[:2] == (0, 10)
-    return {"xla_cpu_prefer_vector_width": 512} if is_older else {}
+def flags_for_small_fits() -> Flags:
+    """On JAX 0.10 the older code generator compiles a third sooner, and wide vectors gain a tenth.
+
+    Later versions have only the newer generator, and gain nothing.
+    """
+    if not (is_cpu() and jax.__version_info__[:2] == (0, 10)):
+        return ()
+    return ("xla_cpu_use_fusion_emitters", False), ("xla_cpu_prefer_vector_width", 512)
 
 
 def vectorised_length(length: int) -> int | None:

@@ -17,6 +17,7 @@ from .._tracing.cache import compiled
 from .._tracing.context import is_transformed
 from .._tracing.record import Recording
 from .._util.checks import check_type
+from . import choices
 from .arguments import as_arguments, map_prefix
 from .options import Options, checked_options
 from .recording import Recorded, array_arguments, one_row, record_options, record_residual
@@ -86,7 +87,8 @@ def least_squares_batch(
     if is_transformed():  # A transformation's values cannot cross threads.
         solution = compiled(_solve_all, *inputs(mapped, settings.progress))
     else:
-        solution = in_pieces(_solve_all, inputs, mapped, settings.progress, threads=mesh is None)
+        flags = choices.compiler_flags(unknowns)
+        solution = in_pieces(_solve_all, inputs, mapped, settings.progress, mesh is None, flags)
     if isinstance(residual.model, Recording) and residual.model.has_checks:
 
         def check(x: Any, own: Any) -> None:

@@ -6,7 +6,7 @@ There are n unknowns and m residuals. A sparse problem has bandwidth b after ren
 
 import functools
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,6 +14,8 @@ import numpy as np
 
 from .._backend import (
     LARGEST_UNROLLED_MATRIX,
+    Flags,
+    flags_for_small_fits,
     has_whole_kernels,
     lanes_that_fit,
     recomputes_stencils,
@@ -256,3 +258,9 @@ def _why_not_one_kernel(problem: Problem, solver: LinearSolver) -> str | None:
     # The derivatives may need other operations, and larger arrays.
     evaluation = jax.make_jaxpr(lambda x: _KERNEL_FORM.evaluate(problem, x, None))(problem.start)
     return kernel_obstacle(evaluation.jaxpr)
+
+
+def compiler_flags(unknowns: Any) -> Flags:
+    """For a program that jaxlm itself runs, given one problem's unknowns."""
+    n = sum(leaf.size for leaf in jax.tree.leaves(unknowns))
+    return flags_for_small_fits() if n <= _ALWAYS_DENSE_UNKNOWNS else ()

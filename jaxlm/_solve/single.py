@@ -11,8 +11,9 @@ from jaxtyping import Array, PyTree
 from .._derivatives.adjoint import Adjoint, Outputs, outputs_at
 from .._derivatives.implicit import Implicit
 from .._linear.system import LinearSolver, NeedsStructure
-from .._loop.dispatch import run_alone
 from .._loop.state import State
+from .._loop.state import start as initial_state
+from .._loop.step import run, run_until_review
 from .._loop.task import Result
 from .._methods.lm import LM
 from .._methods.method import Method
@@ -109,9 +110,10 @@ def least_squares(
         if is_transformed() or progress or not isinstance(adjoint, Implicit):
             solution = compiled(solve, *inputs)
         else:
-            solution, paused = compiled(_solve_in_stages, *inputs, None)
+            flags = choices.compiler_flags(start.unknowns)
+            solution, paused = compiled(_solve_in_stages, *inputs, None, flags=flags)
             if paused is not None and np.asarray(solution.status) == Status.RUNNING:
-                solution, _ = compiled(_solve_in_stages, *inputs, paused)
+                solution, _ = compiled(_solve_in_stages, *inputs, paused, flags=flags)
     if isinstance(residual.model, Recording) and residual.model.has_checks:
         cast(Callable, fn)(start.with_rest(Start(solution.x, None).presented), *args)
     return finish(solution, start, throw)
@@ -135,11 +137,14 @@ def solve(fn: Recorded, unknowns: PyTree[Array], args: list[Array], options: Opt
 def _solve_in_stages(
     fn: Recorded, unknowns: PyTree[Array], args: list[Array], options: Options, paused: State | None
 ) -> tuple[Solution, State | None]:
-    """`solve`, for a call that nothing transforms. It may pause, and go on in a second program."""
+    """`solve`, for a call that nothing transforms. It may pause, and go on in a second program.
+
+    Tracing takes most of such a call's time, so one kernel would only take longer to compile.
+    """
     start = Start(unknowns=unknowns, rest=None)
     task, coordinates = assemble(fn, start, args, options)
     pauses = paused is None and choices.defers_review(task.problem)
-    end = run_alone(task, paused, may_pause=pauses)
+    end = (run_until_review if pauses else run)(task, paused or initial_state(task))
     solution = _solution(start, coordinates, end.result, outputs_at(task.problem, end.point.x))
     return solution, end if pauses else None
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from .._backend import (
     LEAST_PROBLEMS_PER_THREAD,
+    Flags,
     aligned_bytes,
-    batch_compiler_options,
     cores,
     is_cpu,
 )
@@ -42,6 +42,7 @@ def in_pieces(
     batch: Any,
     progress: bool,
     threads: bool,
+    flags: Flags,
 ) -> Any:
     """`function(*inputs(batch, progress))`, if it treats the rows of the batch independently."""
     leaves = jax.tree.leaves(batch)
@@ -50,7 +51,7 @@ def in_pieces(
     workers = max(min(cores(), size // LEAST_PROBLEMS_PER_THREAD), 1) if threads else 1
     rounds = math.ceil(sum(leaf.nbytes for leaf in leaves) / _PIECE_BYTES / workers)
     if workers == 1 and not (on_disk and rounds > 1):
-        return compiled(function, *inputs(batch, progress))
+        return compiled(function, *inputs(batch, progress), flags=flags)
 
     rounds = max(rounds, math.ceil(size / _MOST_PROBLEMS_IN_PIECE / workers))
     length = math.ceil(size / (rounds * workers))
@@ -66,9 +67,7 @@ def in_pieces(
     # JAX's settings belong to a thread, so the program is made here and only run on the others.
     first = piece_inputs(slice(length))
     program = (
-        jitted(function, *first)
-        .lower(array_leaves(*first, is_awaited=True))
-        .compile(batch_compiler_options())
+        jitted(function, *first, flags=flags).lower(array_leaves(*first, is_awaited=True)).compile()
     )
     results = jax.tree.map(lambda part: _allocate(part, size, on_disk), program.out_info)
 
