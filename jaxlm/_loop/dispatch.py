@@ -1,6 +1,5 @@
 """Which way the loop runs: alone or under `vmap`, and as one kernel or as many."""
 
-
 import equinox as eqx
 import jax
 

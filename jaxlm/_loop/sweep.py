@@ -6,14 +6,16 @@ step on the path, so a fine sweep costs only values of the residual.
 """
 
 import dataclasses
-import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jaxtyping import Array, Float
 
 from .._problem.problem import Point, Problem
-from .._util.arrays import Count, Scalar, Vector, count, divide, matmul, select
+from .._util.arrays import Scalar, Vector, divide, matmul
 from .stopping import extent_of, review_scale
 
 _DAMPINGS = 96
@@ -32,31 +34,27 @@ def sweep(problem: Problem, point: Point) -> Best:
     The paths differ in how they damp an unknown that has next to no effect: a little, not at all,
     which can carry it off a plateau, or so much that it stays.
     """
-    sizes = jnp.max(jnp.abs(point.jacobian[:, :-1]), axis=0)  # Their squares might underflow.
-    has_effect = sizes * extent_of(problem, point) > point.residual_noise(problem.eps)
+    eps, columns, residual = problem.eps, point.jacobian[:, :-1], point.jacobian[:, -1]
+    sizes = jnp.max(jnp.abs(columns), axis=0)  # Their squares might underflow.
+    has_effect = sizes * extent_of(problem, point) > point.residual_noise(eps)
     plain = divide(1, sizes)
-    metrics = jnp.stack([1 / review_scale(problem, point), plain, jnp.where(has_effect, plain, 0)])
+    inverse_scales = 1 / review_scale(problem, point), plain, jnp.where(has_effect, plain, 0)
+    dampings = np.geomspace(_MOST_DAMPING, eps**2, _DAMPINGS, dtype=point.x.dtype)
 
-    def along(best: Best, inverse_scale: Vector) -> tuple[Best, None]:
-        return _along_path(problem, point, point.restrict(inverse_scale), best), None
+    def path(inverse_scale: Vector) -> Float[Array, "dampings n"]:
+        scaled = columns * inverse_scale[None]
+        left, singular, right = jnp.linalg.svd(jnp.where(jnp.isfinite(scaled), scaled, 0), False)
+        weights = (singular * matmul(residual, left))[None] / (
+            singular[None] ** 2 + dampings[:, None]
+        )
+        return -inverse_scale[None] * matmul(weights, right)
 
-    return lax.scan(along, Best(x=point.x, gain=jnp.zeros_like(point.cost)), metrics)[0]
+    def rounding(x: Vector) -> Scalar:
+        larger = jnp.maximum(jnp.abs(x), jnp.abs(point.x))
+        return dataclasses.replace(point, x=larger).cost_rounding(eps)
 
-
-def _along_path(problem: Problem, point: Point, inverse_scale: Vector, best: Best) -> Best:
-    eps, factor = problem.eps, point.jacobian
-    scaled = factor[:, :-1] * inverse_scale[None]
-    left, singular, right = jnp.linalg.svd(jnp.where(jnp.isfinite(scaled), scaled, 0), False)
-    pull = singular * matmul(factor[:, -1], left)
-    fall = (math.log(_MOST_DAMPING) - 2 * math.log(eps)) / (_DAMPINGS - 1)
-
-    def attempt(k: Count, best: Best) -> Best:
-        damping = _MOST_DAMPING * jnp.exp(-fall * k.astype(pull.dtype))
-        step = inverse_scale * matmul(pull / (singular**2 + damping), right)
-        x = problem.project(point.x - step)
-        gain = point.cost - problem.cost(x)
-        further = dataclasses.replace(point, x=jnp.maximum(jnp.abs(x), jnp.abs(point.x)))
-        is_better = (gain > best.gain) & (gain > 2 * further.cost_rounding(eps))
-        return select(is_better, Best(x=x, gain=gain), best)
-
-    return lax.fori_loop(count(0), count(_DAMPINGS), attempt, best)
+    steps = jax.vmap(path)(jnp.stack([point.restrict(s) for s in inverse_scales]))
+    xs = jax.vmap(lambda step: problem.project(point.x + step))(steps.reshape(-1, point.x.size))
+    gains = point.cost - lax.map(problem.cost, xs)
+    gains = jnp.where(gains > 2 * jax.vmap(rounding)(xs), gains, 0)
+    return Best(x=xs[jnp.argmax(gains)], gain=jnp.max(gains))
