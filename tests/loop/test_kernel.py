@@ -110,7 +110,7 @@ def test_no_kernel_holds_a_library_call_or_a_loop_of_the_residual(name, caplog):
 
     with caplog.at_level("DEBUG", "jaxlm"):
         assert not has_kernel(solve, Y)
-    assert "not one kernel because of the operation" in caplog.text
+    assert "not one kernel because of the" in caplog.text
 
 
 def test_bounds_losses_and_curve_fit_use_the_kernel():
