@@ -29,7 +29,7 @@ from . import stopping as tests
 from .noise import measure_noise
 from .search import Search
 from .state import Request, State
-from .sweep import Best, sweep
+from .sweep import Best, is_singular, sweep
 from .task import Task
 from .zero_root import try_zero_root
 
@@ -64,7 +64,7 @@ def reviewed(task: Task, state: State) -> State:
 
 
 def _review(task: Task, state: State) -> _Verdict:
-    is_searching = state.search.is_active
+    is_searching, false = state.search.is_active, jnp.asarray(False)
     is_testing = state.request.test & ~is_searching
     is_standing_in = state.request.step & ~is_testing & ~is_searching
     method_system, system = _systems(task, state, is_standing_in)
@@ -86,10 +86,18 @@ def _review(task: Task, state: State) -> _Verdict:
     best = Best(x=point.x, gain=jnp.zeros_like(point.cost))
     if task.review.lineariser is not None and not problem.residual.iterates:
         is_due = state.search.has_failed & ~state.search.is_swept
+        # Along a null direction the linear model says nothing, so its convergence proves little.
+        is_due |= when(
+            is_testing & has_converged & ~is_weak, lambda: is_singular(problem, point), false
+        )
         best = when(is_due, lambda: sweep(problem, point), best)
-    is_dead_end = (state.search.has_failed & (best.gain == 0)) | (
+        best = best._replace(
+            gain=jnp.where(is_testing & (best.gain <= stopping.ftol * point.cost), 0, best.gain)
+        )
+    is_dead_end = state.search.has_failed | (
         is_testing & state.tests.is_stuck & ~is_worth_searching
     )
+    is_dead_end &= best.gain == 0
     is_explained = tests.rounding_explains_gradient(problem, point, state.tests, rounding)
     is_explained = (is_explained | (is_weak & has_converged)) & ~state.search.is_blocked
     is_suspect = state.tests.suspects_noise & ~is_searching & ~is_standing_in
@@ -106,7 +114,9 @@ def _review(task: Task, state: State) -> _Verdict:
             ),
             Status.RUNNING.value,
         ),
-        tolerance=jnp.where(is_testing & ~is_weak, converged, Status.RUNNING.value),
+        tolerance=jnp.where(
+            is_testing & ~is_weak & (best.gain == 0), converged, Status.RUNNING.value
+        ),
         is_in_noise=is_suspect
         & tests.noise_hides(
             point, noise, jnp.where(state.tests.is_crawling, left, root(2 * undamped.decrease))
@@ -125,7 +135,8 @@ def _review(task: Task, state: State) -> _Verdict:
     search = select(is_testing & is_worth_searching & ~zero_root.is_found, begun, state.search)
     search = search._replace(tried=jnp.where(search.corrections > 0, search.tried, plain.damping))
 
-    swept = state.search._replace(tried=state.search.too_long, is_swept=jnp.asarray(True))
+    swept = select(is_searching, state.search, begun)
+    swept = swept._replace(tried=swept.too_long, is_swept=jnp.asarray(True))
     search = select(best.gain > 0, swept, search)
 
     proposal = _as_the_method_sees_it(plain, method_system)

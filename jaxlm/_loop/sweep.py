@@ -1,4 +1,4 @@
-"""A last look along the whole path of damped steps, before a dead end counts as a success.
+"""A last look along the whole path of damped steps, before a doubtful point counts as a success.
 
 The search takes the cost to be lowest short of its first rise. Near a plateau or a saddle it can
 dip again further out, in a narrow range of dampings. With a dense Jacobian one SVD gives every
@@ -14,8 +14,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._problem.matrices import singular_value_floor
 from .._problem.problem import Point, Problem
-from .._util.arrays import Scalar, Vector, divide, matmul
+from .._util.arrays import Flag, Scalar, Vector, divide, matmul
 from .stopping import extent_of, review_scale
 
 _DAMPINGS = 96
@@ -26,6 +27,19 @@ _MOST_DAMPING = 1e4
 class Best(NamedTuple):
     x: Vector
     gain: Scalar  # zero unless it is clear of rounding
+
+
+def _finite(matrix: Array) -> Array:
+    """LAPACK's SVD may not return from anything else."""
+    return jnp.where(jnp.isfinite(matrix), matrix, 0)
+
+
+def is_singular(problem: Problem, point: Point) -> Flag:
+    """Whether the columns that are in use depend on each other, to within rounding."""
+    inverse_scale = point.restrict(divide(1, point.column_norms))
+    singular = jnp.linalg.svdvals(_finite(point.jacobian[:, :-1] * inverse_scale[None]))
+    floor = singular_value_floor(sum(problem.residual.sizes), point.x.size, problem.eps)
+    return jnp.sum(singular > floor) < jnp.sum(inverse_scale > 0)
 
 
 def sweep(problem: Problem, point: Point) -> Best:
@@ -43,7 +57,7 @@ def sweep(problem: Problem, point: Point) -> Best:
 
     def path(inverse_scale: Vector) -> Float[Array, "dampings n"]:
         scaled = columns * inverse_scale[None]
-        left, singular, right = jnp.linalg.svd(jnp.where(jnp.isfinite(scaled), scaled, 0), False)
+        left, singular, right = jnp.linalg.svd(_finite(scaled), False)
         weights = (singular * matmul(residual, left))[None] / (
             singular[None] ** 2 + dampings[:, None]
         )
