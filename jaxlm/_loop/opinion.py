@@ -11,13 +11,7 @@ from .._problem.dense import Gram
 from .._problem.problem import Point, Problem
 from .._solution import Status
 from .._transforms.lanes import when
-from .._util.arrays import (
-    Count,
-    Flag,
-    count,
-    inner,
-    select,
-)
+from .._util.arrays import Count, Flag, count, inner, select
 from . import stopping as tests
 from .search import Search
 from .state import Request

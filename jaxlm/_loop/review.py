@@ -16,15 +16,7 @@ from .._methods.method import Proposal, damped_step
 from .._problem.problem import UndampedStep
 from .._solution import Status
 from .._transforms.lanes import when, when_rare
-from .._util.arrays import (
-    Count,
-    Flag,
-    divide,
-    inner,
-    root,
-    select,
-    without_gradient,
-)
+from .._util.arrays import Count, Flag, divide, inner, root, select, without_gradient
 from . import stopping as tests
 from .noise import measure_noise
 from .search import Search
@@ -64,7 +56,7 @@ def reviewed(task: Task, state: State) -> State:
 
 
 def _review(task: Task, state: State) -> _Verdict:
-    is_searching, false = state.search.is_active, jnp.asarray(False)
+    is_searching = state.search.is_active
     is_testing = state.request.test & ~is_searching
     is_standing_in = state.request.step & ~is_testing & ~is_searching
     method_system, system = _systems(task, state, is_standing_in)
@@ -83,17 +75,7 @@ def _review(task: Task, state: State) -> _Verdict:
     has_converged, is_weak = ~tests.is_running(converged), tests.has_weak_unknown(problem, point)
 
     is_worth_searching = is_weak | ~(undamped.decrease <= 2 * point.cost_rounding(problem.eps))
-    best = Best(x=point.x, gain=jnp.zeros_like(point.cost))
-    if task.review.lineariser is not None and not problem.residual.iterates:
-        is_due = state.search.has_failed & ~state.search.is_swept
-        # Along a null direction the linear model says nothing, so its convergence proves little.
-        is_due |= when(
-            is_testing & has_converged & ~is_weak, lambda: is_singular(problem, point), false
-        )
-        best = when(is_due, lambda: sweep(problem, point), best)
-        best = best._replace(
-            gain=jnp.where(is_testing & (best.gain <= stopping.ftol * point.cost), 0, best.gain)
-        )
+    best = _last_look(task, state.search, system, is_testing & has_converged & ~is_weak)
     is_dead_end = state.search.has_failed | (
         is_testing & state.tests.is_stuck & ~is_worth_searching
     )
@@ -151,6 +133,21 @@ def _review(task: Task, state: State) -> _Verdict:
         search=search,
         test_next=is_standing_in & has_converged,
     )
+
+
+def _last_look(task: Task, search: Search, system: System, has_converged: Flag) -> Best:
+    """The best point of a sweep, at a dead end or where the linear model proves too little."""
+    problem, point = system.problem, system.point
+    best = Best(x=point.x, gain=jnp.zeros_like(point.cost))
+    # An inner solver is slow, and its noise would pass for gains.
+    if task.review.lineariser is None or problem.residual.iterates:
+        return best
+    is_due = when(has_converged, lambda: is_singular(problem, point), jnp.asarray(False))
+    best = when(
+        is_due | (search.has_failed & ~search.is_swept), lambda: sweep(problem, point), best
+    )
+    is_within_tolerance = has_converged & (best.gain <= task.stopping.ftol * point.cost)
+    return best._replace(gain=jnp.where(is_within_tolerance, 0, best.gain))
 
 
 def _systems(task: Task, state: State, is_standing_in: Flag) -> tuple[System, System]:

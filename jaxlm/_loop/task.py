@@ -16,7 +16,7 @@ from .stopping import Stopping
 
 
 class Chunking(NamedTuple):
-    """How to run the loop under `vmap`."""
+    """How to run the loop: as one kernel, or under `vmap` in lockstep."""
 
     width: int  # the number of lanes, each of which works on one problem at a time
     lineariser: Lineariser
