@@ -16,7 +16,7 @@ from .hessian import Hessian
 _MOST_UNEXPLAINED = 100
 
 
-def pseudo_inverse(hessian: Hessian, by_columns: bool) -> Matrix:
+def pseudo_inverse(hessian: Hessian, by_columns: bool = False) -> Matrix:
     """By Cholesky where that is plainly safe, and by eigenvalues otherwise.
 
     Rank is judged with the diagonal scaled to one, so that it does not depend on units.

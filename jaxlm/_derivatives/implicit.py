@@ -112,7 +112,8 @@ class Implicit(Adjoint):
         if isinstance(problem.lineariser, Dense):
             # The inputs as given serve here, which saves a copy of a batch's data.
             frozen = without_gradient(dataclasses.replace(hessian, problem=given.problem))
-            matrix = in_chunks(lambda h: pseudo_inverse(h, by_columns=is_small), frozen, width)
+            by_columns = functools.partial(pseudo_inverse, by_columns=True) if is_small else None
+            matrix = in_chunks(pseudo_inverse, frozen, width, in_batch=by_columns)
             inverse = functools.partial(matmul, jnp.where(valid, matrix, 0))
         else:
             frozen, solver = without_gradient((hessian, task.solver))

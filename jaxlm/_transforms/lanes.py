@@ -221,24 +221,31 @@ def with_batch_rule(single: Callable[[Any], Any], many: Callable[[Batch], Any], 
 
 
 def in_chunks(
-    function: Callable[[Any], Any], inputs: Any, width: int, in_turn: bool = False
+    function: Callable[[Any], Any],
+    inputs: Any,
+    width: int,
+    in_turn: bool = False,
+    in_batch: Callable[[Any], Any] | None = None,
 ) -> Any:
     """`function(inputs)`, which `vmap` runs `width` lanes at a time. Not for differentiation.
 
-    With `in_turn`, a CPU takes one problem at a time, in one kernel.
+    With `in_turn`, a CPU takes one problem at a time, in one kernel. `in_batch` is a form of the
+    function that suits a batch better.
     """
     arrays, static = eqx.partition(inputs, eqx.is_array)
 
-    @jax.jit  # so that it is traced once
-    def single(arrays: Any) -> Any:
-        return function(eqx.combine(arrays, static))
+    def traced_once(form: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        return jax.jit(lambda arrays: form(eqx.combine(arrays, static)))
+
+    single = traced_once(function)
+    each = single if in_batch is None else traced_once(in_batch)
 
     def in_lockstep(batch: Batch) -> Any:
-        return batch.map_in_chunks(single, width)
+        return batch.map_in_chunks(each, width)
 
     def many(batch: Batch) -> Any:
-        like = jax.eval_shape(lambda: single(batch.take(count(0))))
+        like = jax.eval_shape(lambda: each(batch.take(count(0))))
         whole = jax.eval_shape(lambda: allocate(batch.size, like))
-        return on_one_cpu(lambda b: b.map_in_turn(single, like), in_lockstep, batch, whole)
+        return on_one_cpu(lambda b: b.map_in_turn(each, like), in_lockstep, batch, whole)
 
     return with_batch_rule(single, many if in_turn else in_lockstep, arrays)
