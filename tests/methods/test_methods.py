@@ -81,6 +81,7 @@ def test_presets_follow_the_box_step_for_step(name, solver, solve):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_the_papers_findings():
     runs = {
         name: [papers.run(case, name) for case in mgh.PAPER_CASES.values()]
