@@ -132,7 +132,7 @@ def compare(
         if workload is batches.spots and (in_c := spots_in_c(dtype)):
             entries.append(Entry(_LIMIT, in_c, "tol", [1e-7 if double else 1e-5]))
         settings = {entry.name: _loosest(entry, inputs, accuracy) for entry in entries}
-        seconds = in_turns({name: setting.solve for name, setting in settings.items()}, 5)
+        seconds = in_turns({name: setting.solve for name, setting in settings.items()})
     rates = {name: size / time for name, time in seconds.items()}
     report.table(
         f"{workload.__name__}, {np.dtype(dtype)}",
