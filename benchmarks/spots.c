@@ -14,7 +14,7 @@ static inline void ev(R p[5][W], R y[81][W], R G[21][W]) {
   for (int i = 0; i < 81; i++) {
 #pragma omp simd
     for (int l = 0; l < W; l++) {
-      R dx = (i % 9 - p[1][l]) * is[l], dy = (i / 9 - p[2][l]) * is[l], q = dx * dx + dy * dy,
+      R dx = (i / 9 - p[1][l]) * is[l], dy = (i % 9 - p[2][l]) * is[l], q = dx * dx + dy * dy,
         e = EXP(-(R).5 * q), a = p[0][l] * e * is[l];
       R c0 = e, c1 = a * dx, c2 = a * dy, c3 = a * q, c5 = p[0][l] * e + p[4][l] - y[i][l];
       G[0][l] += c0 * c0;
