@@ -7,12 +7,18 @@ import equinox as eqx
 
 from .._linear.system import LinearSolver
 from .._methods.method import Method
-from .._problem.dense import Triangular
 from .._problem.problem import Lineariser, Problem
 from .._solution import History
 from .._util.arrays import Count, Scalar, Vector
 from .progress import Progress
 from .stopping import Stopping
+
+
+class KernelForms(NamedTuple):
+    """The forms of the Jacobian when the loop runs as one kernel on a CPU."""
+
+    step: Lineariser
+    review: Lineariser
 
 
 class Chunking(NamedTuple):
@@ -22,8 +28,7 @@ class Chunking(NamedTuple):
     lineariser: Lineariser
     straggler_lanes: int  # the width of a second loop for the last problems, or zero for none
     least_batch_for_stragglers: int
-    kernel: Lineariser | None  # the form for a CPU's one kernel, if the problem suits that
-    obstacle: str | None  # otherwise, why not
+    kernel: KernelForms | None  # None if the problem does not suit one kernel
 
 
 class Review(eqx.Module):
@@ -59,10 +64,10 @@ class Task(eqx.Module):
         return self._with_form(self.chunking.lineariser)
 
     def for_kernel(self) -> "Task":
-        assert self.chunking.kernel is not None
-        # A kernel's data are on one device, where QR is the cheapest accurate form.
-        review = dataclasses.replace(self.review, lineariser=Triangular(forward=True))
-        return dataclasses.replace(self._with_form(self.chunking.kernel), review=review)
+        forms = self.chunking.kernel
+        assert forms is not None
+        review = dataclasses.replace(self.review, lineariser=forms.review)
+        return dataclasses.replace(self._with_form(forms.step), review=review)
 
 
 class Result(NamedTuple):

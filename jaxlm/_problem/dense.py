@@ -85,7 +85,10 @@ class Gram(Dense):
     in_kernel: bool = eqx.field(static=True, default=False)  # whether all of them must
 
     def _gram(self, problem: Problem, x: Vector, previous: Point | None) -> tuple[Scalar, Any]:
-        """The cost and [J r]ᵀ[J r], or its upper triangle as a list."""
+        """The cost and [J r]ᵀ[J r], or its upper triangle as a list of scalars.
+
+        The caller joins those, so that in a kernel they can stay in registers.
+        """
         found = self.by_columns and sparse_columns(problem.residual.pieces, x)
         if found:
             cost, weighted = _weighted(problem, *found, previous)

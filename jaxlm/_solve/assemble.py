@@ -33,7 +33,7 @@ _LOG = logging.getLogger("jaxlm")
 
 
 def assemble(
-    fn: Recorded, start: Start, args: list[Array], options: Options
+    fn: Recorded, start: Start, args: list[Array], options: Options, is_plain_call: bool = False
 ) -> tuple[Task, Coordinates]:
     residual, coordinates, x0 = flat_residual(fn, start, args)
     if isinstance(model := fn.model, Model):
@@ -58,9 +58,8 @@ def assemble(
         lineariser=choices.jacobian_form(solver, residual, x0.size, in_batch=False),
         eps=fn.precision.eps,
     )
-    chunking = choices.chunking(
-        problem, solver, options.chunk_size, options.history or options.progress
-    )
+    obstacle = choices.why_not_one_kernel(problem, solver, options, is_plain_call)
+    chunking = choices.chunking(problem, solver, options.chunk_size, obstacle is None)
     if may_be_singular(residual):
         frozen = jax.lax.stop_gradient(problem)
         shift = in_chunks(
@@ -90,9 +89,8 @@ def assemble(
         x0.dtype,
         *(type(part).__name__ for part in (method, solver)),
         max_uphill_steps,
-        f"not one kernel because of {chunking.obstacle}, "
-        f"so a batch has {chunking.width} lanes in lockstep"
-        if chunking.obstacle
+        f"not one kernel because of {obstacle}, so a batch has {chunking.width} lanes in lockstep"
+        if obstacle
         else "one kernel on a CPU",
     )
     return task, coordinates

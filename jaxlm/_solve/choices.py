@@ -20,12 +20,13 @@ from .._backend import (
     lanes_that_fit,
     recomputes_stencils,
 )
+from .._derivatives.implicit import Implicit
 from .._linear.accurate import AccurateCG
 from .._linear.cg import CG
 from .._linear.cholesky import Cholesky
 from .._linear.qr import QR
 from .._linear.system import LinearSolver
-from .._loop.task import Chunking, Review
+from .._loop.task import Chunking, KernelForms, Review
 from .._methods.damping import Nielsen, QuickNielsen
 from .._methods.lm import LM
 from .._methods.method import Method
@@ -42,6 +43,7 @@ from .._sparse.residual import SparseResidual
 from .._sparse.schur import Schur, independent_variables
 from .._sparse.structure import Structure
 from .._transforms.kernels import kernel_obstacle
+from .options import Options
 
 # The linear solver.
 
@@ -215,38 +217,43 @@ _VECTORS_IN_USE = 16
 # only a large batch in wide chunks repays.
 _STRAGGLER_LANES = 4
 _LEAST_BATCH_FOR_STRAGGLERS = 2048
-_KERNEL_FORM = Gram(forward=True, by_columns=True, is_unrolled=True, in_kernel=True)
+# A kernel's data are on one device, where QR is the cheapest accurate form.
+_KERNEL_FORMS = KernelForms(
+    step=Gram(forward=True, by_columns=True, is_unrolled=True, in_kernel=True),
+    review=Triangular(forward=True),
+)
 
 
 def chunking(
-    problem: Problem, solver: LinearSolver, chunk_size: int | None, is_watched: bool
+    problem: Problem, solver: LinearSolver, chunk_size: int | None, is_one_kernel: bool
 ) -> Chunking:
-    """How to run the loop, alone and under `vmap`. `is_watched` means history or progress."""
+    """How to run the loop, alone and under `vmap`."""
     n, m = problem.start.size, sum(problem.residual.sizes)
     numbers = (m + n) * (n + 1 if isinstance(problem.lineariser, Dense) else _VECTORS_IN_USE)
     width = chunk_size or lanes_that_fit(numbers * problem.start.dtype.itemsize)
-    is_refused = chunk_size is not None or is_watched
-    obstacle = (
-        "`chunk_size`, `history` or `progress`"
-        if is_refused
-        else _why_not_one_kernel(problem, solver)
-    )
     return Chunking(
         width=width,
         lineariser=jacobian_form(solver, problem.residual, n, in_batch=True),
         straggler_lanes=_STRAGGLER_LANES if width >= 8 * _STRAGGLER_LANES else 0,
         least_batch_for_stragglers=_LEAST_BATCH_FOR_STRAGGLERS,
-        kernel=None if obstacle else _KERNEL_FORM,
-        obstacle=obstacle,
+        kernel=_KERNEL_FORMS if is_one_kernel else None,
     )
 
 
-def _why_not_one_kernel(problem: Problem, solver: LinearSolver) -> str | None:
+def why_not_one_kernel(
+    problem: Problem, solver: LinearSolver, options: Options, is_plain_call: bool
+) -> str | None:
     """One kernel suits a fit so small that launching XLA's kernels costs more than its arithmetic.
 
     A residual's own loop runs faster in lockstep, where it is vectorised over the problems.
     """
     residual, n = problem.residual, problem.start.size
+    if is_plain_call:  # Tracing takes most of its time, so a kernel would only compile for longer.
+        return "a call outside `jit`"
+    if options.chunk_size or options.history or options.progress:
+        return "`chunk_size`, `history` or `progress`"
+    if not isinstance(options.adjoint, Implicit):
+        return "`Unrolled()`"
     if not has_whole_kernels():
         return "the platform, the version of JAX or XLA_FLAGS"
     if not (isinstance(solver, Cholesky) and isinstance(residual, FunctionResidual)):
@@ -256,8 +263,8 @@ def _why_not_one_kernel(problem: Problem, solver: LinearSolver) -> str | None:
     if obstacle := kernel_obstacle(residual.function.jaxpr, allow_loops=False):
         return obstacle
     # The derivatives may need other operations, and larger arrays.
-    evaluation = jax.make_jaxpr(lambda x: _KERNEL_FORM.evaluate(problem, x, None))(problem.start)
-    return kernel_obstacle(evaluation.jaxpr)
+    evaluate = functools.partial(_KERNEL_FORMS.step.evaluate, problem, previous=None)
+    return kernel_obstacle(jax.make_jaxpr(evaluate)(problem.start).jaxpr)
 
 
 def compiler_flags(unknowns: Any) -> Flags:

@@ -137,12 +137,9 @@ def solve(fn: Recorded, unknowns: PyTree[Array], args: list[Array], options: Opt
 def _solve_in_stages(
     fn: Recorded, unknowns: PyTree[Array], args: list[Array], options: Options, paused: State | None
 ) -> tuple[Solution, State | None]:
-    """`solve`, for a call that nothing transforms. It may pause, and go on in a second program.
-
-    Tracing takes most of such a call's time, so one kernel would only take longer to compile.
-    """
+    """`solve`, for a call that nothing transforms. It may pause, and go on in a second program."""
     start = Start(unknowns=unknowns, rest=None)
-    task, coordinates = assemble(fn, start, args, options)
+    task, coordinates = assemble(fn, start, args, options, is_plain_call=True)
     pauses = paused is None and choices.defers_review(task.problem)
     end = (run_until_review if pauses else run)(task, paused or initial_state(task))
     solution = _solution(start, coordinates, end.result, outputs_at(task.problem, end.point.x))

@@ -126,7 +126,7 @@ class Batch(eqx.Module):
         return jax.tree.unflatten(structure, [index(a, at) if at else a for a, at in pairs])
 
     def take(self, number: Array) -> Any:
-        """The inputs of one problem."""
+        """The inputs of one problem, by slices. In a kernel those cost less than gathers."""
 
         def index(leaf: Array, at: tuple[Array, ...]) -> Array:
             shape = leaf.shape[len(at) :]

@@ -186,3 +186,9 @@ print(sum("cache_misses" in event for event in events), round(float(np.asarray(s
 """
     first, second = (run_python(code).split() for _ in range(2))
     assert int(first[0]) > 0 and second == ["0", "2.0"]
+
+
+def test_the_log_says_that_a_plain_call_is_no_kernel(caplog):
+    with caplog.at_level("DEBUG", "jaxlm"):
+        jaxlm.least_squares(lambda x: x - np.ones(41), 0.0)
+    assert "not one kernel because of a call outside `jit`" in caplog.text
