@@ -80,7 +80,7 @@ class FourDVar(eqx.Module):
         check_type("model", model, Callable, "a function of the state")
         check_type("observe", observe, Callable, "a function of the state")
         check_count("steps_between", steps_between)
-        for name in solver_options.keys() & {"bounds", "has_aux", "loss"}:
+        for name in solver_options.keys() & {"bounds", "fixed", "has_aux", "loss"}:
             raise ValueError(f"FourDVar takes no `{name}`: it would act on the control variables.")
         with_defaults("FourDVar", solver_options)
         self.model, self.observe = model, observe

@@ -1,4 +1,4 @@
-"""The arguments that follow the structure of another: `args`, `in_axes` and `bounds`."""
+"""The arguments that follow the structure of another: `args`, `in_axes`, `bounds` and `fixed`."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +12,7 @@ from .._util.data import as_data, checked_numbers
 
 _ADVICE = {
     "bounds": "Give an entry for every part of `x0`, with None where there is no bound.",
+    "fixed": "Give True or False for every part of `x0`. A dict may leave out what is free.",
     "in_axes": "It follows the pair `(x0, args)`, as in `in_axes=(None, (None, 0))`.",
 }
 
@@ -34,6 +35,8 @@ def map_prefix(function: Callable[[Any, Any], Any], prefix: Any, tree: Any, name
         return None
     if prefix is None or jax.tree_util.all_leaves([prefix]) or jax.tree_util.all_leaves([tree]):
         return jax.tree.map(lambda leaf: function(prefix, leaf), tree)
+    if name == "fixed" and isinstance(prefix, dict) and isinstance(tree, dict):
+        prefix = dict.fromkeys(tree) | prefix
     (parts, kind), (subtrees, structure) = _children(prefix), _children(tree)
     in_order = type(prefix) in (list, tuple) and isinstance(tree, list | tuple)
     if kind != structure and not (in_order and len(parts) == len(subtrees)):
@@ -44,16 +47,26 @@ def map_prefix(function: Callable[[Any, Any], Any], prefix: Any, tree: Any, name
     return jax.tree.unflatten(structure, [map_prefix(function, *pair, name) for pair in pairs])
 
 
-def spread_bound(bound: Any, start: Any, missing: float) -> Any:
-    """One side of `bounds`, with a value for every unknown."""
+def spread(name: str, prefix: Any, start: Any, missing: float) -> Any:
+    """`fixed` or one side of `bounds`, with a value for every unknown."""
 
-    def spread(value: Any, leaf: Array) -> Array:
+    def to_leaf(value: Any, leaf: Array) -> Array:
         try:
             return jnp.broadcast_to(jnp.asarray(missing if value is None else value), leaf.shape)
         except (ValueError, TypeError) as error:
             shape = jax.tree.map(np.shape, value)
             raise ValueError(
-                f"`bounds` has shape {shape} for a part of `x0` of shape {leaf.shape}."
+                f"`{name}` has shape {shape} for a part of `x0` of shape {leaf.shape}."
             ) from error
 
-    return map_prefix(spread, bound, start, "bounds")
+    return map_prefix(to_leaf, prefix, start, name)
+
+
+def by_rows(fixed: Any, tables: dict[str, Array]) -> Any:
+    """For a sparse problem, a vector in `fixed` has an entry for each row of its variable."""
+
+    def aligned(mask: Any, table: Array) -> Array:
+        mask = jnp.asarray(False if mask is None else mask)
+        return mask.reshape(-1, *[1] * (table.ndim - 1)) if mask.ndim == 1 else mask
+
+    return map_prefix(aligned, fixed, tables, "fixed")

@@ -15,6 +15,7 @@ from .._loop.stopping import Stopping
 from .._loop.task import Task
 from .._methods.method import Method
 from .._problem.bounds import Box
+from .._problem.matrix_free import MatrixFree
 from .._problem.problem import Coordinates, FunctionResidual, Problem, Residual, real_pieces
 from .._problem.singular_point import may_be_singular, shift_off_singularity
 from .._sparse.residual import Model, SparseResidual
@@ -22,9 +23,9 @@ from .._tracing.stencils import with_stored_stages
 from .._tracing.traced import Traced, primitives
 from .._transforms.autodiff import find_modes
 from .._transforms.lanes import in_chunks
-from .._util.arrays import Flag, Vector
+from .._util.arrays import Flag, Mask, Vector
 from . import choices
-from .arguments import spread_bound
+from .arguments import by_rows, spread
 from .options import Options
 from .recording import Recorded
 from .start import Start
@@ -35,29 +36,15 @@ _LOG = logging.getLogger("jaxlm")
 def assemble(
     fn: Recorded, start: Start, args: list[Array], options: Options, is_plain_call: bool = False
 ) -> tuple[Task, Coordinates]:
-    residual, coordinates, x0 = flat_residual(fn, start, args)
-    if isinstance(model := fn.model, Model):
-        losses, movable, is_pose_graph = model.losses, model.indices.movable, model.is_pose_graph
-    else:
-        losses, movable, is_pose_graph = [options.loss] * len(residual.sizes), None, False
-    if not any(residual.modes):
-        raise TypeError(
-            "`fn` can be differentiated neither forward nor in reverse. Give its callbacks a "
-            "custom_jvp, and do not combine a custom_vjp with a while_loop."
-        )
+    problem, coordinates = flat_problem(fn, start, args, options)
+    residual, x0 = problem.residual, problem.start
     assert isinstance(options.method, Method)
     solver = options.linear_solver or choices.function_solver(residual, x0.size, options.method)
     assert isinstance(solver, LinearSolver)
+    is_pose_graph = isinstance(fn.model, Model) and fn.model.is_pose_graph
     method, max_uphill_steps = choices.strategy(options.method, solver, x0.size, is_pose_graph)
-    problem = Problem(
-        residual=residual,
-        losses=losses,
-        start=x0,
-        box=_box(options.bounds, start.presented, coordinates),
-        movable=movable,
-        lineariser=choices.jacobian_form(solver, residual, x0.size, in_batch=False),
-        eps=fn.precision.eps,
-    )
+    form = choices.jacobian_form(solver, residual, x0.size, in_batch=False)
+    problem = dataclasses.replace(problem, lineariser=form)
     obstacle = choices.why_not_one_kernel(problem, solver, options, is_plain_call)
     chunking = choices.chunking(problem, solver, options.chunk_size, obstacle is None)
     if may_be_singular(residual):
@@ -96,7 +83,41 @@ def assemble(
     return task, coordinates
 
 
-def flat_residual(
+def flat_problem(
+    fn: Recorded, start: Start, args: list[Array], options: Options
+) -> tuple[Problem, Coordinates]:
+    """The problem in one vector of unknowns, with no matrix for its Jacobian yet."""
+    residual, coordinates, x0 = _flat_residual(fn, start, args)
+    if not any(residual.modes):
+        raise TypeError(
+            "`fn` can be differentiated neither forward nor in reverse. Give its callbacks a "
+            "custom_jvp, and do not combine a custom_vjp with a while_loop."
+        )
+    movable = not_fixed(options.fixed, start, coordinates, isinstance(fn.model, Model))
+    losses = [options.loss] * len(residual.sizes)
+    if isinstance(fn.model, Model):
+        losses, own = fn.model.losses, fn.model.indices.movable
+        movable = own if movable is None else movable if own is None else movable & own
+    problem = Problem(
+        residual=residual,
+        losses=losses,
+        start=x0,
+        box=_box(options.bounds, start.presented, coordinates),
+        movable=movable,
+        lineariser=MatrixFree(),
+        eps=fn.precision.eps,
+    )
+    return problem, coordinates
+
+
+def not_fixed(fixed: Any, start: Start, coordinates: Coordinates, is_sparse: bool) -> Mask | None:
+    if fixed is None:
+        return None
+    masks = by_rows(fixed, start.presented) if is_sparse else fixed
+    return coordinates.ravel(spread("fixed", masks, start.presented, False)) == 0
+
+
+def _flat_residual(
     fn: Recorded, start: Start, args: list[Array]
 ) -> tuple[Residual, Coordinates, Vector]:
     """The residual as a function of one vector, the map to that vector, and the start in it."""
@@ -122,7 +143,8 @@ def flat_residual(
 def _box(bounds: tuple[Any, Any] | None, start: Any, coordinates: Coordinates) -> Box | None:
     if bounds is None:
         return None
-    lower, upper = spread_bound(bounds[0], start, -jnp.inf), spread_bound(bounds[1], start, jnp.inf)
+    lower = spread("bounds", bounds[0], start, -jnp.inf)
+    upper = spread("bounds", bounds[1], start, jnp.inf)
     return Box(coordinates.ravel(lower), coordinates.ravel(upper))
 
 

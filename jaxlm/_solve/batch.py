@@ -51,8 +51,8 @@ def least_squares_batch(
         chunk_size: How many problems step in lockstep. None fits them to the cache, or on a CPU
             takes small ones in turn, which is faster.
         mesh: Devices to spread the batch over. Any batch size will do.
-        **options: As for `least_squares`. A bound with one more axis than its unknown, in front,
-            differs across the batch.
+        **options: As for `least_squares`. A bound, or a mask in `fixed`, differs across the batch
+            if it has one more axis than its unknown, in front.
     """
     check_type("mesh", mesh, (Mesh, type(None)), "a jax.sharding.Mesh")
     keywords = with_defaults("least_squares_batch", options)
@@ -63,20 +63,21 @@ def least_squares_batch(
     unknowns, args = eqx.combine(jax.tree.map(one_row, mapped), shared)
     unmapped = shared[1]
     one = Start(unknowns=unknowns, rest=start.rest)
-    mapped_bounds, shared_bounds = _split_bounds(settings.bounds, one.types())
-    sizes = {len(leaf) for leaf in jax.tree.leaves(mapped) or jax.tree.leaves(mapped_bounds)}
+    mapped_limits, shared_limits = _split_limits(settings, one.types())
+    sizes = {len(leaf) for leaf in jax.tree.leaves(mapped) or jax.tree.leaves(mapped_limits)}
     if len(sizes) != 1:
         raise ValueError(
             f"`in_axes` must pick axes of one length, but finds {sorted(sizes)}. "
             "Mark what the problems share with None, as in `in_axes=(None, (None, 0))`."
         )
-    if wrong := {len(leaf) for leaf in jax.tree.leaves(mapped_bounds)} - sizes:
-        raise ValueError(
-            f"`bounds` has one more axis than its unknown, so it needs a row for each problem, "
-            f"but it has {wrong.pop()} rows for {sizes.pop()} problems."
-        )
-    mapped, shared = (*mapped, mapped_bounds), eqx.filter((*shared, shared_bounds), eqx.is_array)
-    model, settings = analyse(fn, unknowns, settings._replace(bounds=None))
+    for name, limit in mapped_limits.items():
+        if wrong := {len(leaf) for leaf in jax.tree.leaves(limit)} - sizes:
+            raise ValueError(
+                f"`{name}` has one more axis than its unknown, so it needs a row for each problem, "
+                f"but it has {wrong.pop()} rows for {sizes.pop()} problems."
+            )
+    mapped, shared = (*mapped, mapped_limits), eqx.filter((*shared, shared_limits), eqx.is_array)
+    model, settings = analyse(fn, unknowns, settings._replace(bounds=None, fixed=None))
     with _as_on_one_device(mesh):
         residual = record_residual(model, one, args, settings.has_aux)
         settings = record_options(settings, one, residual)
@@ -125,20 +126,25 @@ def _split_inputs(inputs: Any, in_axes: Any) -> tuple[Any, Any]:
     return mapped, unmapped
 
 
-def _split_bounds(bounds: Any, start: Any) -> tuple[Any, Any]:
-    if bounds is None:
-        return None, None
+def _split_limits(options: Options, start: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The arrays in `bounds` and `fixed` that differ across the batch, and the others."""
 
-    def side(bound: Any, missing: float) -> Any:
+    def per_leaf(name: str, prefix: Any, missing: float) -> Any:
         def array(value: Any, _: Any) -> Any:
             return (
                 value if eqx.is_array(value) else jnp.asarray(missing if value is None else value)
             )
 
-        return map_prefix(array, bound, start, "bounds")
+        return map_prefix(array, prefix, start, name)
 
-    both = side(bounds[0], -np.inf), side(bounds[1], np.inf)
-    return eqx.partition(both, jax.tree.map(lambda b, x: b.ndim > x.ndim, both, (start, start)))
+    limits, unknowns = {}, {}
+    if options.bounds is not None:
+        lower, upper = options.bounds
+        limits["bounds"] = per_leaf("bounds", lower, -np.inf), per_leaf("bounds", upper, np.inf)
+        unknowns["bounds"] = start, start
+    if options.fixed is not None:
+        limits["fixed"], unknowns["fixed"] = per_leaf("fixed", options.fixed, False), start
+    return eqx.partition(limits, jax.tree.map(lambda a, x: a.ndim > x.ndim, limits, unknowns))
 
 
 def _solve_all(
@@ -146,8 +152,8 @@ def _solve_all(
 ) -> Solution:
     @jax.vmap
     def solve_each(own: Any) -> Solution:
-        unknowns, args, bounds = eqx.combine(own, shared)
-        return solve(fn, unknowns, array_arguments(args), options._replace(bounds=bounds))
+        unknowns, args, limits = eqx.combine(own, shared)
+        return solve(fn, unknowns, array_arguments(args), options._replace(**limits))
 
     if mesh is None:
         return solve_each(mapped)

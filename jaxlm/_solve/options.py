@@ -23,6 +23,7 @@ class Options(NamedTuple):
     linear_solver: LinearSolver | NeedsStructure | None
     adjoint: Adjoint
     bounds: tuple[PyTree, PyTree] | None
+    fixed: PyTree | None
     loss: Loss | None
     ftol: ArrayLike | None
     xtol: ArrayLike | None
@@ -61,7 +62,16 @@ def checked_options(*, loss: Loss | str | None, **keywords: Any) -> Options:
         if not isinstance(bounds, tuple | list) or len(bounds) != 2:
             raise ValueError(f"`bounds` must be a pair (lower, upper), not {bounds!r}")
         bounds = _bound(bounds[0]), _bound(bounds[1])
-    return options._replace(bounds=bounds, **tolerances)
+    return options._replace(bounds=bounds, fixed=jax.tree.map(_mask, options.fixed), **tolerances)
+
+
+def _mask(leaf: Any) -> Any:
+    mask = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+    if mask.dtype != bool:
+        raise TypeError(
+            f"`fixed` must hold booleans, True where an unknown keeps its start, not {leaf!r}"
+        )
+    return mask
 
 
 def _bound(side: PyTree) -> PyTree:

@@ -43,6 +43,7 @@ def least_squares(
     linear_solver: LinearSolver | NeedsStructure | None = None,
     adjoint: Adjoint = Implicit(),  # noqa: B008 - immutable
     bounds: tuple[Any, Any] | None = None,
+    fixed: Any = None,
     loss: Loss | str | None = None,
     ftol: float | None = None,
     xtol: float | None = None,
@@ -71,6 +72,8 @@ def least_squares(
             `SparseCholesky()`. None chooses from the size and structure.
         adjoint: How the solve is differentiated: `Implicit()` or `Unrolled()`.
         bounds: `(lower, upper)`, each a scalar, None, or a prefix of the tree of `x0`.
+        fixed: True for the unknowns that keep their value in `x0`: booleans or boolean arrays, as
+            a prefix of its tree. It may be traced, and the result is differentiable in them.
         loss: A robust loss such as `Huber(scale)`, or its name in SciPy.
         ftol: Stop when the cost can fall by no more than this fraction. None is the dtype's ε,
             and 0 turns the test off, here and below.
@@ -88,6 +91,7 @@ def least_squares(
         linear_solver=linear_solver,
         adjoint=adjoint,
         bounds=bounds,
+        fixed=fixed,
         loss=loss,
         ftol=ftol,
         xtol=xtol,
