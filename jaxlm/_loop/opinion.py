@@ -82,7 +82,7 @@ def _look(
         stands_in = may_stand_in & ~undamped.is_accurate
     status = tests.tolerance_status(stopping, problem, point, shown, rounding)
     seems_done, underflows = ~tests.is_running(status), tests.underflows(problem, point)
-    is_done = shown.is_accurate & ~underflows & ~tests.has_weak_unknown(problem, point)
+    is_done = shown.is_accurate & ~underflows & ~tests.model_proves_little(problem, point)
     return _Look(
         status=jnp.where(is_done, status, Status.RUNNING.value),
         seems_done=seems_done,

@@ -21,7 +21,7 @@ from . import stopping as tests
 from .noise import measure_noise
 from .search import Search
 from .state import Request, State
-from .sweep import Best, is_singular, sweep
+from .sweep import Best, is_singular, leave_bounds, sweep
 from .task import Task
 from .zero_root import try_zero_root
 
@@ -72,7 +72,7 @@ def _review(task: Task, state: State) -> _Verdict:
     rounding = problem.lineariser.gradient_rounding(problem, point)
     shown = select(is_testing, undamped, tests.stretched(point, plain))
     converged = tests.tolerance_status(stopping, problem, point, shown, rounding)
-    has_converged, is_weak = ~tests.is_running(converged), tests.has_weak_unknown(problem, point)
+    has_converged, is_weak = ~tests.is_running(converged), tests.model_proves_little(problem, point)
 
     is_worth_searching = is_weak | ~(undamped.decrease <= 2 * point.cost_rounding(problem.eps))
     best = _last_look(task, state.search, system, is_testing & has_converged & ~is_weak)
@@ -139,13 +139,14 @@ def _last_look(task: Task, search: Search, system: System, has_converged: Flag) 
     """The best point of a sweep, at a dead end or where the linear model proves too little."""
     problem, point = system.problem, system.point
     best = Best(x=point.x, gain=jnp.zeros_like(point.cost))
-    # An inner solver is slow, and its noise would pass for gains.
-    if task.review.lineariser is None or problem.residual.iterates:
+    if problem.residual.iterates:  # An inner solver is slow, and its noise would pass for gains.
         return best
-    is_due = when(has_converged, lambda: is_singular(problem, point), jnp.asarray(False))
-    best = when(
-        is_due | (search.has_failed & ~search.is_swept), lambda: sweep(problem, point), best
-    )
+    is_dead_end = search.has_failed & ~search.is_swept
+    if task.review.lineariser is not None:
+        is_due = when(has_converged, lambda: is_singular(problem, point), jnp.asarray(False))
+        best = when(is_due | is_dead_end, lambda: sweep(problem, point), best)
+    if problem.box is not None:
+        best = when(is_dead_end & (best.gain == 0), lambda: leave_bounds(problem, point), best)
     is_within_tolerance = has_converged & (best.gain <= task.stopping.ftol * point.cost)
     return best._replace(gain=jnp.where(is_within_tolerance, 0, best.gain))
 

@@ -20,7 +20,7 @@ from .._problem.problem import Point, Problem, UndampedStep
 from .._solution import Status
 from .._tracing.scalars import on_arrays
 from .._tracing.traced import Traced
-from .._util.arrays import Count, Flag, Scalar, Vector, count, divide, inner, norm, root
+from .._util.arrays import Count, Flag, Mask, Scalar, Vector, count, divide, inner, norm, root
 
 # The method is stuck after three steps that promise next to nothing. A step that is rejected for a
 # change within the cost's noise is weaker evidence, and counts as a third of one.
@@ -200,14 +200,33 @@ def _scaled_gradient(point: Point) -> Scalar:
     return jnp.max(jnp.where(size == 0, 0, size / point.column_norms))
 
 
-def has_weak_unknown(problem: Problem, point: Point) -> Flag:
+def model_proves_little(problem: Problem, point: Point) -> Flag:
+    """Whether the linear model says nothing about the steps that matter to some unknown."""
+    is_weak = _has_weak_unknown(problem, point)
+    return is_weak if problem.box is None else is_weak | jnp.any(leaving_bounds(problem, point))
+
+
+def _has_weak_unknown(problem: Problem, point: Point) -> Flag:
     """Whether the cost cannot see some unknown change by its whole size, to first order.
 
-    The linear model then says nothing about the steps that matter. A start of zero gives no size.
+    A start of zero gives no size.
     """
     effect = point.restrict(point.column_norms) * extent_of(problem, point)
     is_weak = (effect > 0) & (effect**2 < 2 * problem.eps * point.cost)
     return jnp.any(is_weak & (problem.start != 0))
+
+
+def leaving_bounds(problem: Problem, point: Point) -> Mask:
+    """The unknowns that are within a hundred steps of a bound, and heading away from it.
+
+    A root in the residual, as in that of a count of zero, makes a column huge beside the bound.
+    The steps are then tiny, however much there is to gain further out.
+    """
+    assert problem.box is not None
+    gradient = point.restrict(point.gradient)
+    distance = jnp.where(gradient < 0, point.x - problem.box.lower, problem.box.upper - point.x)
+    is_exact_fit = root(2 * point.cost) <= 1000 * point.residual_noise(problem.eps)
+    return (100 * jnp.abs(gradient) > distance * point.column_norms**2) & ~is_exact_fit
 
 
 def review_scale(problem: Problem, point: Point) -> Vector:

@@ -6,6 +6,7 @@ step on the path, so a fine sweep costs only values of the residual.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -16,10 +17,10 @@ from jaxtyping import Array, Float
 
 from .._problem.matrices import singular_value_floor
 from .._problem.problem import Point, Problem
-from .._util.arrays import Flag, Scalar, Vector, divide, matmul
-from .stopping import extent_of, review_scale
+from .._util.arrays import Count, Flag, Scalar, Vector, divide, inner, matmul
+from .stopping import extent_of, leaving_bounds, review_scale
 
-_DAMPINGS = 96
+_DAMPINGS, _LENGTHS = 96, 32
 # Beyond this the steps are short, and the search has tried them.
 _MOST_DAMPING = 1e4
 
@@ -63,12 +64,31 @@ def sweep(problem: Problem, point: Point) -> Best:
         )
         return -inverse_scale[None] * matmul(weights, right)
 
-    def rounding(x: Vector) -> Scalar:
-        larger = jnp.maximum(jnp.abs(x), jnp.abs(point.x))
-        return dataclasses.replace(point, x=larger).cost_rounding(eps)
-
     steps = jax.vmap(path)(jnp.stack([point.restrict(s) for s in inverse_scales]))
-    xs = jax.vmap(lambda step: problem.project(point.x + step))(steps.reshape(-1, point.x.size))
-    gains = point.cost - lax.map(problem.cost, xs)
-    gains = jnp.where(gains > 2 * jax.vmap(rounding)(xs), gains, 0)
-    return Best(x=xs[jnp.argmax(gains)], gain=jnp.max(gains))
+    steps = steps.reshape(-1, point.x.size)
+    return _best(problem, point, lambda k: steps[k], len(steps))
+
+
+def leave_bounds(problem: Problem, point: Point) -> Best:
+    """The lowest point as the unknowns that are leaving their bounds go far beyond their steps."""
+    step = -divide(point.gradient, point.column_norms**2)
+    step = jnp.where(leaving_bounds(problem, point), step, 0)
+    # To first order, the longest move gains the whole cost, and the shortest only its rounding.
+    longest = divide(point.cost, -inner(point.gradient, step)) * step
+    parts = jnp.asarray(np.geomspace(1, problem.eps, _LENGTHS), step.dtype)
+    return _best(problem, point, lambda k: parts[k] * longest, _LENGTHS)
+
+
+def _best(problem: Problem, point: Point, step: Callable[[Count], Vector], tries: int) -> Best:
+    def moved(number: Count) -> Vector:
+        return problem.project(point.x + step(number))
+
+    def gain(number: Count) -> Scalar:
+        x = moved(number)
+        larger = jnp.maximum(jnp.abs(x), jnp.abs(point.x))
+        rounding = dataclasses.replace(point, x=larger).cost_rounding(problem.eps)
+        decrease = point.cost - problem.cost(x)
+        return jnp.where(decrease > 2 * rounding, decrease, 0)
+
+    gains = lax.map(gain, jnp.arange(tries))
+    return Best(x=moved(jnp.argmax(gains)), gain=jnp.max(gains))
