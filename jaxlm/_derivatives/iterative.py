@@ -3,11 +3,12 @@
 import equinox as eqx
 import jax.numpy as jnp
 
+from .._linear.accurate import most_iterations, preconditioner_from, system_at_solution
 from .._linear.krylov import conjugate_gradient
-from .._linear.system import Diagonal, LinearSolver, System
+from .._linear.system import LinearSolver
 from .._problem.problem import Operator
 from .._transforms.lanes import when
-from .._util.arrays import Vector, count, divide, inner, random_signs, root
+from .._util.arrays import Vector, divide, generic_vector, inner, root
 from .hessian import Hessian
 
 _NOT_CONVERGED = (
@@ -25,28 +26,19 @@ def minimum_norm_solver(
     in the wrong metric. So if a probe finds a null direction, both are projected.
     """
     problem, eps = hessian.problem, hessian.problem.eps
-    max_steps = max_steps or min(max(20 * hessian.x.size, 100), 20_000)
+    max_steps = max_steps or most_iterations(hessian.x.size)
     rtol = eps**0.75
 
     def solve(rhs: Vector) -> Vector:
         point = problem.evaluate(hessian.x)
         point = eqx.tree_at(lambda p: p.free, point, hessian.free, is_leaf=lambda a: a is None)
-        scale = jnp.where(point.column_norms > 0, point.column_norms, 1)
-        regularisation = jnp.asarray(eps ** (2 / 3), scale.dtype)
-        system = System.at(
-            problem, point, regularisation, Diagonal(scale, is_scaled=True), regularisation
-        )
-        memory, _ = solver._refresh(
-            system.replace(memory=solver._initial_memory(problem)), count(0)
-        )
-        approximate_inverse = solver._approximate_inverse(system.replace(memory=memory))
+        system = system_at_solution(problem, point)
+        scale, regularisation = root(system.metric.diagonal()), system.damping
+        precondition = preconditioner_from(solver, system)
         apply = hessian.operator(hessian.exact)
 
         def gauss_newton(v: Vector) -> Vector:
             return hessian.restrict(system.gauss_newton(v))
-
-        def precondition(v: Vector) -> Vector:
-            return hessian.restrict(approximate_inverse(v))
 
         def part_in_range(v: Vector, precondition: Operator) -> tuple[Vector, Vector]:
             """The part of v that J sees, and the number of iterations that finding it took."""
@@ -59,10 +51,7 @@ def minimum_norm_solver(
 
             return when(singular, projected, v)
 
-        # The entries differ in size, since signs alone could be orthogonal to a null direction
-        # such as (1, −1).
-        probe = random_signs(scale, 1) * (2 + jnp.sin(jnp.arange(scale.size, dtype=scale.dtype)))
-        probe = hessian.restrict(probe / scale)
+        probe = hessian.restrict(generic_vector(scale, 1) / scale)
         null_part = probe - part_in_range(probe, precondition)[0]
         length = inner(scale * null_part, scale * null_part)
         singular = (

@@ -1,9 +1,12 @@
-"""An iterative solve that goes much further than a step needs, to find what a step overlooks."""
+"""Iterative solves that go much further than a step needs: for reviews, derivatives and errors."""
 
-from .._util.arrays import Count, Vector
+import jax.numpy as jnp
+
+from .._problem.problem import Operator, Point, Problem
+from .._util.arrays import Count, Vector, count
 from .cg import MOST_ITERATIONS
 from .krylov import conjugate_gradient
-from .system import LinearSolver, System
+from .system import Diagonal, LinearSolver, System
 
 
 class AccurateCG(LinearSolver):
@@ -21,3 +24,24 @@ class AccurateCG(LinearSolver):
             MOST_ITERATIONS,
             nash_sofer=True,
         )
+
+
+def most_iterations(n: int) -> int:
+    """After so many, a solve that must converge has failed."""
+    return min(max(20 * n, 100), 20_000)
+
+
+def system_at_solution(problem: Problem, point: Point) -> System:
+    """JᵀJ with just enough damping, in units of its diagonal, to factorise it if it is singular."""
+    scale = jnp.where(point.column_norms > 0, point.column_norms, 1)
+    damping = jnp.asarray(problem.eps ** (2 / 3), scale.dtype)
+    return System.at(problem, point, damping, Diagonal(scale, is_scaled=True), damping)
+
+
+def preconditioner_from(solver: LinearSolver, system: System) -> Operator:
+    """What the solver knows of the system's inverse, with no memory of earlier steps."""
+    blank = system.replace(memory=solver._initial_memory(system.problem))
+    inverse = solver._approximate_inverse(
+        system.replace(memory=solver._refresh(blank, count(0))[0])
+    )
+    return lambda v: system.restrict(inverse(v))

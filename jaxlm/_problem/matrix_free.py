@@ -85,11 +85,19 @@ class MatrixFree(Lineariser):
             norms, memory = when(stale, probe, kept)
         return Point(x=x, cost=cost, gradient=gradient, column_norms=norms, jacobian=memory)
 
-    def gauss_newton(self, problem: Problem, point: Point) -> Operator:
+    def _products(self, problem: Problem, point: Point) -> tuple[Callable, Callable]:
+        """v -> Jv and u -> Jᵀu, with the rows weighted."""
         x = problem.inside(point.x)
         pieces, push, pull = linearise(problem.residual.pieces, x, problem.residual.modes)
         weights, _ = _reweigh(problem, pieces, point.jacobian.curvature_floor)
-        return jax.jit(lambda v: pull(_weigh(weights, _weigh(weights, push(v)))))
+        return lambda v: _weigh(weights, push(v)), lambda u: pull(_weigh(weights, u))
+
+    def gauss_newton(self, problem: Problem, point: Point) -> Operator:
+        push, pull = self._products(problem, point)
+        return jax.jit(lambda v: pull(push(v)))
+
+    def transposed(self, problem: Problem, point: Point) -> Callable[[list[Array]], Vector]:
+        return self._products(problem, point)[1]
 
     def blank(self, problem: Problem) -> _Memory:
         one = jnp.ones((), problem.start.dtype)

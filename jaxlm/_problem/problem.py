@@ -34,7 +34,7 @@ class Point(eqx.Module):
     gradient: Vector
     column_norms: Vector
     jacobian: PyTree[Array]  # in the form that the problem's `Lineariser` keeps
-    free: Mask | None = None  # False where a bound or a fixed row holds the unknown
+    free: Mask | None = None  # False where a bound or `fixed` holds the unknown
 
     def restrict(self, v: Vector) -> Vector:
         return v if self.free is None else jnp.where(self.free, v, 0)
@@ -135,6 +135,10 @@ class Lineariser(eqx.Module):
     def blank(self, problem: "Problem") -> Any:
         """A `Point.jacobian` to stand in before the first evaluation."""
 
+    def transposed(self, problem: "Problem", point: Point) -> Callable[[list[Array]], Vector]:
+        """u -> Jᵀu, for a form that keeps the Jacobian's rows."""
+        raise NotImplementedError
+
     def undamped_step(self, problem: "Problem", point: Point) -> UndampedStep | None:
         """The Gauss-Newton step, if this form of the Jacobian gives it cheaply."""
         return None
@@ -167,6 +171,8 @@ class Problem(eqx.Module):
     eps: float = eqx.field(static=True)  # of the residual, which may be coarser than x's
     # From `start` to the first point: see `singular_point`. NaN where the Jacobian is infinite.
     start_shift: Vector | None = None
+    # Whether a robust loss weighs the rows by its own curvature alone, as it does in a covariance.
+    has_true_curvature: bool = eqx.field(static=True, default=False)
 
     def project(self, x: Vector) -> Vector:
         return x if self.box is None else self.box.project(x)
@@ -192,6 +198,8 @@ class Problem(eqx.Module):
 
         It is one while the cost falls fast, which is safe, and small near the end, which is quick.
         """
+        if self.has_true_curvature:
+            return jnp.zeros_like(cost)
         least = jnp.asarray(epsilon(cost) ** 0.25, cost.dtype)
         if previous is None:
             return least

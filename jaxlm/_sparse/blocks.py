@@ -169,6 +169,9 @@ class Blocks(Lineariser):
             jacobian.push(dict(enumerate(tables_of(v, jacobian.variables))))
         )
 
+    def transposed(self, problem: Problem, point: Point) -> Callable[[list[Array]], Vector]:
+        return BlockJacobian.at(problem, point).pull_all
+
     def jacobi(self, problem: Problem, point: Point, shift: Vector, free: Mask | None) -> Operator:
         jacobian = BlockJacobian.at(problem, point)
         variables = jacobian.variables

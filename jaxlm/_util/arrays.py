@@ -88,3 +88,9 @@ def random_signs(like: Array, seed: Array | int) -> Array:
         bits = (bits ^ (bits >> 16)) * jnp.uint32(0x85EBCA6B)
         bits = (bits ^ (bits >> 13)) * jnp.uint32(0xC2B2AE35)
     return jnp.where(bits >> 31 == 1, jnp.ones_like(like), -1)
+
+
+def generic_vector(like: Vector, seed: Array | int) -> Vector:
+    """A probe with entries of mean square one. Signs alone could be orthogonal to (1, −1)."""
+    angles = jnp.arange(like.size, dtype=like.dtype) * (1 + jnp.asarray(seed, like.dtype) / 7)
+    return random_signs(like, seed) * (2 + jnp.sin(angles)) / 4.5**0.5
