@@ -39,6 +39,8 @@ from .._problem.problem import FunctionResidual, Lineariser, Problem, Residual
 from .._sparse.banded import Banded, bandwidth
 from .._sparse.blocks import Blocks
 from .._sparse.direct import Direct
+from .._sparse.fronts import FrontalAnalysis
+from .._sparse.multifrontal import Multifrontal
 from .._sparse.residual import SparseResidual
 from .._sparse.schur import Schur, independent_variables
 from .._sparse.structure import Structure
@@ -168,6 +170,23 @@ def review(problem: Problem, method: Method, solver: LinearSolver) -> Review:
 def defers_review(problem: Problem) -> bool:
     """Whether to compile the review only once a call needs it. It is half of the program."""
     return isinstance(problem.lineariser, Gram)
+
+
+# Exact error bars.
+
+# An SVD of this size takes about a minute, and fronts of this size a gigabyte in float64.
+_MOST_UNKNOWNS_IN_SVD, _MOST_ENTRIES_IN_SVD = 4096, 2**26
+_MOST_FRONTAL_ENTRIES = 2**27
+
+
+def has_dense_errors(residual: Residual, n: int) -> bool:
+    is_in_reach = n <= _MOST_UNKNOWNS_IN_SVD and n * sum(residual.sizes) <= _MOST_ENTRIES_IN_SVD
+    return is_in_reach or _can_be_dense(residual, n)
+
+
+def exact_factorisation(structure: Structure) -> Multifrontal | None:
+    analysis = FrontalAnalysis.of(structure)
+    return Multifrontal(analysis.layout) if analysis.entries <= _MOST_FRONTAL_ENTRIES else None
 
 
 # The damping, and the start for pose graphs.

@@ -45,7 +45,8 @@ class Indices(eqx.Module):
     observation_order: list[Rows]  # likewise, for each term
     observation_rank: list[Rows]
     rows: list[list[Rows]]  # for each term and slot, the row that each observation touches
-    movable: Bool[Array, " n"] | None
+    movable: Bool[Array, " n"] | None  # False where `fixed` holds a row, or no term touches it
+    unobserved: Bool[Array, " n"] | None  # True where only the second is the case
     variables: tuple[Variable, ...] = eqx.field(static=True)
     slots: tuple[tuple[int, ...], ...] = eqx.field(static=True)  # the variable in each slot
 
@@ -90,13 +91,16 @@ class Structure:
             observation_order.append(order)
             self.rows.append([rows[order] for rows in renumbered])
         self.row_order = row_order
+        is_free, is_touched = self._free(fixed), self._touched()
+        movable, unobserved = is_free & is_touched, is_free & ~is_touched
         self.indices = Indices(
             row_order=on_device(row_order),
             row_rank=on_device(row_rank),
             observation_order=on_device(observation_order),
             observation_rank=on_device([_inverse(order) for order in observation_order]),
             rows=on_device(self.rows),
-            movable=on_device(self._movable(fixed)),
+            movable=on_device(None if movable.all() else movable),
+            unobserved=on_device(unobserved if unobserved.any() else None),
             variables=variables,
             slots=self.slots,
         )
@@ -154,11 +158,14 @@ class Structure:
         """The number of unknowns in each node."""
         return np.repeat([v.width for v in self.variables], [v.rows for v in self.variables])
 
-    def _movable(self, fixed: NamedArrays) -> np.ndarray | None:
+    def _touched(self) -> np.ndarray:
         touched = np.zeros(self.node_count, bool)
         for nodes in itertools.chain.from_iterable(self.nodes()):
             touched[nodes] = True
-        movable = np.repeat(touched, self.widths)
+        return np.repeat(touched, self.widths)
+
+    def _free(self, fixed: NamedArrays) -> np.ndarray:
+        free = np.ones(self.size, bool)
         for name, mask in fixed.pairs:
             number = self.number_of(name, "`fixed`")
             v = self.variables[number]
@@ -168,8 +175,8 @@ class Structure:
                     f"not {mask.dtype}{list(mask.shape)}."
                 )
             held = np.broadcast_to(mask.reshape(v.rows if mask.ndim else 1, -1), (v.rows, v.width))
-            movable[v.entries] &= ~held[self.row_order[number]].ravel()
-        return None if movable.all() else movable
+            free[v.entries] = ~held[self.row_order[number]].ravel()
+        return free
 
 
 def _variables(shapes: tuple[tuple[str, tuple[int, ...]], ...]) -> tuple[Variable, ...]:

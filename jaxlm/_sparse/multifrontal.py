@@ -1,0 +1,117 @@
+"""A sparse Cholesky factorisation in pure JAX, and the diagonal blocks of its inverse.
+
+Each front is [[A, B], [Bᵀ, C]] with A = LLᵀ over its pivots. Eliminating them adds the Schur
+complement C − BᵀA⁻¹B to the parent's front. In a global fit the leaves are the curves, and the root
+is the Schur complement of the shared parameters.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+from .._linear.system import System
+from .._problem.matrices import diagonal_matrix
+from .._problem.problem import Operator
+from .._util.arrays import Vector, matmul
+from .blocks import BlockJacobian, Squares, cross
+from .direct import Direct
+from .fronts import Layout, Placement
+from .residual import tables_of, take
+
+
+class Factor(NamedTuple):
+    """Of one batch of fronts."""
+
+    inverse: Float[Array, "batch p p"]  # L⁻¹
+    coupling: Float[Array, "batch p q"]  # L⁻¹B
+
+
+def _read(vector: Array, index: Array, padding: float = 0) -> Array:
+    return vector.at[index].get(mode="fill", fill_value=padding, wrap_negative_indices=False)
+
+
+def _add(vector: Array, index: Array, values: Array) -> Array:
+    values = lax.optimization_barrier(values)  # XLA would not vectorise them inside the scatter.
+    return vector.at[index].add(values, mode="drop", wrap_negative_indices=False)
+
+
+class Multifrontal(Direct):
+    layout: Layout
+
+    @property
+    def _offsets(self) -> list[int]:
+        return np.cumsum([0, *(math.prod(b.shape) for b in self.layout.batches)]).tolist()
+
+    def _assemble(self, system: System, placements: list[Placement]) -> Array:
+        jacobian = BlockJacobian.at(system.problem, system.point)
+        free = tables_of(system.restrict(jnp.ones_like(system.shift)), jacobian.variables)
+        fronts = jnp.zeros(self._offsets[-1], jacobian.dtype)
+        for term, placement in zip(jacobian.terms, placements, strict=True):
+            blocks = [s.blocks * take(free[s.variable], s.rows)[:, None] for s in term]
+            whole = jnp.concatenate(blocks, axis=2)
+            fronts = _add(fronts, placement.index, cross(whole, whole))
+        return fronts
+
+    def factorise(self, system: System) -> list[Factor]:
+        """The factors of the system's matrix. They are NaN unless it is positive definite."""
+        # Under the user's jit the indices are constants, which XLA would spend minutes folding.
+        layout = lax.optimization_barrier(self.layout)
+        shift = system.shift if system.free is None else jnp.where(system.free, system.shift, 1)
+        fronts, factors = self._assemble(system, layout.observations), []
+        for batch, offset in zip(layout.batches, self._offsets, strict=False):
+            p, own = batch.pivots.shape[1], fronts[offset : offset + math.prod(batch.shape)]
+            # Unless the batch is read out first, XLA copies the whole vector to update it.
+            own, fronts = lax.optimization_barrier((own.reshape(batch.shape), fronts))
+            square = own[:, :p, :p] + jax.vmap(diagonal_matrix)(_read(shift, batch.pivots, 1))
+            lower = lax.linalg.cholesky(square, symmetrize_input=False)
+            identity = jnp.broadcast_to(jnp.eye(p, dtype=lower.dtype), lower.shape)
+            inverse = solve_triangular(lower, identity, lower=True)
+            coupling = matmul(inverse, own[:, :p, p:])
+            factors.append(Factor(inverse=inverse, coupling=coupling))
+            complement = own[:, p:, p:] - matmul(coupling.mT, coupling)
+            fronts = _add(fronts, batch.in_parent.index, complement)
+        return factors
+
+    def solve_with(self, factors: list[Factor], rhs: Vector) -> Vector:
+        pairs, halves = list(zip(self.layout.batches, factors, strict=True)), []
+        for batch, factor in pairs:
+            halves.append(_times(factor.inverse, _read(rhs, batch.pivots)))
+            rhs = _add(rhs, batch.boundary, -_times(factor.coupling.mT, halves[-1]))
+        solution = jnp.zeros_like(rhs)
+        for batch, factor in reversed(pairs):
+            half = halves.pop() - _times(factor.coupling, _read(solution, batch.boundary))
+            solution = _add(solution, batch.pivots, _times(factor.inverse.mT, half))
+        return solution
+
+    def inverse_blocks(self, factors: list[Factor]) -> list[Squares]:
+        """For each variable, the diagonal blocks of the inverse, by Takahashi's recurrence.
+
+        The inverse within a front follows from the inverse on its boundary, which its parent has.
+        """
+        layout = lax.optimization_barrier(self.layout)
+        inverse = jnp.zeros(self._offsets[-1], factors[0].inverse.dtype)
+        for batch, factor, offset in reversed(
+            [*zip(layout.batches, factors, self._offsets, strict=False)]
+        ):
+            outer = _read(inverse, batch.in_parent.index)
+            outer, inverse = lax.optimization_barrier((outer, inverse))
+            response = matmul(factor.inverse.mT, factor.coupling)
+            mixed = -matmul(response, outer)
+            own = matmul(factor.inverse.mT, factor.inverse) - matmul(mixed, response.mT)
+            front = jnp.block([[own, mixed], [mixed.mT, outer]])
+            inverse = lax.dynamic_update_slice(inverse, front.ravel(), [offset])
+        return [_read(inverse, placement.index) for placement in layout.rows]
+
+    def _approximate_inverse(self, system: System) -> Operator:
+        factors = self.factorise(system)
+        return lambda rhs: self.solve_with(factors, rhs)
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    return jnp.sum(matrices * vectors[:, None], axis=2)
