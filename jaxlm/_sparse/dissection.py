@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 # A part with no more unknowns than this is factorised as a dense matrix.
-_LARGEST_LEAF = 48
+_LARGEST_LEAF = 96
 
 
 class Dissection(NamedTuple):
@@ -31,13 +31,14 @@ def dissect(graph: csr_array, widths: np.ndarray) -> Dissection:
     degree = np.diff(graph.indptr)
     # Through a shared parameter or a camera every node is near every other, so those go first.
     hubs = degree > max(64, 10 * degree.mean())
-    parents, boundaries = [], [np.zeros(0, int)]
+    parents: list[np.ndarray] = []
+    boundaries = [np.zeros(0, int)]
     while (nodes := np.flatnonzero(supernode < 0)).size:
         rows = graph[nodes]
         remaining = rows[:, nodes]
         count, part = connected_components(remaining, directed=False)
         is_taken = _separators(remaining, part, count, widths[nodes], hubs[nodes])
-        numbers = sum(map(len, parents)) + part.astype(int)
+        numbers = sum(len(own) for own in parents) + part.astype(int)
         inside, neighbours = rows.nonzero()
         is_outside = supernode[neighbours] >= 0
         boundaries.append(np.unique(numbers[inside[is_outside]] * size + neighbours[is_outside]))
@@ -80,8 +81,9 @@ def _separators(
     cut = np.bincount(layer, widths * separates)
     beyond = np.cumsum(totals)[owner] - np.cumsum(np.bincount(layer, widths))
     sides = beyond * (totals[owner] - beyond - cut)
-    # The ratio of the cut to the product of its sides favours cuts that are small and central.
-    best = _first_of_each(owner, np.where(sides > 0, cut / np.maximum(sides, 1), np.inf))
+    # A cut should be small, and above all central: each level of the tree takes time to compile.
+    score = np.where(sides > 0, cut / np.maximum(sides, 1) ** 4, np.inf)
+    best = _first_of_each(owner, score)
     is_whole = (totals <= _LARGEST_LEAF) | (sides[best] <= 0)
     has_hubs = np.bincount(part, hubs, count) > 0
     return np.where(has_hubs[part], hubs, is_whole[part] | (separates & (layer == best[part])))

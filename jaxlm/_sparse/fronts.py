@@ -15,7 +15,7 @@ from .dissection import dissect
 from .structure import Structure, on_device
 
 # Another batch takes longer to compile and launch than this many entries of padding take to fill.
-_MOST_PADDING = 2**18
+_MOST_PADDING = 2**21
 _NOWHERE = np.iinfo(np.int32).max
 
 
@@ -27,8 +27,8 @@ class Placement(NamedTuple):
     places: Int[Array, "batch k"]  # the rows of the front, or −1 for padding
 
     @property
-    def index(self) -> Int[Array, "batch k k"]:
-        """Of each entry in the vector. Padding points past its end."""
+    def entries(self) -> Int[Array, "batch k k"]:
+        """The index of each entry in the vector. Padding points past its end."""
         rows, columns = self.places[:, :, None], self.places[:, None, :]
         index = self.offset[:, None, None] + rows * self.stride[:, None, None] + columns
         return jnp.where((rows < 0) | (columns < 0), _NOWHERE, index)

@@ -55,7 +55,7 @@ class Multifrontal(Direct):
         for term, placement in zip(jacobian.terms, placements, strict=True):
             blocks = [s.blocks * take(free[s.variable], s.rows)[:, None] for s in term]
             whole = jnp.concatenate(blocks, axis=2)
-            fronts = _add(fronts, placement.index, cross(whole, whole))
+            fronts = _add(fronts, placement.entries, cross(whole, whole))
         return fronts
 
     def factorise(self, system: System) -> list[Factor]:
@@ -75,7 +75,7 @@ class Multifrontal(Direct):
             coupling = matmul(inverse, own[:, :p, p:])
             factors.append(Factor(inverse=inverse, coupling=coupling))
             complement = own[:, p:, p:] - matmul(coupling.mT, coupling)
-            fronts = _add(fronts, batch.in_parent.index, complement)
+            fronts = _add(fronts, batch.in_parent.entries, complement)
         return factors
 
     def solve_with(self, factors: list[Factor], rhs: Vector) -> Vector:
@@ -99,14 +99,14 @@ class Multifrontal(Direct):
         for batch, factor, offset in reversed(
             [*zip(layout.batches, factors, self._offsets, strict=False)]
         ):
-            outer = _read(inverse, batch.in_parent.index)
+            outer = _read(inverse, batch.in_parent.entries)
             outer, inverse = lax.optimization_barrier((outer, inverse))
             response = matmul(factor.inverse.mT, factor.coupling)
             mixed = -matmul(response, outer)
             own = matmul(factor.inverse.mT, factor.inverse) - matmul(mixed, response.mT)
             front = jnp.block([[own, mixed], [mixed.mT, outer]])
             inverse = lax.dynamic_update_slice(inverse, front.ravel(), [offset])
-        return [_read(inverse, placement.index) for placement in layout.rows]
+        return [_read(inverse, placement.entries) for placement in layout.rows]
 
     def _approximate_inverse(self, system: System) -> Operator:
         factors = self.factorise(system)
