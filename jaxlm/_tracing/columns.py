@@ -14,11 +14,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
 from .._util.arrays import Vector
-from .custom_rules import trace_rule
+from .elementwise_rules import values_and_slopes
 from .interpret import ELEMENTWISE, REARRANGING, evaluate, interpret, rearrange_on_host
 
 # An operation that sets any other parameter takes the ordinary path.
@@ -89,10 +89,11 @@ def _differentiate(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     is_understood = all(
         value is None or key in _UNDERSTOOD for key, value in equation.params.items()
     )
-    is_rule = name == "custom_jvp_call" and _has_elementwise_rule(equation)
-    if not ((is_understood or is_rule) and all(result.size for result in results)):
+    if name == "custom_jvp_call" and all(result.size for result in results):
+        return _by_rule(equation, values, partials)
+    if not (is_understood and all(result.size for result in results)):
         raise _Unsupported
-    if name in ELEMENTWISE or is_rule:
+    if name in ELEMENTWISE:
         found = [_elementwise(equation, values, partials, results[0])]
     elif name == "broadcast_in_dim":
         found = [[_broadcast(equation, partial, results[0]) for partial in partials[0]]]
@@ -105,23 +106,15 @@ def _differentiate(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     return list(map(_Dual, results, found))
 
 
-def _has_elementwise_rule(equation: JaxprEqn) -> bool:
-    """Whether a function with a custom derivative, such as softplus, acts on each entry alone."""
-    shapes = {atom.aval.shape for atom in (*equation.invars, *equation.outvars)}  # type: ignore[attr-defined]
-    if len(shapes) > 1 or len(equation.outvars) > 1 or not (rule := trace_rule(equation)):
-        return False
-    return _is_elementwise(rule[0][0].jaxpr)
-
-
-def _is_elementwise(jaxpr: Jaxpr) -> bool:
-    def holds(equation: JaxprEqn) -> bool:
-        name = equation.primitive.name
-        if name in ("jit", "custom_jvp_call"):
-            return all(map(_is_elementwise, jaxprs_in_params(equation.params)))
-        is_filled = name == "broadcast_in_dim" and not equation.invars[0].aval.shape  # type: ignore[attr-defined]
-        return name in ELEMENTWISE or is_filled
-
-    return all(map(holds, jaxpr.eqns))
+def _by_rule(equation: JaxprEqn, values: list[Any], partials: list[list[_Partial]]) -> list[_Dual]:
+    changes: list[list[_Partial]] = [[] for _ in equation.outvars]
+    for position in (k for k, mine in enumerate(partials) if mine):
+        if (found := values_and_slopes(equation, values, position)) is None:
+            raise _Unsupported
+        results, slopes = found
+        for own, slope in zip(changes, slopes, strict=True):
+            own += [_Partial(u, slope * d.astype(slope.dtype)) for u, d in partials[position]]
+    return list(map(_Dual, results, changes))
 
 
 def _elementwise(

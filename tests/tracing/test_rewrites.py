@@ -7,6 +7,7 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 
+import jaxlm
 from benchmarks.problems import lorenz96
 from jaxlm._tracing.columns import sparse_columns
 from jaxlm._tracing.record import record
@@ -48,7 +49,24 @@ def test_sparse_columns_equal_jacfwd_on_random_programs(seed):
 
 def test_sparse_columns_decline_other_operations():
     assert sparse_columns(lambda x: [jnp.sort(x)], jnp.ones(3)) is None
-    assert sparse_columns(lambda x: [jax.nn.relu(x)], jnp.ones(3)) is None
+    reversed_slope = jax.custom_jvp(lambda x: x)
+    reversed_slope.defjvp(lambda x, dx: (x[0], dx[0][::-1]))
+    assert sparse_columns(lambda x: [reversed_slope(x)], jnp.ones(3)) is None
+
+
+def test_sparse_columns_follow_elementwise_custom_rules_to_second_order():
+    def function(x):
+        image = x[0] * jnp.outer(x, x[:2]) - 1
+        return [jaxlm.poisson_residual(jnp.logaddexp(image, x[1]), 2) + jax.nn.relu(image)]
+
+    def columns(x):
+        return jnp.stack(sparse_columns(function, x)[1][0], axis=-1)
+
+    def both_orders(first):
+        return jax.jit(lambda x: (first(x), jax.jacrev(first)(x)))(jnp.array([0.7, 1.1, 2.0]))
+
+    wanted = both_orders(jax.jacfwd(lambda x: function(x)[0]))
+    jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-12), both_orders(columns), wanted)
 
 
 def test_stored_stages_keep_values_and_gradients():
