@@ -5,6 +5,8 @@ from ._derivatives.implicit import Implicit
 from ._derivatives.unrolled import Unrolled
 from ._fitting.covariance import covariance
 from ._fitting.curve_fit import curve_fit
+from ._fitting.poisson import poisson_residual
+from ._fitting.uncertainty import uncertainty
 from ._linear.cauchy import CauchyStep
 from ._linear.cg import CG
 from ._linear.cholesky import Cholesky
@@ -56,6 +58,8 @@ __all__ = [
     "least_squares",
     "least_squares_batch",
     "plotting",
+    "poisson_residual",
     "second_differences",
     "training",
+    "uncertainty",
 ]

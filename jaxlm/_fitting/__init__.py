@@ -1,1 +1,1 @@
-"""Statistics on top of a solve: `curve_fit`, covariances and whitening."""
+"""Statistics on top of a solve: `curve_fit`, uncertainties, likelihoods and whitening."""

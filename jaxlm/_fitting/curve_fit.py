@@ -17,11 +17,13 @@ from .._solution import Status
 from .._solve.recording import record_residual
 from .._solve.single import least_squares
 from .._solve.start import checked_start
+from .._tracing.cache import compiled
 from .._tracing.context import forget_converted_copies, is_transformed
 from .._util.arrays import is_traced
 from .._util.checks import check_count, check_range
-from .covariance import FitSetting, fitted_covariance
+from .covariance import covariance_matrix
 from .curve_data import CurveData, as_numbers, concrete_predictors, curve_data
+from .fit import recorded_fit
 from .scipy_loss import CallableLoss
 
 _AUTODIFF = "derivatives come from JAX, so leave it out, or give the model a jax.custom_jvp"
@@ -54,6 +56,7 @@ def curve_fit(
     loss: Any = "linear",
     f_scale: Any = 1.0,
     maxfev: int | None = None,
+    fixed: Any = None,
     **options: Any,
 ) -> tuple[Any, ...]:
     """Fit `ydata ≈ f(xdata, *params)`, as `scipy.optimize.curve_fit` does.
@@ -80,6 +83,7 @@ def curve_fit(
         loss: A robust loss, its name in SciPy, or a function of z that returns ρ, ρ′ and ρ″.
         f_scale: The scale of a loss that is given by name or as a function.
         maxfev: The most steps. `max_nfev` means the same.
+        fixed: For each parameter, whether it keeps its value in `p0`. Its variance is then zero.
         **options: `ftol`, `xtol`, `gtol`, `linear_solver`, `adjoint`, `stop_when` and `progress`,
             as for `least_squares`.
 
@@ -92,6 +96,7 @@ def curve_fit(
     with jax.enable_x64(True) if x64_was_off else contextlib.nullcontext():
         data = curve_data(xdata, ydata, sigma, check_finite, nan_policy)
         start = _start(f, p0, options["bounds"], data.y.real.dtype)
+        options["fixed"] = _checked_fixed(fixed, p0, len(start))
         residual, data = _working_residual(f, xdata, data, start, x64_was_off)
         solution = least_squares(residual, start, (data,), **options)
         traced = is_traced(solution.status)
@@ -99,15 +104,16 @@ def curve_fit(
             bad_bounds = Status.INVALID_BOUNDS, Status.START_OUTSIDE_BOUNDS
             kind = ValueError if int(solution.status) in bad_bounds else RuntimeError
             raise kind(f"Optimal parameters not found. {solution.message}".replace("`x0`", "`p0`"))
-        pcov = fitted_covariance(
+        fit, _ = recorded_fit(
             residual,
             solution.x,
             (data,),
-            absolute_sigma=absolute_sigma,
-            observations=data.present.sum() * (2 if jnp.iscomplexobj(solution.residual) else 1),
+            absolute_sigma,
+            data.present.sum() * (2 if jnp.iscomplexobj(solution.residual) else 1),
             loss=options["loss"],
-            fit=FitSetting(start, *(options["bounds"] or (None, None))),
+            fixed=_held(options["fixed"], options["bounds"]),
         )
+        pcov = compiled(covariance_matrix, fit, start)
         if not is_traced(pcov):
             _warn_of_undetermined(f, np.diag(pcov))
         results: tuple[Array, ...] = solution.x, pcov, solution.residual
@@ -122,6 +128,24 @@ def curve_fit(
     ier = jnp.where(solution.success, 1, jnp.where(solution.status == Status.MAX_STEPS.value, 5, 0))
     info = {"nfev": solution.steps + 1, "fvec": fvec}
     return popt, pcov, info, None if traced else solution.message, ier
+
+
+def _checked_fixed(fixed: Any, p0: Any, n: int) -> Any:
+    if fixed is None:
+        return None
+    if p0 is None:
+        raise ValueError("`fixed` holds parameters at their values in `p0`, so give `p0`.")
+    mask = jnp.asarray(fixed) if is_traced(fixed) else np.asarray(fixed)
+    if mask.shape != (n,):
+        raise ValueError(f"`fixed` needs a boolean for each of the {n} parameters: {fixed!r}")
+    return mask
+
+
+def _held(fixed: Any, bounds: tuple[Any, Any] | None) -> Any:
+    """Equal bounds hold a parameter too."""
+    if bounds is None:
+        return fixed
+    return (bounds[0] == bounds[1]) | (False if fixed is None else fixed)
 
 
 def _fits_float32(array: Array) -> bool:

@@ -174,9 +174,10 @@ def defers_review(problem: Problem) -> bool:
 
 # Exact error bars.
 
-# An SVD of this size takes about a minute, and fronts of this size a gigabyte in float64.
+# An SVD of this size takes about a minute.
 _MOST_UNKNOWNS_IN_SVD, _MOST_ENTRIES_IN_SVD = 4096, 2**26
-_MOST_FRONTAL_ENTRIES = 2**27
+# Fronts of this size take about 6 GB in float64, with their factors and the work on them.
+_MOST_FRONTAL_ENTRIES = 2**28
 
 
 def has_dense_errors(residual: Residual, n: int) -> bool:
@@ -184,9 +185,11 @@ def has_dense_errors(residual: Residual, n: int) -> bool:
     return is_in_reach or _can_be_dense(residual, n)
 
 
-def exact_factorisation(structure: Structure) -> Multifrontal | None:
+def exact_factorisation(structure: Structure, is_optional: bool = False) -> Multifrontal | None:
+    """None if it is too large. Where CG would do as well, it may take only half the memory."""
     analysis = FrontalAnalysis.of(structure)
-    return Multifrontal(analysis.layout) if analysis.entries <= _MOST_FRONTAL_ENTRIES else None
+    limit = _MOST_FRONTAL_ENTRIES // 2 if is_optional else _MOST_FRONTAL_ENTRIES
+    return Multifrontal(analysis.layout) if analysis.entries <= limit else None
 
 
 # The damping, and the start for pose graphs.

@@ -1,0 +1,97 @@
+"""The covariance s²(JᵀJ)⁻¹ from a dense Jacobian, held as a square root."""
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, ArrayLike, Float
+
+from .._problem.losses import reweigh
+from .._problem.matrices import diagonal_matrix, singular_value_floor
+from .._transforms.autodiff import jacobian
+from .._util.arrays import Mask, Matrix, Vector, divide, epsilon, matmul, norm, root
+from .fit import Linearised, flagged
+
+# The noise of so many residuals is drawn at a time.
+_DRAWN_AT_ONCE = 2**20
+
+
+class DenseCovariance:
+    """With `start`, a parameter on a plateau counts as undetermined."""
+
+    def __init__(self, fit: Linearised, start: ArrayLike | None = None) -> None:
+        problem, x = fit.problem, fit.x
+        pieces, derivatives = jacobian(problem.residual.pieces, x, problem.residual.modes.forward)
+        blocks = []
+        for piece, columns, loss in zip(pieces, derivatives, problem.losses, strict=True):
+            weight, _ = reweigh(piece, loss, jnp.zeros((), x.dtype))
+            weighted = columns if weight is None else weight[None] * columns
+            blocks.append(weighted.reshape(x.size, -1).T)
+        rows = jnp.where(fit.free[None], jnp.concatenate(blocks), 0)
+        if start is not None:
+            values = jnp.concatenate([piece.ravel() for piece in pieces])
+            rows = jnp.where(_on_plateau(rows, values, x, jnp.asarray(start, x.dtype)), 0, rows)
+
+        self._scale, is_null, vectors, basis = _singular_vectors(lax.stop_gradient(rows))
+        self._null = jnp.where(is_null[:, None] & fit.free[None], vectors, 0)
+        # The SVD's own derivative is NaN wherever two singular values are equal. So it only
+        # supplies a basis in which JᵀJ is nearly the identity, and that matrix is factorised.
+        images = matmul(basis, rows.T)
+        gram = matmul(images, images.T) + diagonal_matrix(is_null.astype(x.dtype))
+        lower = jnp.linalg.cholesky(gram)
+        self._root = jnp.where(fit.free[None], solve_triangular(lower, basis, lower=True), 0)
+        self._fit, self._rows = fit, rows
+        rank = jnp.sum(~is_null, dtype=x.dtype)
+        self._noise, self._is_saturated = fit.noise_variance(problem.cost_of(pieces), rank)
+
+    @property
+    def undetermined(self) -> Mask:
+        is_moved = jnp.sum(self._null**2, axis=0) > 100 * epsilon(self._null)
+        return self._fit.free & (is_moved | self._is_saturated)
+
+    def blocks(self, index: Array) -> Float[Array, "rows d d"]:
+        """The covariance of the unknowns in each row of `index`."""
+        columns = self._root.T[index]
+        blocks = self._noise * matmul(columns, columns.mT)
+        return flagged(blocks, self.undetermined[index], ~self._fit.free[index])
+
+    def of(self, gradients: Float[Array, "k n"]) -> Float[Array, "k k"]:
+        gradients = jnp.where(self._fit.free[None], gradients, 0)
+        scaled, half = gradients * self._scale[None], matmul(gradients, self._root.T)
+        size, unseen = (jnp.sum(a**2, axis=1) for a in (scaled, matmul(scaled, self._null.T)))
+        is_undetermined = (unseen > 100 * epsilon(size) * size) | (self._is_saturated & (size > 0))
+        return flagged(self._noise * matmul(half, half.T), is_undetermined, size == 0)
+
+    def errors(self, keys: Array) -> Float[Array, "count n"]:
+        """For each key, how far a fresh draw of the noise would move the fit."""
+        orthonormal = matmul(self._root, self._rows.T)
+
+        def draw(key: Array) -> Vector:
+            noise = jnp.concatenate([piece.ravel() for piece in self._fit.white_noise(key)])
+            return matmul(matmul(orthonormal, noise), self._root)
+
+        draws = lax.map(draw, keys, batch_size=max(_DRAWN_AT_ONCE // len(self._rows), 1))
+        return root(self._noise) * draws
+
+
+def _singular_vectors(rows: Float[Array, "m n"]) -> tuple[Vector, Mask, Matrix, Matrix]:
+    """The columns' inverse norms, which directions are null, Vᵀ, and a root of (JᵀJ)⁺.
+
+    The SVD of J with unit columns neither squares the condition number nor depends on units.
+    """
+    n, rows = rows.shape[1], jnp.where(jnp.isfinite(rows), rows, 0)
+    scale = divide(1, root(jnp.sum(rows**2, axis=0)), 1)
+    padded = jnp.pad(rows * scale[None], ((0, max(n - len(rows), 0)), (0, 0)))
+    _, singular, vectors = jnp.linalg.svd(padded, full_matrices=False)
+    is_null = singular <= singular_value_floor(len(rows), n, epsilon(rows)) * singular[0]
+    basis = vectors * scale[None] / jnp.where(is_null, jnp.inf, singular)[:, None]
+    return scale, is_null, vectors, basis
+
+
+def _on_plateau(rows: Float[Array, "m n"], values: Array, x: Array, start: Array) -> Array:
+    """Which columns' parameters could change by their size, or their start's, unnoticed.
+
+    A start of zero gives no size to judge by.
+    """
+    norms, eps = root(jnp.sum(rows**2, axis=0)), epsilon(x)
+    effect = norms * jnp.maximum(jnp.abs(x), jnp.abs(start))
+    return ((start != 0) & (effect <= eps**0.5 * norm(values) + eps * norm(norms * x)))[None]

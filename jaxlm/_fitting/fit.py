@@ -1,0 +1,112 @@
+"""A fit at its solution: what every form of its covariance starts from."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
+
+from .._problem.problem import Coordinates, Problem
+from .._problem.singular_point import may_be_singular, shift_off_singularity
+from .._solution import Solution
+from .._solve.arguments import as_arguments
+from .._solve.assemble import flat_problem, not_fixed
+from .._solve.options import Options, checked_options
+from .._solve.recording import Recorded, array_arguments, record_options, record_residual
+from .._solve.single import with_defaults
+from .._solve.sparse import analyse
+from .._solve.start import Start, checked_start
+from .._sparse.residual import Model
+from .._sparse.terms import SparseProblem
+from .._util.arrays import Mask, Scalar, Vector, divide, is_traced, without_gradient
+
+
+class Fit(NamedTuple):
+    """The user's input, recorded and ready to compile."""
+
+    residual: Recorded
+    unknowns: PyTree[Array]
+    args: list[Array]
+    options: Options
+    absolute_sigma: bool
+    observations: ArrayLike | None
+
+
+def recorded_fit(
+    fn: Callable[..., Any] | SparseProblem,
+    x: Any,
+    args: tuple[Any, ...],
+    absolute_sigma: bool,
+    observations: ArrayLike | None,
+    **solver_options: Any,
+) -> tuple[Fit, Start]:
+    if isinstance(x, Solution):
+        raise TypeError("`x` must be the parameters, `solution.x`, not the whole Solution.")
+    options = checked_options(**with_defaults("uncertainty", solver_options))
+    start, args = checked_start(x, is_sparse=isinstance(fn, SparseProblem)), as_arguments(args)
+    model, options = analyse(fn, start.unknowns, options)
+    residual = record_residual(model, start, args)
+    if not (observations is None or is_traced(observations)):
+        observations = np.asarray(observations)
+    fit = Fit(
+        residual=residual,
+        unknowns=start.unknowns,
+        args=array_arguments(args),
+        options=record_options(options, start, residual),
+        absolute_sigma=bool(absolute_sigma),
+        observations=observations,
+    )
+    return fit, start
+
+
+class Linearised:
+    """The fit in the solver's vector, while tracing."""
+
+    problem: Problem
+    coordinates: Coordinates
+    x: Vector  # where the Jacobian is taken
+    free: Mask
+
+    def __init__(self, fit: Fit) -> None:
+        start = Start(unknowns=fit.unknowns, rest=None)
+        problem, self.coordinates = flat_problem(fit.residual, start, fit.args, fit.options)
+        self._fit, self.x = fit, problem.start
+        self.free = jnp.ones(self.x.shape, bool) if problem.movable is None else problem.movable
+        model = fit.residual.model
+        if isinstance(model, Model) and (unobserved := model.indices.unobserved) is not None:
+            # The solver leaves these rows where they are, but nothing is known of them.
+            free = not_fixed(fit.options.fixed, start, self.coordinates, is_sparse=True)
+            self.free |= unobserved if free is None else unobserved & free
+        self.problem = dataclasses.replace(problem, movable=self.free, has_true_curvature=True)
+        if may_be_singular(problem.residual):
+            shift = shift_off_singularity(*without_gradient((problem, self.x)))
+            self.x += jnp.where(jnp.isnan(shift), 0, shift)
+
+    def noise_variance(self, cost: Scalar, rank: Scalar) -> tuple[Scalar, Array]:
+        """s², and whether the data leave no degree of freedom to estimate it from."""
+        if self._fit.absolute_sigma:
+            return jnp.ones_like(cost), jnp.asarray(False)
+        number = self._fit.observations
+        number = sum(self.problem.residual.sizes) if number is None else number
+        freedom = jnp.asarray(number, cost.dtype) - rank
+        return divide(2 * cost, freedom), freedom <= 0
+
+    def white_noise(self, key: Array) -> list[Array]:
+        """Standard normal values, shaped like the pieces of the residual."""
+        likes = jax.eval_shape(self.problem.residual.pieces, self.x)
+        flat = jax.random.normal(key, (sum(like.size for like in likes),), self.x.dtype)
+        parts = jnp.split(flat, np.cumsum([like.size for like in likes[:-1]], dtype=int))
+        return [part.reshape(like.shape) for part, like in zip(parts, likes, strict=True)]
+
+
+def flagged(covariance: Array, is_undetermined: Array, is_held: Array | None = None) -> Array:
+    """Covariance matrices with infinite rows and columns, and with zero ones, where they say."""
+
+    def crossed(mask: Array) -> Array:
+        return mask[..., :, None] | mask[..., None, :]
+
+    covariance = jnp.where(crossed(is_undetermined), jnp.inf, covariance)
+    return covariance if is_held is None else jnp.where(crossed(is_held), 0, covariance)

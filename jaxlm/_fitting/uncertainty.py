@@ -1,0 +1,215 @@
+"""Error bars, derived quantities and samples, for fits of every size."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from .._linear.cholesky import Cholesky
+from .._linear.qr import QR
+from .._linear.system import LinearSolver, NeedsStructure
+from .._problem.losses import Loss
+from .._problem.problem import real_pieces
+from .._solve import choices
+from .._solve.start import Start
+from .._sparse.multifrontal import Multifrontal
+from .._sparse.residual import SparseResidual, take, vector_of
+from .._sparse.structure import Structure, structure_of
+from .._sparse.terms import SparseProblem
+from .._tracing.cache import compiled
+from .._tracing.record import Recording, record
+from .._tracing.traced import primitives
+from .._transforms.autodiff import find_modes, jacobian
+from .._util.arrays import Vector, is_traced, root
+from .._util.checks import check_count, check_type
+from .dense_covariance import DenseCovariance
+from .fit import Fit, Linearised, recorded_fit
+from .large_covariance import CovarianceBySolves, marginal_covariances
+from .table import MOST_ROWS, table
+
+_OUT_OF_REACH = (
+    "Exact error bars are out of reach for {}. Estimate them from `sample(key, count)`, or get "
+    "those of a few quantities from `of(g)`."
+)
+
+
+def uncertainty(
+    fn: Callable[..., Any] | SparseProblem,
+    x: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    absolute_sigma: bool = False,
+    observations: ArrayLike | None = None,
+    loss: Loss | str | None = None,
+    fixed: Any = None,
+    linear_solver: LinearSolver | NeedsStructure | None = None,
+) -> "Uncertainty":
+    """The covariance s²(JᵀJ)⁻¹ at a solution `x`, to be asked for in parts. Print it for a table.
+
+    The result has the methods `std`, `blocks`, `of` and `sample`. They work under `jit`, `vmap`
+    and `grad`. Whatever the data leave undetermined is infinite.
+
+    Args:
+        fn: The residual function, or a `SparseProblem`.
+        x: The solution.
+        args: Further arguments of `fn`.
+        absolute_sigma: As for `covariance`.
+        observations: As for `covariance`.
+        loss: As in the fit.
+        fixed: As in the fit. A held parameter has no variance.
+        linear_solver: `Cholesky()` or `QR()` for a dense Jacobian. Any other lends its
+            preconditioner to the solves of `of` and `sample`. None chooses from size and structure.
+    """
+    options = {"loss": loss, "fixed": fixed, "linear_solver": linear_solver}
+    fit, start = recorded_fit(fn, x, args, absolute_sigma, observations, **options)
+    structure = structure_of(fn, start.unknowns) if isinstance(fn, SparseProblem) else None
+    # The methods are called later, by when the user may have changed a NumPy array.
+    fit = jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, fit)
+    return Uncertainty(fit, start._replace(unknowns=fit.unknowns), structure, linear_solver is None)
+
+
+class Uncertainty:
+    """What `uncertainty` returns. Each method does its own computation, when it is called."""
+
+    def __init__(
+        self, fit: Fit, start: Start, structure: Structure | None, is_default: bool
+    ) -> None:
+        self._fit, self._start, self._structure, self._is_default = (
+            fit,
+            start,
+            structure,
+            is_default,
+        )
+
+    def std(self) -> PyTree[Array]:
+        """The standard error of each unknown, as a pytree like `x`."""
+        errors = compiled(_std, self._fit, self._factorisation())
+        return self._start.with_rest(_checked(errors))
+
+    def blocks(self, name: str) -> Float[Array, "rows d d"]:
+        """The covariance of each row of `x[name]`, whatever the other unknowns are."""
+        x = self._start.unknowns
+        tables = [k for k in x if eqx.is_array(x[k]) and x[k].ndim] if isinstance(x, dict) else []
+        if name not in tables:
+            raise ValueError(
+                f"`blocks` needs the key of an array in `x`, one of {tables}: {name!r}"
+            )
+        return _checked(compiled(_blocks, self._fit, self._factorisation(), name))
+
+    def of(self, g: Callable[[Any], Any]) -> Float[Array, "k k"]:
+        """The covariance of the flattened `g(x)`, to first order. Each output costs one solve."""
+        check_type("g", g, Callable, "a function of the parameters")
+        start, dtype = self._start, self._fit.residual.precision.dtype
+
+        def flat(x: PyTree) -> Vector:
+            pieces = real_pieces(g(start.with_rest(x)))
+            return ravel_pytree([jnp.asarray(piece, dtype) for piece in pieces])[0]
+
+        return _checked(compiled(_of, self._with_solver(), record(flat, start.types(dtype))))
+
+    def sample(self, key: Array, count: int) -> PyTree[Array]:
+        """Draws from N(x, covariance), as a pytree like `x` with a leading axis of `count`."""
+        check_type("key", key, (jax.Array, np.ndarray), "a key such as jax.random.key(0)")
+        check_count("count", 0 if count is None else count)
+        draws = compiled(_sample, self._with_solver(), key, int(count))
+        return self._start.with_rest(_checked(draws))
+
+    def __repr__(self) -> str:
+        n = sum(leaf.size for leaf in jax.tree.leaves(self._start.unknowns))
+        if n > MOST_ROWS or is_traced(self._fit):
+            return f"Uncertainty of {n:,} unknowns: ask for std(), blocks(), of() or sample()"
+        with jax.ensure_compile_time_eval():
+            return table(self._start.unknowns, np.asarray(self.of(self._start.without_rest)))
+
+    def _factorisation(self) -> Multifrontal | None:
+        if self._structure is None or isinstance(self._fit.options.linear_solver, Cholesky | QR):
+            return None
+        if (solver := choices.exact_factorisation(self._structure)) is None:
+            raise ValueError(_OUT_OF_REACH.format("a sparse problem with so large a factor"))
+        return solver
+
+    def _with_solver(self) -> Fit:
+        """The fit, with an exact factorisation for its solver where that is the default."""
+        if self._structure is None or not self._is_default:
+            return self._fit
+        exact = choices.exact_factorisation(self._structure, is_optional=True)
+        solver = exact or self._fit.options.linear_solver
+        return self._fit._replace(options=self._fit.options._replace(linear_solver=solver))
+
+
+def _checked(result: PyTree[Array]) -> PyTree[Array]:
+    if not is_traced(result) and any(np.isnan(leaf).any() for leaf in jax.tree.leaves(result)):
+        message = (
+            "The uncertainty is NaN. Either the residual or its Jacobian is not finite at `x`, or "
+            "CG did not converge and needs a preconditioner in `linear_solver`."
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    return result
+
+
+def _dense(fit: Linearised) -> DenseCovariance:
+    n, m = fit.x.size, sum(fit.problem.residual.sizes)
+    if not choices.has_dense_errors(fit.problem.residual, n):
+        raise ValueError(_OUT_OF_REACH.format(f"a Jacobian of {m:,} × {n:,}"))
+    return DenseCovariance(fit)
+
+
+def _by_products(fit: Fit) -> tuple[Linearised, DenseCovariance | CovarianceBySolves]:
+    linearised, options = Linearised(fit), fit.options
+    residual, n = linearised.problem.residual, linearised.x.size
+    solver: Any = options.linear_solver or choices.function_solver(residual, n, options.method)  # type: ignore[arg-type]
+    if isinstance(solver, Cholesky | QR):
+        return linearised, DenseCovariance(linearised)
+    return linearised, CovarianceBySolves(linearised, solver)
+
+
+def _as_returned(fit: Fit, linearised: Linearised, vector: Vector) -> PyTree[Array]:
+    return Start(unknowns=fit.unknowns, rest=None).returned(linearised.coordinates.unravel(vector))
+
+
+def _std(fit: Fit, solver: Multifrontal | None) -> PyTree[Array]:
+    linearised = Linearised(fit)
+    if solver is None:
+        blocks = [_dense(linearised).blocks(jnp.arange(linearised.x.size)[:, None])]
+    else:
+        blocks = marginal_covariances(linearised, solver)
+    variances = vector_of([jnp.diagonal(block, axis1=1, axis2=2) for block in blocks])
+    return _as_returned(fit, linearised, root(variances))
+
+
+def _blocks(fit: Fit, solver: Multifrontal | None, name: str) -> Array:
+    linearised = Linearised(fit)
+    if solver is None:
+        index = linearised.coordinates.unravel(
+            jnp.arange(len(linearised.x), dtype=linearised.x.dtype)
+        )
+        return _dense(linearised).blocks(index[name].reshape(len(index[name]), -1).astype(int))
+    assert isinstance(linearised.problem.residual, SparseResidual)
+    indices = linearised.problem.residual.indices
+    number = [variable.name for variable in indices.variables].index(name)
+    return take(marginal_covariances(linearised, solver)[number], indices.row_rank[number])
+
+
+def _of(fit: Fit, g: Recording) -> Array:
+    linearised, covariance = _by_products(fit)
+
+    def outputs(x: Vector) -> Vector:
+        return g(linearised.coordinates.unravel(x))
+
+    x = linearised.problem.start
+    modes = find_modes(outputs, x, primitives(jax.make_jaxpr(outputs)(x).jaxpr))
+    forward = modes.forward and not (modes.reverse and g.shapes.size < x.size)
+    return covariance.of(jacobian(outputs, x, forward)[1].T)
+
+
+def _sample(fit: Fit, key: Array, count: int) -> PyTree[Array]:
+    linearised, covariance = _by_products(fit)
+    draws = linearised.problem.start[None] + covariance.errors(jax.random.split(key, count))
+    draws = jnp.where(covariance.undetermined[None], jnp.inf, draws)
+    return jax.vmap(lambda draw: _as_returned(fit, linearised, draw))(draws)
