@@ -18,7 +18,12 @@ CODE = {
 }
 
 
-@pytest.mark.parametrize("name", [name for name, blocks in CODE.items() if blocks])
+SLOW = {"odes.md", "uncertainty.md"}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(k, marks=[pytest.mark.slow] * (k in SLOW)) for k in CODE if CODE[k]]
+)
 def test_examples_pass_their_own_assertions(name):
     code = "\n".join(CODE[name])
     assert "assert" in code
