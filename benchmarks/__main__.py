@@ -18,6 +18,7 @@ NAMES = [
     "single",
     "startup",
     "large",
+    "errors",
     "survey",
     "split",
     "geometry",

@@ -1,6 +1,5 @@
 """The pseudo-inverse of a small Hessian."""
 
-import jax
 import jax.numpy as jnp
 
 from .._problem.matrices import (
@@ -49,7 +48,7 @@ def _by_eigenvalues(hessian: Hessian, basis: Matrix) -> Matrix:
 
     def in_basis(exact: bool) -> Matrix:
         product = hessian.operator(exact)
-        images = jax.vmap(lambda v: product(v) + (v - hessian.restrict(v)))(basis.T)
+        images = hessian.map(lambda v: product(v) + (v - hessian.restrict(v)), basis.T)
         return matmul(images, basis)
 
     curvature = in_basis(hessian.exact)

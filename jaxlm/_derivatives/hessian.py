@@ -10,6 +10,7 @@ from .._problem.problem import Operator, Problem
 from .._problem.products import sums_in_lockstep, symmetric
 from .._tracing.columns import sparse_columns
 from .._transforms.autodiff import linearise
+from .._transforms.memory import affordable_directions, map_in_pieces
 from .._util.arrays import Mask, Matrix, Vector
 
 
@@ -33,7 +34,14 @@ class Hessian(eqx.Module):
         if by_columns and self.exact and (found := self._terms()) is not None:
             parts = [symmetric(sums_in_lockstep(terms), n) for terms in found]
             return sum(parts[1:], parts[0])
-        return jax.vmap(self.operator(self.exact))(jnp.eye(n, dtype=self.x.dtype))
+        return self.map(self.operator(self.exact), jnp.eye(n, dtype=self.x.dtype))
+
+    def map(self, product: Operator, rows: Matrix) -> Matrix:
+        """A product with the Hessian for each row, as many at once as memory allows."""
+        width = affordable_directions(self.problem.residual.pieces, self.x, len(rows))
+        if width == len(rows):
+            return jax.vmap(product)(rows)
+        return map_in_pieces(lambda numbers: jax.vmap(product)(rows[numbers]), len(rows), width)
 
     def _terms(self) -> list[list[Array]] | None:
         """For each piece, the arrays whose sums are the upper triangle."""

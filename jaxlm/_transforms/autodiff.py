@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from .._tracing.traced import primitives
 from .._util.arrays import Vector, matmul
+from .memory import affordable_directions, map_over_basis
 
 # What JAX raises, between its versions, for a derivative that a function does not have.
 UNDIFFERENTIABLE = (TypeError, ValueError, NotImplementedError, AssertionError)
@@ -47,10 +48,15 @@ def find_modes(function: Callable[[Any], Any], x: Any, operations: set[str]) -> 
 def jacobian(function: Callable[[Vector], Any], x: Vector, forward: bool) -> tuple[Any, Any]:
     """The value, and its derivatives stacked along a new first axis."""
     if forward:
+        if (width := affordable_directions(function, x, x.size)) < x.size:
+            value, push = jax.linearize(function, x)
+            return value, map_over_basis(push, x, width)
         basis = jnp.eye(x.size, dtype=x.dtype)
         return jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 0))(basis)
-    rows, value = jax.jacrev(lambda x: (function(x),) * 2, has_aux=True)(x)
-    return value, jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), rows)
+    value, pull = jax.vjp(function, x)
+    flat, unravel = ravel_pytree(value)
+    width = affordable_directions(function, x, flat.size)
+    return value, jax.vmap(unravel)(map_over_basis(lambda u: pull(unravel(u))[0], flat, width).T)
 
 
 def linearise(function: Callable[[Vector], Any], x: Vector, modes: Modes) -> tuple[Any, Any, Any]:

@@ -17,6 +17,7 @@ from .._tracing.scalars import on_arrays
 from .._tracing.traced import Traced
 from .._util.arrays import Flag, Tree, count, select
 from .kernels import on_one_cpu, one_kernel
+from .memory import map_in_pieces
 
 
 @custom_vmap
@@ -159,21 +160,7 @@ class Batch(eqx.Module):
 
     def map_in_chunks(self, function: Callable[[Any], Any], width: int) -> Any:
         """`function(inputs)` for every problem, `width` at a time."""
-        lanes = jnp.arange(min(width, self.size), dtype=jnp.int32)
-        if self.size <= width:
-            return self.map(function, lanes)
-
-        def chunk(number: Array, outputs: Any) -> Any:
-            # The last chunk overlaps its neighbour, which saves padding and a second compilation.
-            start = jnp.minimum(number * width, self.size - width).astype(jnp.int32)
-            return jax.tree.map(
-                lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0),
-                outputs,
-                self.map(function, start + lanes),
-            )
-
-        shapes = jax.eval_shape(lambda: function(self.take(count(0))))
-        return lax.fori_loop(0, math.ceil(self.size / width), chunk, allocate(self.size, shapes))
+        return map_in_pieces(lambda lanes: self.map(function, lanes), self.size, width)
 
 
 def allocate(size: int, like: Tree) -> Tree:

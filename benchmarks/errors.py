@@ -1,0 +1,100 @@
+"""Error bars at scale, and the price of fitting counts by their likelihood."""
+
+import subprocess
+import sys
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxlm
+
+from .harness import Report, in_turns, once, timed
+from .problems import counts, global_fit, network
+
+
+def _counts(report: Report) -> None:
+    report.table(
+        "Photon counts",
+        "32,768 spots on 7 × 7 pixels in float32, under `jit(vmap(...))` at default tolerances.",
+        *("Residual", "Successes", "Mean steps", "µs a step"),
+    )
+    inputs = jax.device_put(counts.images(32_768, np.float32)[1:])
+    residuals = {
+        "model − counts": lambda p, y: counts.expected(p) - y,
+        "`poisson_residual`": counts.residual,
+    }
+
+    def fit(residual: Any, start: jax.Array, y: jax.Array) -> Any:
+        sol = jaxlm.least_squares(residual, start, (y,))
+        return sol.success, sol.steps
+
+    runs = {k: partial(jax.jit(jax.vmap(partial(fit, r))), *inputs) for k, r in residuals.items()}
+    results = {name: run() for name, run in runs.items()}
+    for name, seconds in in_turns(runs).items():
+        success, steps = results[name]
+        report.row(
+            name, success.sum(), float(steps.mean()), float(1e6 * seconds / (steps + 1).sum())
+        )
+
+
+def _global_fits(report: Report) -> None:
+    report.table(
+        "Global fits",
+        "Curves of 32 points, with two parameters each and two shared, in float64.",
+        *("Curves", "The fit, s", "All standard errors, s", "Their first call, s"),
+    )
+    for curves in (10_000, 100_000):
+        problem, start = global_fit.problem(jnp.asarray(global_fit.data(curves)))
+        fit = partial(jaxlm.least_squares, problem, start)
+        x = fit().x
+        runs = {"fit": fit, "errors": lambda p=problem, x=x: jaxlm.uncertainty(p, x).std()}
+        first = once(runs["errors"])[1]
+        report.row(f"{curves:,}", *in_turns(runs).values(), first)
+
+
+def _network(report: Report) -> None:
+    report.table(
+        "Survey network",
+        "Every point's 2 × 2 block, at the true positions, in float64. The first call includes the "
+        "analysis of the graph. One block is checked against solves by CG.",
+        *("Unknowns", "Seconds", "First call, s", "Largest relative difference"),
+    )
+    survey = network.network(100_000)
+    problem, x = survey.problem(), {"points": survey.truth}
+    blocks, seconds, first = timed(lambda: jaxlm.uncertainty(problem, x).blocks("points"), 1)
+    by_cg = jaxlm.uncertainty(problem, x, linear_solver=jaxlm.CG()).of(lambda x: x["points"][0])
+    difference = by_cg / blocks[0] - 1
+    report.row("100,000", seconds, first, float(np.abs(difference).max()))
+
+
+def _million_samples() -> None:
+    """Runs in a process of its own, so that the peak memory is its own."""
+    jax.config.update("jax_enable_x64", True)
+    data = np.random.default_rng(0).normal(size=(1000, 1000))
+
+    def residual(image: jax.Array) -> Any:
+        return image + image**3 / 3 - data, *(3 * jnp.diff(image, axis=k) for k in (0, 1))
+
+    u = jaxlm.uncertainty(residual, 0.1 * data, absolute_sigma=True)
+    draws, seconds = once(lambda: u.sample(jax.random.key(0), 10))
+    assert np.isfinite(draws).all()
+    with open("/proc/self/status") as status:
+        print(seconds, int(status.read().split("VmHWM:")[1].split()[0]) * 1024 / 1e9)
+
+
+def main(report: Report) -> None:
+    _counts(report)
+    _global_fits(report)
+    _network(report)
+    report.table(
+        "Samples",
+        "Ten draws of a 1,000 × 1,000 image with a smoothness prior, matrix-free, in float64.",
+        *("Unknowns", "Seconds, with compilation", "Peak memory of the process, GB"),
+    )
+    code = "from benchmarks.errors import _million_samples as run; run()"
+    report.row(
+        "1,000,000", *map(float, subprocess.check_output([sys.executable, "-c", code]).split())
+    )
