@@ -135,6 +135,14 @@ def within_limit(stopping: Stopping, steps: Count, status: Count) -> Count:
     return first_of((~is_running(status), status), (steps >= stopping.max_steps, Status.MAX_STEPS))
 
 
+def confirmed(status: Count, cost: Scalar) -> Count:
+    """The final status, given the cost as it is computed afresh for the user.
+
+    At the very edge of the residual's domain, another order of rounding can make that NaN.
+    """
+    return first_of(((status > 0) & ~jnp.isfinite(cost), Status.STALLED), (True, status))
+
+
 def stretched(point: Point, proposal: Proposal) -> UndampedStep:
     """The minimum of the undamped model along the proposal. The true one is at least as low."""
     slope = -inner(point.gradient, proposal.direction)

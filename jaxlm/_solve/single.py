@@ -14,6 +14,7 @@ from .._linear.system import LinearSolver, NeedsStructure
 from .._loop.state import State
 from .._loop.state import start as initial_state
 from .._loop.step import run, run_until_review
+from .._loop.stopping import confirmed
 from .._loop.task import Result
 from .._methods.lm import LM
 from .._methods.method import Method
@@ -151,14 +152,15 @@ def _solve_in_stages(
 
 
 def _solution(start: Start, coordinates: Coordinates, result: Result, outputs: Outputs) -> Solution:
+    status = confirmed(result.status, outputs.cost)
     return Solution(
         x=start.returned(coordinates.unravel(outputs.x)),
         cost=outputs.cost,
         residual=outputs.residual,
         grad_norm=result.grad_norm,
         steps=result.steps,
-        status=result.status,
-        success=result.status > 0,
+        status=status,
+        success=status > 0,
         aux=outputs.aux,
         history=result.history,
     )

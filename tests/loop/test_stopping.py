@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import jaxlm
 from benchmarks.problems import random_fits, survey
 from jaxlm import Status
+from jaxlm._loop.stopping import confirmed
 
 from ..common import START, T, Y, scipy_fit
 
@@ -192,3 +193,9 @@ def test_a_descent_that_ends_only_because_the_jacobian_overflows_is_no_success()
 
     sol = jaxlm.least_squares(residual, np.float32([1e-16, 2]))
     assert not sol.success
+
+
+def test_a_success_is_withdrawn_if_the_reported_cost_is_not_finite():
+    statuses = jnp.array([Status.FTOL, Status.FTOL, Status.MAX_STEPS])
+    found = confirmed(statuses, jnp.array([1, jnp.nan, jnp.nan]))
+    assert found.tolist() == [Status.FTOL, Status.STALLED, Status.MAX_STEPS]
