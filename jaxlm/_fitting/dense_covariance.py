@@ -46,7 +46,7 @@ class DenseCovariance:
     @property
     def undetermined(self) -> Mask:
         is_moved = jnp.sum(self._null**2, axis=0) > 100 * epsilon(self._null)
-        return self._fit.free & (is_moved | self._is_saturated)
+        return self._fit.free & (is_moved | self._is_saturated) & ~jnp.isnan(self._noise)
 
     def blocks(self, index: Array) -> Float[Array, "rows d d"]:
         """The covariance of the unknowns in each row of `index`."""

@@ -22,6 +22,7 @@ from .._solve.start import Start, checked_start
 from .._sparse.residual import Model
 from .._sparse.terms import SparseProblem
 from .._util.arrays import Mask, Scalar, Vector, divide, is_traced, without_gradient
+from .._util.checks import check_range
 
 
 class Fit(NamedTuple):
@@ -48,8 +49,11 @@ def recorded_fit(
     options = checked_options(**with_defaults("uncertainty", solver_options))
     start, args = checked_start(x, is_sparse=isinstance(fn, SparseProblem)), as_arguments(args)
     model, options = analyse(fn, start.unknowns, options)
-    residual = record_residual(model, start, args)
+    residual = record_residual(model, start, args, options.has_aux)
+    if np.ndim(observations):  # type: ignore[arg-type]
+        raise ValueError("`observations` must be one number, such as the sum of a mask.")
     if not (observations is None or is_traced(observations)):
+        check_range("observations", observations, ends="[)")
         observations = np.asarray(observations)
     fit = Fit(
         residual=residual,
@@ -88,11 +92,14 @@ class Linearised:
     def noise_variance(self, cost: Scalar, rank: Scalar) -> tuple[Scalar, Array]:
         """s², and whether the data leave no degree of freedom to estimate it from."""
         if self._fit.absolute_sigma:
-            return jnp.ones_like(cost), jnp.asarray(False)
-        number = self._fit.observations
-        number = sum(self.problem.residual.sizes) if number is None else number
-        freedom = jnp.asarray(number, cost.dtype) - rank
-        return divide(2 * cost, freedom), freedom <= 0
+            variance, is_saturated = jnp.ones_like(cost), jnp.asarray(False)
+        else:
+            number = self._fit.observations
+            number = sum(self.problem.residual.sizes) if number is None else number
+            freedom = jnp.asarray(number, cost.dtype) - rank
+            variance, is_saturated = divide(2 * cost, freedom), freedom <= 0
+        # Missing data can leave the Jacobian finite, but the fit has failed all the same.
+        return jnp.where(jnp.isfinite(cost), variance, jnp.nan), is_saturated
 
     def white_noise(self, key: Array) -> list[Array]:
         """Standard normal values, shaped like the pieces of the residual."""

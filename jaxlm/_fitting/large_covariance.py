@@ -36,7 +36,7 @@ def _noise_and_flags(fit: Linearised, point: Point, null: NullSpace) -> tuple[Sc
     noise, is_saturated = fit.noise_variance(point.cost, rank)
     # A probe that is NaN shows a solve that failed, after which no result can be trusted.
     noise = jnp.where(jnp.all(jnp.isfinite(null.probes)), noise, jnp.nan)
-    return noise, is_saturated, fit.free & (null.moved | is_saturated)
+    return noise, is_saturated, fit.free & (null.moved | is_saturated) & jnp.isfinite(point.cost)
 
 
 class CovarianceBySolves:

@@ -48,6 +48,7 @@ def uncertainty(
     observations: ArrayLike | None = None,
     loss: Loss | str | None = None,
     fixed: Any = None,
+    has_aux: bool = False,
     linear_solver: LinearSolver | NeedsStructure | None = None,
 ) -> "Uncertainty":
     """The covariance s²(JᵀJ)⁻¹ at a solution `x`, to be asked for in parts. Print it for a table.
@@ -63,10 +64,11 @@ def uncertainty(
         observations: As for `covariance`.
         loss: As in the fit.
         fixed: As in the fit. A held parameter has no variance.
+        has_aux: As in the fit.
         linear_solver: `Cholesky()` or `QR()` for a dense Jacobian. Any other lends its
             preconditioner to the solves of `of` and `sample`. None chooses from size and structure.
     """
-    options = {"loss": loss, "fixed": fixed, "linear_solver": linear_solver}
+    options = {"loss": loss, "fixed": fixed, "has_aux": has_aux, "linear_solver": linear_solver}
     fit, start = recorded_fit(fn, x, args, absolute_sigma, observations, **options)
     structure = structure_of(fn, start.unknowns) if isinstance(fn, SparseProblem) else None
     # The methods are called later, by when the user may have changed a NumPy array.
@@ -98,7 +100,8 @@ class Uncertainty:
         tables = [k for k in x if eqx.is_array(x[k]) and x[k].ndim] if isinstance(x, dict) else []
         if name not in tables:
             raise ValueError(
-                f"`blocks` needs the key of an array in `x`, one of {tables}: {name!r}"
+                f"`blocks` needs the key of an array with rows in a dict `x`, not {name!r}. There "
+                f"are {tables or 'none'}. For any other part, use `std()` or `of(g)`."
             )
         return _checked(compiled(_blocks, self._fit, self._factorisation(), name))
 

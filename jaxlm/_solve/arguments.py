@@ -36,6 +36,8 @@ def map_prefix(function: Callable[[Any, Any], Any], prefix: Any, tree: Any, name
     if prefix is None or jax.tree_util.all_leaves([prefix]) or jax.tree_util.all_leaves([tree]):
         return jax.tree.map(lambda leaf: function(prefix, leaf), tree)
     if name == "fixed" and isinstance(prefix, dict) and isinstance(tree, dict):
+        for key in prefix.keys() - tree.keys():
+            raise ValueError(f"`fixed` names {key!r}, where `x0` has {list(tree)}.")
         prefix = dict.fromkeys(tree) | prefix
     (parts, kind), (subtrees, structure) = _children(prefix), _children(tree)
     in_order = type(prefix) in (list, tuple) and isinstance(tree, list | tuple)
@@ -52,9 +54,16 @@ def spread(name: str, prefix: Any, start: Any, missing: float) -> Any:
 
     def to_leaf(value: Any, leaf: Array) -> Array:
         try:
-            return jnp.broadcast_to(jnp.asarray(missing if value is None else value), leaf.shape)
+            array = jnp.asarray(missing if value is None else value)
+            # A list of one flag is more likely too short than meant for every unknown.
+            if name == "fixed" and array.shape == (1,) and leaf.shape[-1:] != (1,):
+                raise ValueError
+            return jnp.broadcast_to(array, leaf.shape)
         except (ValueError, TypeError) as error:
-            shape = jax.tree.map(np.shape, value)
+            is_flat = isinstance(value, list | tuple) and not any(
+                map(np.ndim, jax.tree.leaves(value))
+            )
+            shape = (len(value),) if is_flat else jax.tree.map(np.shape, value)
             raise ValueError(
                 f"`{name}` has shape {shape} for a part of `x0` of shape {leaf.shape}."
             ) from error

@@ -195,7 +195,11 @@ def test_mistakes_are_named_and_later_changes_to_the_data_are_not_seen():
     y[0] = np.nan
     assert_array_equal(u.std(), before)
     with pytest.warns(RuntimeWarning, match="not finite"):
-        assert np.isnan(jaxlm.uncertainty(decay, x, (y,)).std()).all()
+        assert np.isnan(jaxlm.uncertainty(decay, x, (y,), absolute_sigma=True).std()).all()
+    with_aux = jaxlm.uncertainty(lambda p, y: (decay(p, y), p), x, (Y,), has_aux=True)
+    assert_allclose(with_aux.std(), before)
+    with pytest.raises(ValueError, match="observations"):
+        jaxlm.uncertainty(decay, x, (Y,), observations=Y > 0)
     with pytest.raises(ValueError, match="key of an array"):
         u.blocks("points")
     with pytest.raises(ValueError, match="count"):

@@ -78,7 +78,8 @@ def test_rows_of_a_sparse_problem_and_parts_of_a_module():
     ("fixed", "kind", "words"),
     [
         ({"a": 1}, TypeError, "booleans"),
-        ({"b": True}, ValueError, "`fixed` has the structure"),
+        ({"b": True}, ValueError, "`fixed` names 'b'"),
+        ({"a": [True]}, ValueError, r"`fixed` has shape \(1,\)"),
         ({"a": [True] * 3}, ValueError, "`fixed` has shape"),
     ],
 )

@@ -57,7 +57,7 @@ def test_sparse_columns_decline_other_operations():
 def test_sparse_columns_follow_elementwise_custom_rules_to_second_order():
     def function(x):
         image = x[0] * jnp.outer(x, x[:2]) - 1
-        return [jaxlm.poisson_residual(jnp.logaddexp(image, x[1]), 2) + jax.nn.relu(image)]
+        return [jaxlm.poisson_residual(jnp.logaddexp(image, x[1] - image), 2) + jax.nn.relu(image)]
 
     def columns(x):
         return jnp.stack(sparse_columns(function, x)[1][0], axis=-1)
