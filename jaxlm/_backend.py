@@ -37,6 +37,10 @@ LONGEST_UNROLLED_SUM = 32
 MOST_FUSED_PARTS = 7
 # Panels of about this width skip most zeros of a triangular matrix and still keep BLAS busy.
 PANEL_WIDTH = 100
+# Panels of this many rows likewise skip most of a symmetric product's upper half.
+GRAM_PANEL_ROWS = 256
+# The examples whose gradients are taken together have about this many, which stay in the cache.
+EXAMPLE_ENTRIES_AT_ONCE = 2**17
 # A smaller intermediate array of a stencil, such as a Runge-Kutta stage, is recomputed in cache
 # faster than it is stored and read back.
 LEAST_STORED_STAGE = 512

@@ -13,7 +13,6 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from .._loop import dispatch
 from .._loop.task import Result, Task
-from .._problem.dense import Dense
 from .._problem.problem import Problem
 from .._problem.singular_point import may_be_singular, shift_off_singularity
 from .._solution import has_valid_input
@@ -109,7 +108,7 @@ class Implicit(Adjoint):
         # `custom_linear_solve` takes higher derivatives from the Hessian's product, so the inverse
         # is never differentiated.
         inverse: Callable[[Vector], Vector]
-        if isinstance(problem.lineariser, Dense):
+        if task.has_dense_hessian:
             # The inputs as given serve here, which saves a copy of a batch's data.
             frozen = without_gradient(dataclasses.replace(hessian, problem=given.problem))
             by_columns = functools.partial(pseudo_inverse, by_columns=True) if is_small else None

@@ -1,22 +1,21 @@
 """The covariance of fitted parameters."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from .._problem.losses import Loss
+from .._solve.sparse import Residuals
 from .._sparse.terms import SparseProblem
 from .._tracing.cache import compiled
 from .._util.arrays import Matrix
-from .._util.checks import check_type
 from .dense_covariance import DenseCovariance
 from .fit import Fit, Linearised, recorded_fit
 
 
 def covariance(
-    fn: Callable[..., Any],
+    fn: Residuals,
     x: Any,
     args: tuple[Any, ...] = (),
     *,
@@ -45,7 +44,6 @@ def covariance(
     """
     if isinstance(fn, SparseProblem):
         raise TypeError("A SparseProblem has no dense covariance. Use `jaxlm.uncertainty`.")
-    check_type("fn", fn, Callable, "the residual function")
     fit, _ = recorded_fit(
         fn, x, args, absolute_sigma, observations, loss=loss, fixed=fixed, has_aux=has_aux
     )

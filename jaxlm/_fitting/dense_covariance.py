@@ -7,7 +7,6 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._problem.losses import reweigh
 from .._problem.matrices import diagonal_matrix, singular_value_floor
-from .._transforms.autodiff import jacobian
 from .._util.arrays import Mask, Matrix, Vector, divide, epsilon, matmul, norm, root
 from .fit import Linearised, flagged
 
@@ -20,7 +19,7 @@ class DenseCovariance:
 
     def __init__(self, fit: Linearised, start: ArrayLike | None = None) -> None:
         problem, x = fit.problem, fit.x
-        pieces, derivatives = jacobian(problem.residual.pieces, x, problem.residual.modes.forward)
+        pieces, derivatives = problem.residual.jacobian(x, problem.residual.modes.forward)
         blocks = []
         for piece, columns, loss in zip(pieces, derivatives, problem.losses, strict=True):
             weight, _ = reweigh(piece, loss, jnp.zeros((), x.dtype))

@@ -1,7 +1,6 @@
 """A fit at its solution: what every form of its covariance starts from."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +16,7 @@ from .._solve.assemble import flat_problem, not_fixed
 from .._solve.options import Options, checked_options
 from .._solve.recording import Recorded, array_arguments, record_options, record_residual
 from .._solve.single import with_defaults
-from .._solve.sparse import analyse
+from .._solve.sparse import Residuals, analyse
 from .._solve.start import Start, checked_start
 from .._sparse.residual import Model
 from .._sparse.terms import SparseProblem
@@ -37,7 +36,7 @@ class Fit(NamedTuple):
 
 
 def recorded_fit(
-    fn: Callable[..., Any] | SparseProblem,
+    fn: Residuals,
     x: Any,
     args: tuple[Any, ...],
     absolute_sigma: bool,

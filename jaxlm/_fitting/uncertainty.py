@@ -17,6 +17,7 @@ from .._linear.system import LinearSolver, NeedsStructure
 from .._problem.losses import Loss
 from .._problem.problem import real_pieces
 from .._solve import choices
+from .._solve.sparse import Residuals
 from .._solve.start import Start
 from .._sparse.multifrontal import Multifrontal
 from .._sparse.residual import SparseResidual, take, vector_of
@@ -40,7 +41,7 @@ _OUT_OF_REACH = (
 
 
 def uncertainty(
-    fn: Callable[..., Any] | SparseProblem,
+    fn: Residuals,
     x: Any,
     args: tuple[Any, ...] = (),
     *,
@@ -57,7 +58,7 @@ def uncertainty(
     and `grad`. Whatever the data leave undetermined is infinite.
 
     Args:
-        fn: The residual function, or a `SparseProblem`.
+        fn: As in the fit.
         x: The solution.
         args: Further arguments of `fn`.
         absolute_sigma: As for `covariance`.
@@ -164,9 +165,9 @@ def _dense(fit: Linearised) -> DenseCovariance:
 
 
 def _by_products(fit: Fit) -> tuple[Linearised, DenseCovariance | CovarianceBySolves]:
-    linearised, options = Linearised(fit), fit.options
+    linearised = Linearised(fit)
     residual, n = linearised.problem.residual, linearised.x.size
-    solver: Any = options.linear_solver or choices.function_solver(residual, n, options.method)  # type: ignore[arg-type]
+    solver: Any = fit.options.linear_solver or choices.errors_solver(residual, n)
     if isinstance(solver, Cholesky | QR):
         return linearised, DenseCovariance(linearised)
     return linearised, CovarianceBySolves(linearised, solver)

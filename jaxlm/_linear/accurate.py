@@ -1,5 +1,6 @@
 """Iterative solves that go much further than a step needs: for reviews, derivatives and errors."""
 
+import equinox as eqx
 import jax.numpy as jnp
 
 from .._problem.problem import Operator, Point, Problem
@@ -13,6 +14,7 @@ class AccurateCG(LinearSolver):
     """CG on the whole system, preconditioned by what another solver knows of its inverse."""
 
     helper: LinearSolver
+    max_steps: int = eqx.field(static=True, default=MOST_ITERATIONS)
 
     def _solve(self, system: System) -> tuple[Vector, Count]:
         inverse = self.helper._approximate_inverse(system)
@@ -21,7 +23,7 @@ class AccurateCG(LinearSolver):
             system.rhs,
             lambda v: system.restrict(inverse(v)),
             system.forcing,
-            MOST_ITERATIONS,
+            self.max_steps,
             nash_sofer=True,
         )
 

@@ -64,7 +64,12 @@ class System:
     forcing: Scalar  # the relative residual that an iterative solver should reach
     reversible: bool = False  # whether inner loops must allow reverse-mode derivatives
     is_checked: Flag | bool = False  # whether the step is taken only if it gains beyond rounding
+    factor: Array | None = None  # see `LinearSolver._factorise`
     memory: PyTree[Array] = None  # what the linear solver keeps between steps
+    # If `gradient` is not the point's own, these say how it came about, for a solver that works in
+    # the space of the residuals.
+    influence: list[Array] | None = None  # g = Jᵀ influence, before any robust weights
+    offset: Vector | None = None  # g is the model's gradient after this step
 
     @classmethod
     def at(
@@ -119,6 +124,10 @@ class LinearSolver(eqx.Module):
     def _refresh(self, system: System, inner_steps: Count) -> tuple[PyTree[Array], Count]:
         """The memory for this step, given the last step's work, and the products spent on it."""
         return None, count(0)
+
+    def _factorise(self, system: System) -> System:
+        """The system, with any work that several solves on its free unknowns can share."""
+        return system
 
     @abc.abstractmethod
     def _solve(self, system: System) -> tuple[Vector, Count]:

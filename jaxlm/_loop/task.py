@@ -49,6 +49,7 @@ class Task(eqx.Module):
     solver: LinearSolver
     stopping: Stopping
     review: Review
+    has_dense_hessian: bool = eqx.field(static=True)  # in an implicit derivative
     extrapolates: bool = eqx.field(static=True)  # see `extrapolation`
     max_uphill_steps: int = eqx.field(static=True)  # see `watchdog`
     chunking: Chunking = eqx.field(static=True)

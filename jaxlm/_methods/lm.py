@@ -9,7 +9,7 @@ from jaxtyping import Array, PyTree
 
 from .._linear.system import Diagonal, LinearSolver, System
 from .._problem.losses import reweigh
-from .._problem.problem import Coordinates, Point, Problem
+from .._problem.problem import Point, Problem
 from .._transforms.autodiff import linearise
 from .._util.arrays import Flag, Scalar, Vector, divide, inner
 from .._util.checks import check_type
@@ -19,6 +19,8 @@ from .scaling import Scaling
 
 # Transtrum and Sethna's limit 2‖a‖ ≤ 1.5‖v‖ on the acceleration, squared.
 _ACCELERATION_LIMIT = 0.75**2
+# Without forward derivatives, r_vv is a finite difference over this part of the step.
+_PROBE = 0.1
 
 
 class _State(NamedTuple):
@@ -91,23 +93,20 @@ class LM(Method):
         """Zhao and Fan's rule as the 2020 paper states it: γ = μ‖g‖, steered to [eta1, eta2]."""
         return cls(ZhaoFan(lam, mu0, mu_min, eta1, eta2, eta=eta), scale=False)
 
-    def _prepare(self, problem: Problem, coordinates: Coordinates) -> "LM":
-        if self.geodesic and not problem.residual.modes.forward:
-            raise ValueError(
-                "`LM(geodesic=True)` needs forward-mode derivatives, which `fn` lacks because it "
-                "uses a custom_vjp. Use `LM()`."
-            )
-        return self
-
     def _init(self, point: Point) -> _State:
-        scaling = Scaling.at(point) if self.scale else None
         curvature = jnp.ones_like(point.cost) if self.scale else jnp.max(point.column_norms) ** 2
+        return self._init_relative_to(point, curvature)
+
+    def _init_relative_to(self, point: Point, curvature: Scalar) -> _State:
+        scaling = Scaling.at(point) if self.scale else None
         return _State(self.damping.init(point.cost, point.grad_norm, curvature), scaling)
 
+    def _damping(self, state: _State, point: Point) -> Scalar:
+        value = self.damping.value(state.rule, point.cost, point.grad_norm)
+        return jnp.asarray(value, point.x.dtype)
+
     def _system(self, problem: Problem, point: Point, state: _State, forcing: Scalar) -> System:
-        damping = jnp.asarray(
-            self.damping.value(state.rule, point.cost, point.grad_norm), point.x.dtype
-        )
+        damping = self._damping(state, point)
         scale = (
             jnp.ones_like(point.x)
             if state.scaling is None
@@ -116,6 +115,7 @@ class LM(Method):
         return System.at(problem, point, damping, Diagonal(scale, is_scaled=self.scale), forcing)
 
     def _propose(self, system: System, solver: LinearSolver, state: _State) -> Proposal:
+        system = solver._factorise(system)
         proposal = damped_step(system, solver, self.damping.eta)
         return _accelerate(system, solver, proposal) if self.geodesic else proposal
 
@@ -141,21 +141,25 @@ def _accelerate(system: System, solver: LinearSolver, proposal: Proposal) -> Pro
     problem, x = system.problem, system.problem.inside(system.point.x)
     velocity = proposal.x - system.point.x
 
-    def slope(x: Vector) -> Any:
-        return jax.jvp(problem.residual.pieces, (x,), (velocity,))[1]
+    pieces, push, pull = linearise(problem.residual.pieces, x, problem.residual.modes)
+    if problem.residual.modes.forward:
 
-    pieces, _, pull = linearise(problem.residual.pieces, x, problem.residual.modes)
-    second_derivatives = jax.jvp(slope, (x,), (velocity,))[1]
+        def slope(x: Vector) -> Any:
+            return jax.jvp(problem.residual.pieces, (x,), (velocity,))[1]
+
+        bends = jax.jvp(slope, (x,), (velocity,))[1]
+    else:
+        ahead = problem.residual.pieces(x + _PROBE * velocity)
+        parts = zip(ahead, pieces, push(velocity), strict=True)
+        bends = [2 * ((new - old) / _PROBE - slope) / _PROBE for new, old, slope in parts]
     for k, loss in enumerate(problem.losses):
         weight, _ = reweigh(pieces[k], loss, jnp.zeros((), x.dtype))
-        second_derivatives[k] = (
-            second_derivatives[k] if weight is None else weight**2 * second_derivatives[k]
-        )
+        bends[k] = bends[k] if weight is None else weight**2 * bends[k]
     free = system.free
     if problem.box is not None and free is not None:
         free = free & ~problem.box.touches(proposal.x)
     acceleration, inner_steps = solver._solve(
-        system.replace(gradient=pull(second_derivatives), free=free)
+        system.replace(gradient=pull(bends), influence=bends, free=free)
     )
     size, speed = (inner(v, system.metric.squared(v)) for v in (acceleration, velocity))
     trusted = size <= _ACCELERATION_LIMIT * speed

@@ -82,7 +82,7 @@ def _within_bounds(system: System, solver: LinearSolver) -> tuple[Vector, Vector
         offset = jnp.where(last.pinned, last.target - x, 0)
         gradient = system.gradient + system.apply(offset)
         step, inner_steps = solver._solve(
-            system.replace(gradient=gradient, free=free & ~last.pinned)
+            system.replace(gradient=gradient, offset=offset, free=free & ~last.pinned)
         )
         wanted = jnp.where(last.pinned, last.target, x + step)
         target = system.problem.project(wanted)

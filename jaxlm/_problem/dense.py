@@ -13,7 +13,6 @@ from jaxtyping import Array, Float
 from .._backend import MOST_PAIRWISE_COLUMNS
 from .._tracing.columns import sparse_columns
 from .._tracing.scalars import on_arrays
-from .._transforms.autodiff import jacobian
 from .._util.arrays import Matrix, Scalar, Vector, divide, epsilon, inner, matmul, root
 from .losses import reweigh
 from .matrices import diagonal_matrix, restrict_matrix, solve_with_inverse_diagonal
@@ -53,7 +52,7 @@ def _stacked(
     problem: Problem, x: Vector, previous: Point | None, forward: bool
 ) -> tuple[Scalar, list[Array]]:
     """The cost, and [J r]ᵀ for each piece."""
-    pieces, derivatives = jacobian(problem.residual.pieces, x, forward)
+    pieces, derivatives = problem.residual.jacobian(x, forward)
     cost, blocks = _weighted(problem, pieces, derivatives, previous)
     return cost, [jnp.concatenate([columns, piece[None]]) for columns, piece in blocks]
 

@@ -25,6 +25,27 @@ class _Memory(NamedTuple):
     age: Count
 
 
+class LinearModel(NamedTuple):
+    """The residual near a point, with its rows weighted as the robust losses ask."""
+
+    residual: list[Array]
+    weights: list[Array | None]
+    push: Callable[[Vector], list[Array]]  # v -> Jv
+    pull: Callable[[list[Array]], Vector]  # u -> Jᵀu
+
+
+def linear_model(problem: Problem, point: Point) -> LinearModel:
+    x = problem.inside(point.x)
+    pieces, push, pull = linearise(problem.residual.pieces, x, problem.residual.modes)
+    weights, residual = _reweigh(problem, pieces, point.jacobian.curvature_floor)
+    return LinearModel(
+        residual=residual,
+        weights=weights,
+        push=lambda v: _weigh(weights, push(v)),
+        pull=lambda u: pull(_weigh(weights, u)),
+    )
+
+
 def _weigh(weights: list[Array | None], pieces: list[Array]) -> list[Array]:
     return [p if w is None else w * p for w, p in zip(weights, pieces, strict=True)]
 
@@ -85,19 +106,12 @@ class MatrixFree(Lineariser):
             norms, memory = when(stale, probe, kept)
         return Point(x=x, cost=cost, gradient=gradient, column_norms=norms, jacobian=memory)
 
-    def _products(self, problem: Problem, point: Point) -> tuple[Callable, Callable]:
-        """v -> Jv and u -> Jᵀu, with the rows weighted."""
-        x = problem.inside(point.x)
-        pieces, push, pull = linearise(problem.residual.pieces, x, problem.residual.modes)
-        weights, _ = _reweigh(problem, pieces, point.jacobian.curvature_floor)
-        return lambda v: _weigh(weights, push(v)), lambda u: pull(_weigh(weights, u))
-
     def gauss_newton(self, problem: Problem, point: Point) -> Operator:
-        push, pull = self._products(problem, point)
-        return jax.jit(lambda v: pull(push(v)))
+        model = linear_model(problem, point)
+        return jax.jit(lambda v: model.pull(model.push(v)))
 
     def transposed(self, problem: Problem, point: Point) -> Callable[[list[Array]], Vector]:
-        return self._products(problem, point)[1]
+        return linear_model(problem, point).pull
 
     def blank(self, problem: Problem) -> _Memory:
         one = jnp.ones((), problem.start.dtype)

@@ -7,16 +7,20 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PyTree
 
 from .._tracing.traced import Traced, primitives
-from .._transforms.autodiff import Modes, linearise
+from .._transforms.autodiff import Modes, jacobian, linearise
+from .._transforms.memory import affordable_directions, map_over_basis
 from .._util.arrays import Flag, Mask, Scalar, Vector, divide, epsilon, norm, random_signs, root
 from .bounds import Box
 from .losses import Loss, cost_of, influence
 
 Operator = Callable[[Vector], Vector]
 _ROUNDING_PROBES = 4
+# A Jacobian with more entries than this is not held while JJᵀ is formed.
+MOST_HELD_ENTRIES = 2**25
 
 
 class Coordinates(NamedTuple):
@@ -85,6 +89,19 @@ class Residual(eqx.Module):
     def pieces(self, x: Vector) -> list[Array]:
         return [piece.astype(x.dtype) for piece in self.split(self.outputs(x)[0])]
 
+    def jacobian(self, x: Vector, forward: bool) -> tuple[list[Array], list[Array]]:
+        """The pieces, and their derivatives stacked along a new first axis."""
+        return jacobian(self.pieces, x, forward)
+
+    def row_products(self, x: Vector, weights: Vector) -> Float[Array, "m m"]:
+        """J diag(weights)² Jᵀ."""
+        pieces, push, pull = linearise(self.pieces, x, self.modes)
+        flat, unravel = ravel_pytree(pieces)
+        width = affordable_directions(self.pieces, x, flat.size, MOST_HELD_ENTRIES)
+        return map_over_basis(
+            lambda u: joined(push(weights * (weights * pull(unravel(u))))), flat, width
+        )
+
     def equalise_scales(self, column_norms: Vector) -> Vector:
         """Scales for the unknowns, using whatever is known about which of them share units."""
         return column_norms
@@ -108,6 +125,11 @@ class Residual(eqx.Module):
 def real_pieces(residual: Any) -> list[Any]:
     leaves = jax.tree.leaves(residual)
     return [p for r in leaves for p in ((r.real, r.imag) if jnp.iscomplexobj(r) else (r,))]
+
+
+def joined(residual: Any) -> Array:
+    """All the real entries of a residual, as one vector."""
+    return jnp.concatenate([jnp.ravel(piece) for piece in real_pieces(residual)])
 
 
 class FunctionResidual(Residual):

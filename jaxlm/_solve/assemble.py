@@ -15,6 +15,7 @@ from .._loop.stopping import Stopping
 from .._loop.task import Task
 from .._methods.method import Method
 from .._problem.bounds import Box
+from .._problem.examples import ExampleResidual, Examples
 from .._problem.matrix_free import MatrixFree
 from .._problem.problem import Coordinates, FunctionResidual, Problem, Residual, real_pieces
 from .._problem.singular_point import may_be_singular, shift_off_singularity
@@ -62,6 +63,7 @@ def assemble(
         method=method._prepare(problem, coordinates),
         solver=solver,
         review=choices.review(problem, method, solver),
+        has_dense_hessian=choices.has_dense_hessian(solver, x0.size),
         extrapolates=choices.extrapolates(method),
         stopping=_stopping(problem, coordinates, method, options),
         max_uphill_steps=max_uphill_steps,
@@ -130,6 +132,9 @@ def _flat_residual(
         return SparseResidual(model, x0, args), coordinates, x0
     coordinates = start.coordinates(dtype)
     x0 = coordinates.ravel(start.presented)
+
+    if isinstance(model, Examples):
+        return ExampleResidual(model, coordinates.unravel, x0, args), coordinates, x0
 
     def of_vector(x: Vector) -> tuple[Any, Any]:
         return model(coordinates.unravel(x), args)

@@ -22,13 +22,13 @@ from .arguments import as_arguments, map_prefix
 from .options import Options, checked_options
 from .recording import Recorded, array_arguments, one_row, record_options, record_residual
 from .single import finish, solve, with_defaults
-from .sparse import analyse
+from .sparse import Residuals, analyse
 from .start import Start, checked_start
 from .streaming import in_pieces
 
 
 def least_squares_batch(
-    fn: Callable[..., Any] | SparseProblem,
+    fn: Residuals,
     x0: Any,
     args: tuple[Any, ...] = (),
     *,

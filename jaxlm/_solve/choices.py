@@ -22,8 +22,9 @@ from .._backend import (
 )
 from .._derivatives.implicit import Implicit
 from .._linear.accurate import AccurateCG
-from .._linear.cg import CG
+from .._linear.cg import CG, MOST_ITERATIONS
 from .._linear.cholesky import Cholesky
+from .._linear.dual import DualCholesky
 from .._linear.qr import QR
 from .._linear.system import LinearSolver
 from .._loop.task import Chunking, KernelForms, Review
@@ -34,6 +35,7 @@ from .._methods.scaling import MOST_SAFEGUARDED_UNKNOWNS
 from .._methods.singular_scaling import SingularScalingLM
 from .._methods.split import Split
 from .._problem.dense import Dense, Gram, Orthogonalised, Triangular
+from .._problem.examples import ExampleResidual
 from .._problem.matrix_free import MatrixFree
 from .._problem.problem import FunctionResidual, Lineariser, Problem, Residual
 from .._sparse.banded import Banded, bandwidth
@@ -53,6 +55,12 @@ from .options import Options
 _ALWAYS_DENSE_UNKNOWNS = 32
 _MOST_DENSE_UNKNOWNS = 512
 _MOST_DENSE_ENTRIES = 2**24
+# Examples give a Jacobian for the price of a gradient, and a network's is too ill-conditioned for
+# CG. So there the limits are those of the matrix to factorise.
+_MOST_FACTORISED_ROWS, _MOST_ENTRIES_FROM_EXAMPLES = 8192, 2**26
+_MOST_UNKNOWNS_IN_HESSIAN = 4096
+# For a plain function, each row of JJᵀ costs as much as an iteration of CG. This bounds m²n.
+_MOST_DUAL_WORK = 2**33
 # The most multiplications, nb², to spend on a banded factorisation. In a pose graph an error
 # travels one edge in each CG iteration, so a factorisation is worth far more there.
 _MOST_BANDED_WORK = 3e7
@@ -61,8 +69,15 @@ _MOST_BANDED_WORK_IN_POSE_GRAPH = 2e10
 
 def function_solver(residual: Residual, n: int, method: Method) -> LinearSolver:
     """The default for a residual function."""
+    m, has_examples = sum(residual.sizes), isinstance(residual, ExampleResidual)
     if not _can_be_dense(residual, n):
-        return CG()
+        is_affordable = m <= _MOST_FACTORISED_ROWS and (
+            has_examples or m * m * n <= _MOST_DUAL_WORK
+        )
+        if m < n and is_affordable and isinstance(method, LM):
+            return DualCholesky()
+        is_in_reach = n <= _MOST_UNKNOWNS_IN_HESSIAN and m * n <= _MOST_ENTRIES_FROM_EXAMPLES
+        return Cholesky() if has_examples and is_in_reach else CG()
     if isinstance(method, LM) and method.geodesic:  # Its valleys are ill-conditioned.
         return QR()
     return Cholesky()
@@ -74,6 +89,17 @@ def _can_be_dense(residual: Residual, n: int) -> bool:
     if n <= _MOST_DENSE_UNKNOWNS and n * sum(residual.sizes) <= _MOST_DENSE_ENTRIES:
         return True
     return not residual.modes.reverse  # CG needs products with Jᵀ.
+
+
+def training_solver(residual: Residual, n: int) -> LinearSolver:
+    """The optimiser factorises the smaller of JᵀJ and JJᵀ. The second needs reverse mode."""
+    return DualCholesky() if sum(residual.sizes) < n and residual.modes.reverse else Cholesky()
+
+
+def has_dense_hessian(solver: LinearSolver, n: int) -> bool:
+    """Whether an implicit derivative forms the Hessian."""
+    is_small_dual = isinstance(solver, DualCholesky) and n <= _MOST_UNKNOWNS_IN_HESSIAN
+    return is_small_dual or isinstance(solver, Cholesky | QR)
 
 
 def sparse_solver(structure: Structure, method: Method) -> LinearSolver:
@@ -143,6 +169,8 @@ def stores_stencil_stages(n: int) -> bool:
 
 # A solver that stores no Jacobian was chosen to save memory, so its review forms only a small one.
 _MOST_REVIEWED_DENSELY = 64
+# A factorisation leaves CG only the directions that it lost to rounding.
+_AFTER_FACTORISING = 100
 
 
 def review(problem: Problem, method: Method, solver: LinearSolver) -> Review:
@@ -157,10 +185,11 @@ def review(problem: Problem, method: Method, solver: LinearSolver) -> Review:
             most_corrections=3,
             stands_in=isinstance(solver, Cholesky) and isinstance(method, LM),
         )
+    is_factorised = isinstance(solver, DualCholesky)
     # With less damping, CG would chase the gradient's rounding along a null direction.
     return Review(
         lineariser=None,
-        solver=AccurateCG(solver),
+        solver=AccurateCG(solver, _AFTER_FACTORISING if is_factorised else MOST_ITERATIONS),
         least_damping=eps**1.5,
         most_corrections=0,
         stands_in=False,
@@ -183,6 +212,12 @@ _MOST_FRONTAL_ENTRIES = 2**28
 def has_dense_errors(residual: Residual, n: int) -> bool:
     is_in_reach = n <= _MOST_UNKNOWNS_IN_SVD and n * sum(residual.sizes) <= _MOST_ENTRIES_IN_SVD
     return is_in_reach or _can_be_dense(residual, n)
+
+
+def errors_solver(residual: Residual, n: int) -> LinearSolver:
+    """For a function's samples and derived quantities. A direct solver stands for the SVD."""
+    is_direct = not isinstance(function_solver(residual, n, LM()), CG)
+    return Cholesky() if is_direct and has_dense_errors(residual, n) else CG()
 
 
 def exact_factorisation(structure: Structure, is_optional: bool = False) -> Multifrontal | None:
@@ -279,7 +314,7 @@ def why_not_one_kernel(
     if not has_whole_kernels():
         return "the platform, the version of JAX or XLA_FLAGS"
     if not (isinstance(solver, Cholesky) and isinstance(residual, FunctionResidual)):
-        return "the linear solver or a sparse problem"
+        return "the linear solver, a sparse problem or `PerExample`"
     if n > LARGEST_UNROLLED_MATRIX or not _uses_forward_mode(residual, n):
         return "the number of unknowns or the lack of forward derivatives"
     if obstacle := kernel_obstacle(residual.function.jaxpr, allow_loops=False):

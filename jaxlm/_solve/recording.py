@@ -16,6 +16,7 @@ from .._linear.cg import CG
 from .._methods.damping import RecordedDamping, is_built_in
 from .._methods.lm import LM
 from .._methods.singular_scaling import SingularScalingLM
+from .._problem.examples import Examples
 from .._sparse.residual import Model
 from .._sparse.terms import describe
 from .._tracing.context import is_converted_copy
@@ -33,12 +34,15 @@ class Precision(NamedTuple):
 class Recorded(NamedTuple):
     """A residual that is ready to compile. It takes the unknowns and the arrays in `args`."""
 
-    model: Recording | Model
+    model: Recording | Model | Examples
     precision: Precision
 
 
 def record_residual(
-    fn: Callable[..., Any] | Model, start: Start, args: tuple[Any, ...], has_aux: bool = False
+    fn: Callable[..., Any] | Model | Examples,
+    start: Start,
+    args: tuple[Any, ...],
+    has_aux: bool = False,
 ) -> Recorded:
     """Trace the residual in the dtype that JAX would give to it and the start together.
 
@@ -47,6 +51,8 @@ def record_residual(
     given = start.types()
     if isinstance(fn, Model):
         trace = functools.partial(_record_terms, fn, args)
+    elif isinstance(fn, Examples):
+        trace = functools.partial(_record_examples, fn, start, args)
     else:
         trace = functools.partial(_record_function, fn, start, args, has_aux)
     dtype = _working_dtype(given, ())
@@ -63,7 +69,7 @@ def record_residual(
             warn_if_rounding_ruins("An array that `fn` reads", np.asarray(value))
     rounded = [t.dtype for t in _residual_types(recordings) if t is not None]
     precision = Precision(chosen, max(float(jnp.finfo(d).eps) for d in [chosen, *rounded]))
-    if isinstance(fn, Model):
+    if isinstance(fn, Model | Examples):
         return Recorded(dataclasses.replace(fn, functions=recordings), precision)
     return Recorded(recordings[0], precision)
 
@@ -136,6 +142,32 @@ def _record_function(
     return [recording]
 
 
+def _record_examples(
+    model: Examples, start: Start, args: tuple[Any, ...], x: PyTree
+) -> list[Recording]:
+    def example(fn: Callable[..., Any], x: PyTree, row: Any, arrays: list[Array]) -> Any:
+        name = getattr(fn, "__name__", type(fn).__name__)
+        try:
+            residual = _call(fn, start.with_rest(x), *row, *_with_arrays(args, arrays))
+        except Exception as error:
+            shapes = jax.tree.map(jnp.shape, row)
+            error.add_note(
+                f"`{name}` was given the unknowns, one example of shapes {shapes}, and "
+                f"{len(args)} further `args`."
+            )
+            raise
+        if not sum(jnp.size(leaf) for leaf in jax.tree.leaves(residual)):
+            raise ValueError(f"The residual of `{name}` is empty: {residual!r}")
+        return residual, None
+
+    return [
+        record(
+            functools.partial(example, fn), x, jax.tree.map(one_row, data), array_arguments(args)
+        )
+        for fn, data in zip(model.functions, model.data, strict=True)
+    ]
+
+
 def _record_terms(model: Model, args: tuple[Any, ...], x: PyTree) -> list[Recording]:
     def observation(number: int, rows: list[Array], data: Any, arrays: list[Array]) -> Any:
         where = describe(number, model.names[number])
@@ -186,7 +218,7 @@ def _record_stop_when(stop_when: Callable, start: Start, residual: Recorded) -> 
         return flag
 
     model = residual.model
-    values = model.residual_types if isinstance(model, Model) else model.shapes[0]
+    values = model.residual_types if isinstance(model, Model | Examples) else model.shapes[0]
     return record(fires, start.types(residual.precision.dtype), values)
 
 

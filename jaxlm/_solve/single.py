@@ -31,12 +31,12 @@ from .arguments import as_arguments
 from .assemble import assemble
 from .options import Options, checked_options
 from .recording import Recorded, array_arguments, record_options, record_residual
-from .sparse import analyse
+from .sparse import Residuals, analyse
 from .start import Start, checked_start
 
 
 def least_squares(
-    fn: Callable[..., Any] | SparseProblem,
+    fn: Residuals,
     x0: Any,
     args: tuple[Any, ...] = (),
     *,
@@ -65,7 +65,8 @@ def least_squares(
     (3.0, True)
 
     Args:
-        fn: A JAX function that returns any pytree of real or complex arrays, or a `SparseProblem`.
+        fn: A JAX function that returns any pytree of real or complex arrays; a `PerExample` or a
+            list of them; or a `SparseProblem`.
         x0: The start: a number, an array or any pytree of them.
         args: Further arguments of `fn`.
         method: `LM()` or one of its presets, `SingularScalingLM(L)` or `SplitLM()`.

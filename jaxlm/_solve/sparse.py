@@ -1,7 +1,7 @@
 """The work on a sparse problem that is done on the host, before anything is compiled."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 from jaxtyping import Array, PyTree
@@ -9,6 +9,8 @@ from jaxtyping import Array, PyTree
 from .._linear.system import NeedsStructure
 from .._methods.singular_scaling import SingularScalingLM
 from .._methods.split import Split
+from .._problem.examples import Examples
+from .._problem.per_example import PerExample
 from .._sparse.direct import Direct, HostSolver
 from .._sparse.residual import Model
 from .._sparse.schur import Schur
@@ -18,10 +20,12 @@ from .._util.checks import check_type
 from . import choices
 from .options import Options
 
+Residuals: TypeAlias = Callable[..., PyTree] | SparseProblem | list[Callable[..., PyTree]]
+
 
 def analyse(
-    fn: Callable[..., PyTree] | SparseProblem, unknowns: PyTree[Array], options: Options
-) -> tuple[Callable[..., PyTree] | Model, Options]:
+    fn: Residuals, unknowns: PyTree[Array], options: Options
+) -> tuple[Callable[..., PyTree] | Model | Examples, Options]:
     """Analyse a sparse problem's graph and fit the options to it. A function passes unchanged."""
     structure = structure_of(fn, unknowns) if isinstance(fn, SparseProblem) else None
 
@@ -34,11 +38,13 @@ def analyse(
 
     parts = options.method, options.linear_solver
     method, solver = jax.tree.map(bind, parts, is_leaf=lambda p: isinstance(p, NeedsStructure))
+    if options.has_aux and isinstance(fn, SparseProblem | PerExample | list | tuple):
+        raise ValueError("`has_aux` applies only to one plain function.")
+    if isinstance(fn, PerExample | list | tuple):
+        return Examples.of(fn), options
     if structure is None or not isinstance(fn, SparseProblem):
-        check_type("fn", fn, Callable, "a function or a jaxlm.SparseProblem")
+        check_type("fn", fn, Callable, "a function, a jaxlm.PerExample or a jaxlm.SparseProblem")
         return fn, options  # type: ignore[return-value]
-    if options.has_aux:
-        raise ValueError("`has_aux` does not apply to a SparseProblem.")
     if isinstance(method, Split) and not (solver is None or isinstance(solver, HostSolver)):
         raise ValueError("`SplitLM` factorises its own blocks: leave `linear_solver` as None.")
     if isinstance(method, SingularScalingLM) and isinstance(solver, Direct | Schur):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, DTypeLike, Float
 
 from .._problem.losses import Loss
-from .._problem.problem import Coordinates, Residual, real_pieces
+from .._problem.problem import Coordinates, Residual, joined
 from .._tracing.traced import Traced, primitives
 from .._transforms.autodiff import Modes, find_modes
 from .._util.arrays import Vector, divide
@@ -83,12 +83,8 @@ class Model(eqx.Module):
         return Coordinates(ravel, unravel)
 
 
-def _flat(residual: Any) -> Array:
-    return jnp.concatenate([piece.ravel() for piece in real_pieces(residual)])
-
-
 def _flat_result(function: Traced, data: Any, rows: list[Array]) -> Array:
-    return _flat(function(rows, data))
+    return joined(function(rows, data))
 
 
 class SparseResidual(Residual):
@@ -129,7 +125,7 @@ class SparseResidual(Residual):
         return residuals, None
 
     def split(self, residual: Any) -> list[Array]:
-        return [jax.vmap(_flat)(values) for values in residual]
+        return [jax.vmap(joined)(values) for values in residual]
 
     def equalise_scales(self, column_norms: Vector) -> Vector:
         """Rows that are measured against each other get at least their variable's typical scale.
@@ -149,7 +145,7 @@ class SparseResidual(Residual):
     @property
     def heights(self) -> list[int]:
         """The number of residuals in one observation of each term."""
-        return [jax.eval_shape(_flat, function.shapes).size for function in self.functions]
+        return [jax.eval_shape(joined, function.shapes).size for function in self.functions]
 
     @property
     def sizes(self) -> list[int]:

@@ -15,7 +15,7 @@ from .._util.arrays import Vector
 # So few directions, or so few entries, are not worth the cost of a loop.
 _FEW_DIRECTIONS, _FEW_ENTRIES = 8, 2**22
 # A derivative holds about this many arrays as large as the largest, for each direction.
-_ARRAYS_IN_USE = 8
+_ARRAYS_IN_USE = 16
 
 
 def map_in_pieces(function: Callable[[Int[Array, " width"]], Any], size: int, width: int) -> Any:
