@@ -1,65 +1,74 @@
-"""Levenberg-Marquardt as an Optax optimiser, for small networks and physics-informed losses."""
+"""Levenberg-Marquardt as an Optax optimiser, for networks and physics-informed losses."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
-from jax import lax
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
 
-from ._methods.damping import Nielsen, StepReport
-from ._problem.losses import cost_of
-from ._problem.matrices import solve_positive
-from ._problem.problem import real_pieces
-from ._transforms.autodiff import jacobian
-from ._util.arrays import Count, Flag, Scalar, Vector, count, divide, epsilon, inner, matmul, norm
+from ._methods.lm import LM
+from ._solve.one_step import Limits, one_step
+from ._solve.options import checked_options
+from ._solve.recording import record_residual
+from ._solve.single import with_defaults
+from ._solve.sparse import Residuals, analyse
+from ._solve.start import checked_start
+from ._sparse.terms import SparseProblem
+from ._tracing.cache import compiled
+from ._util.arrays import Flag, Scalar
 from ._util.checks import check_count, check_range
 
 __all__ = ["LMState", "levenberg_marquardt"]
+
+_MASKED = (
+    "`optax.masked` and `optax.partition` hide the frozen parameters from this optimiser, so "
+    "`residual_fn` receives a MaskedNode in their place. Give the optimiser only the parameters to "
+    "train, and close over the others: `residual_fn=lambda trained: residual(trained | frozen)`."
+)
 
 
 class LMState(NamedTuple):
     """The optimiser's state, which also reports on the last update."""
 
     damping: Scalar  # relative to the mean squared column norm of the Jacobian
-    cost: Scalar  # ½‖residual‖² on the last batch, before the update
+    cost: Scalar  # ½‖residual‖² on the last batch, before the update; infinite before the first
     accepted: Flag  # False if no step lowered that cost, so that the update was zero
 
 
-class _Attempt(NamedTuple):
-    rule: Any
-    step: Vector
-    accepted: Flag
-    number: Count
-
-
 def levenberg_marquardt(
-    damping: float = 1.0, *, min_damping: float = 0.0, max_attempts: int = 8
+    damping: float = 1.0,
+    *,
+    min_damping: float = 0.0,
+    max_attempts: int = 8,
+    geodesic: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """Take one LM step on each batch: `update(grads, state, params, residual_fn=...)`.
 
-    `residual_fn(params)` returns the batch's residuals as any pytree. `grads` is not used and may
-    be None. With n weights and m residuals, an update stores the m × n Jacobian and factorises
-    the smaller of JᵀJ and JJᵀ.
+    `residual_fn` is a `PerExample`, a list of them, or a function that maps `params` to the
+    batch's residuals, which is far slower. `grads` is not used and may be None. An update
+    factorises the smaller of JᵀJ and JJᵀ.
 
     Args:
         damping: The first damping, relative to the mean squared column norm of the Jacobian.
         min_damping: Its floor. On noisy mini-batches, a floor stops each step fitting the noise.
         max_attempts: How often an update may raise the damping to find a step that helps.
+        geodesic: Whether to bend each step along the residual's curvature, which reuses the
+            factorisation. On a fixed batch it reaches a lower cost in as many steps.
     """
     check_range("damping", damping)
     check_range("min_damping", min_damping, ends="[)")
-    check_count("max_attempts", max_attempts)
-    rule = Nielsen()
+    if not eqx.is_array(max_attempts):  # `optax.inject_hyperparams` makes it one.
+        check_count("max_attempts", max_attempts)
+    method = LM(damping=1.0, scale=False, geodesic=geodesic)
+    options = checked_options(**with_defaults("levenberg_marquardt", {"method": method}))
+    limits = Limits(least_damping=min_damping, most_attempts=max_attempts)
 
     def init(params: optax.Params) -> LMState:
-        dtype = ravel_pytree(params)[0].dtype
+        dtype = jnp.result_type(float, *jax.tree.leaves(checked_start(params).unknowns))
         return LMState(
             damping=jnp.asarray(damping, dtype),
-            cost=jnp.asarray(jnp.nan, dtype),
+            cost=jnp.asarray(jnp.inf, dtype),
             accepted=jnp.asarray(True),
         )
 
@@ -68,57 +77,31 @@ def levenberg_marquardt(
         state: Any,
         params: Any = None,
         *,
-        residual_fn: Callable[[Any], Any] | None = None,
+        residual_fn: Residuals | None = None,
         **unused: Any,
     ) -> tuple[Any, LMState]:
         if params is None or residual_fn is None:
             raise ValueError("Call `update(grads, state, params, residual_fn=...)` with all four.")
-        x, unravel = ravel_pytree(params)
-
-        def residual(x: Vector) -> Array:
-            return ravel_pytree(real_pieces(residual_fn(unravel(x))))[0].astype(x.dtype)
-
-        wide = jax.eval_shape(residual, x).size < x.size
-        values, columns = jacobian(residual, x, forward=not wide)
-        cost, gradient = cost_of(values, None), matmul(columns, values)
-        gram = matmul(columns.T, columns) if wide else matmul(columns, columns.T)
-        unit, one = jnp.trace(gram) / x.size, jnp.ones_like(cost)
-        floor = max(min_damping, epsilon(x))
-
-        def attempt(last: _Attempt) -> _Attempt:
-            # Costs of different batches are not comparable, so the rule sees a constant one.
-            relative = jnp.maximum(rule.value(last.rule, one, one), floor)
-            matrix = gram + relative * unit * jnp.eye(len(gram), dtype=x.dtype)
-            solved = solve_positive(matrix, -(values if wide else gradient)[:, None])[:, 0]
-            # (JᵀJ + γI)⁻¹Jᵀ = Jᵀ(JJᵀ + γI)⁻¹
-            step = matmul(columns, solved) if wide else solved
-            ratio = divide(cost - cost_of(residual(x + step), None), -inner(gradient, step) / 2)
-            accepted = ratio >= rule.eta
-            report = StepReport(
-                cost=one,
-                grad_norm=norm(gradient),
-                damping=relative,
-                gain_ratio=jnp.nan_to_num(ratio),
-                accepted=accepted,
-                curvature=0 * one,
-            )
-            return _Attempt(
-                rule=rule.update(last.rule, report),
-                step=step,
-                accepted=accepted,
-                number=last.number + 1,
-            )
-
-        memory = Nielsen(1.0).init(one, one, state.damping)
-        first = _Attempt(
-            rule=memory, step=jnp.zeros_like(x), accepted=jnp.asarray(False), number=count(0)
+        if isinstance(residual_fn, SparseProblem):
+            raise TypeError("The optimiser takes no SparseProblem. Use `jaxlm.least_squares`.")
+        start = checked_start(params)
+        try:
+            residual = record_residual(analyse(residual_fn, start.unknowns, options)[0], start, ())
+        except (TypeError, ValueError, AttributeError, IndexError) as error:
+            if any(map(_is_masked, jax.tree.leaves(params, is_leaf=_is_masked))):
+                raise ValueError(_MASKED) from error
+            raise
+        inputs = residual, start.unknowns, options, jnp.asarray(state.damping), limits
+        step = compiled(one_step, *inputs)
+        changes = jax.tree.map(
+            lambda change, like: change.astype(jnp.result_type(float, like)),
+            step.change,
+            start.unknowns,
         )
-        last = lax.while_loop(lambda a: ~a.accepted & (a.number < max_attempts), attempt, first)
-        # A batch that is already fitted, or holds a NaN, says nothing about the damping.
-        reached = jnp.minimum(rule.value(last.rule, one, one), 1 / epsilon(x))
-        kept = jnp.where(norm(gradient) > 0, reached, state.damping)
-        return unravel(jnp.where(last.accepted, last.step, 0)), LMState(
-            damping=kept, cost=cost, accepted=last.accepted
-        )
+        return changes, LMState(damping=step.damping, cost=step.cost, accepted=step.accepted)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _is_masked(node: Any) -> bool:
+    return isinstance(node, optax.MaskedNode)

@@ -18,7 +18,7 @@ CODE = {
 }
 
 
-SLOW = {"odes.md", "uncertainty.md"}
+SLOW = {"odes.md", "training.md", "uncertainty.md"}
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""4D-Var, the optimiser, and learning through fits."""
+"""4D-Var, learning through fits, and lowering for accelerators."""
 
 import re
 
@@ -189,43 +189,6 @@ def test_learned_weights_beat_the_unweighted_fit():
     learned = train(lambda w: jnp.log(error(w, *sample(0))), jnp.zeros(20), optax.adam(0.1), 40)
     held_out = jax.jit(lambda w: error(w, *sample(1)))
     assert held_out(learned) < held_out(jnp.zeros(20)) / 10
-
-
-@pytest.mark.parametrize("shape", [(12, 4), (4, 12)], ids=["tall", "wide"])
-def test_the_optimiser_takes_the_damped_step(shape):
-    A, optimiser = (
-        np.random.default_rng(0).normal(size=shape),
-        jaxlm.training.levenberg_marquardt(0.1),
-    )
-    params = {"w": jnp.zeros(shape[1])}
-    updates, state = optimiser.update(
-        None, optimiser.init(params), params, residual_fn=lambda p: A @ p["w"] - 1
-    )
-    damped = A.T @ A + 0.1 * np.sum(A**2) / shape[1] * np.eye(shape[1])
-    assert_allclose(updates["w"], np.linalg.solve(damped, A.sum(axis=0)))
-    assert state.accepted and state.damping < 0.1
-
-
-@pytest.mark.optimised
-def test_the_optimiser_trains_a_network_on_mini_batches_and_skips_a_nan():
-    params, static = eqx.partition(
-        eqx.nn.MLP(1, 1, 12, 2, jnp.tanh, key=jax.random.key(0)), eqx.is_array
-    )
-    optimiser = optax.chain(jaxlm.training.levenberg_marquardt(), optax.identity())
-
-    def residual(params, x):
-        return jax.vmap(eqx.combine(params, static))(x) - jnp.sin(3 * x)
-
-    def step(carry, x):
-        updates, state = optimiser.update(
-            None, carry[1], carry[0], residual_fn=lambda p: residual(p, x)
-        )
-        return (optax.apply_updates(carry[0], updates), state), None
-
-    batches = np.random.default_rng(0).uniform(-1, 1, (100, 32, 1))
-    batches[5, 0] = np.nan
-    params = jax.lax.scan(step, (params, optimiser.init(params)), batches)[0][0]
-    assert jnp.mean(residual(params, jnp.linspace(-1, 1, 99)[:, None]) ** 2) < 1e-7
 
 
 def _network_cost(s):

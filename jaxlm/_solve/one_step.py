@@ -1,0 +1,90 @@
+"""One accepted step of the default method, for an optimiser, whose residual keeps changing."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, PyTree
+
+from .._linear.dual import DualCholesky, row_products
+from .._methods.lm import LM
+from .._methods.method import Trial
+from .._util.arrays import Count, Flag, Scalar, Vector, count, divide
+from . import choices
+from .assemble import flat_problem
+from .options import Options
+from .recording import Recorded
+from .start import Start
+
+
+class Limits(NamedTuple):
+    least_damping: ArrayLike
+    most_attempts: ArrayLike
+
+
+class Step(NamedTuple):
+    change: PyTree[Array]  # zero unless it was accepted
+    damping: Scalar  # for the next step
+    cost: Scalar  # before this one
+    accepted: Flag
+
+
+class _Attempt(NamedTuple):
+    memory: PyTree[Array]
+    x: Vector
+    accepted: Flag
+    number: Count
+
+
+def one_step(
+    fn: Recorded, unknowns: PyTree[Array], options: Options, damping: Scalar, limits: Limits
+) -> Step:
+    """Raise the damping until a step is accepted. It is relative to the mean of JᵀJ's diagonal."""
+    start, method = Start(unknowns=unknowns, rest=None), options.method
+    assert isinstance(method, LM)
+    problem, coordinates = flat_problem(fn, start, [], options)
+    x, eps = problem.start, problem.eps
+    solver = choices.training_solver(problem.residual, x.size)
+    form = choices.jacobian_form(solver, problem.residual, x.size, in_batch=False)
+    problem = dataclasses.replace(problem, lineariser=form)
+    point = problem.evaluate(x)
+
+    system = method._system(problem, point, method._init(point), jnp.zeros_like(point.cost))
+    if isinstance(solver, DualCholesky):
+        system = system.replace(memory=row_products(system))
+        unit = jnp.trace(system.memory.matrix) / x.size
+    else:
+        unit = jnp.mean(point.column_norms**2)
+    least = unit * jnp.maximum(jnp.asarray(limits.least_damping, x.dtype), eps)
+
+    def damping_of(memory: PyTree[Array]) -> Scalar:
+        return method._damping(memory, point)
+
+    def attempt(last: _Attempt) -> _Attempt:
+        damped = system.replace(damping=jnp.maximum(damping_of(last.memory), least))
+        proposal = method._propose(damped, solver, last.memory)
+        ratio = divide(point.cost - problem.cost(proposal.x), proposal.predicted, -jnp.inf)
+        ratio = jnp.where(jnp.isnan(ratio), -jnp.inf, ratio)
+        accepted = ratio >= proposal.least_ratio
+        # Costs of different batches are not comparable, so the rule sees only this point's.
+        trial = Trial(
+            proposal=proposal, before=point, after=point, gain_ratio=ratio, accepted=accepted
+        )
+        return _Attempt(method._update(last.memory, trial), proposal.x, accepted, last.number + 1)
+
+    memory = method._init_relative_to(point, unit * damping.astype(x.dtype))
+    end = lax.while_loop(
+        lambda last: ~last.accepted & (last.number < limits.most_attempts),
+        attempt,
+        _Attempt(memory=memory, x=x, accepted=jnp.asarray(False), number=count(0)),
+    )
+    reached = jnp.minimum(divide(damping_of(end.memory), unit), 1 / eps)
+    # A batch that is already fitted, or holds a NaN, says nothing about the damping.
+    is_informative = (point.grad_norm > 0) & (reached > 0)
+    return Step(
+        change=start.returned(coordinates.unravel(jnp.where(end.accepted, end.x - x, 0))),
+        damping=jnp.where(is_informative, reached.astype(damping.dtype), damping),
+        cost=point.cost.astype(damping.dtype),
+        accepted=end.accepted,
+    )
