@@ -19,6 +19,7 @@ NAMES = [
     "startup",
     "large",
     "errors",
+    "training",
     "survey",
     "split",
     "geometry",

@@ -1,7 +1,5 @@
 """Error bars at scale, and the price of fitting counts by their likelihood."""
 
-import subprocess
-import sys
 from functools import partial
 from typing import Any
 
@@ -11,7 +9,7 @@ import numpy as np
 
 import jaxlm
 
-from .harness import Report, in_turns, once, timed
+from .harness import Report, in_own_process, in_turns, once, peak_gigabytes, timed
 from .problems import counts, global_fit, network
 
 
@@ -71,8 +69,6 @@ def _network(report: Report) -> None:
 
 
 def _million_samples() -> None:
-    """Runs in a process of its own, so that the peak memory is its own."""
-    jax.config.update("jax_enable_x64", True)
     data = np.random.default_rng(0).normal(size=(1000, 1000))
 
     def residual(image: jax.Array) -> Any:
@@ -81,8 +77,7 @@ def _million_samples() -> None:
     u = jaxlm.uncertainty(residual, 0.1 * data, absolute_sigma=True)
     draws, seconds = once(lambda: u.sample(jax.random.key(0), 10))
     assert np.isfinite(draws).all()
-    with open("/proc/self/status") as status:
-        print(seconds, int(status.read().split("VmHWM:")[1].split()[0]) * 1024 / 1e9)
+    print(seconds, peak_gigabytes())
 
 
 def main(report: Report) -> None:
@@ -94,7 +89,4 @@ def main(report: Report) -> None:
         "Ten draws of a 1,000 × 1,000 image with a smoothness prior, matrix-free, in float64.",
         *("Unknowns", "Seconds, with compilation", "Peak memory of the process, GB"),
     )
-    code = "from benchmarks.errors import _million_samples as run; run()"
-    report.row(
-        "1,000,000", *map(float, subprocess.check_output([sys.executable, "-c", code]).split())
-    )
+    report.row("1,000,000", *in_own_process(_million_samples))

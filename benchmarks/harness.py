@@ -3,6 +3,8 @@
 import os
 import platform
 import statistics
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -37,6 +39,19 @@ def in_turns(runs: dict[str, Callable[[], Any]], rounds: int = 3) -> dict[str, f
             while time.perf_counter() < until:
                 times[name].append(once(run)[1])
     return {name: statistics.median(mine) for name, mine in times.items()}
+
+
+def peak_gigabytes() -> float:
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+
+
+def in_own_process(function: Callable[..., None], *args: object) -> list[float]:
+    """The numbers that the function prints in a fresh float64 process, whose memory is its own."""
+    code = (
+        "import jax; jax.config.update('jax_enable_x64', True)\n"
+        f"from {function.__module__} import {function.__name__} as run; run(*{args!r})"
+    )
+    return list(map(float, subprocess.check_output([sys.executable, "-c", code]).split()))
 
 
 def _hardware() -> str:

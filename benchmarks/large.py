@@ -1,14 +1,11 @@
-"""Matrix-free problems, the Nyström preconditioner and the Optax optimiser."""
+"""Matrix-free problems, and the Nyström preconditioner."""
 
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax
-import numpy as np
-import optax
 import optimistix
 
 import jaxlm
@@ -75,48 +72,6 @@ def _nystrom(report: Report) -> None:
         report.row(name, f"{sol.cost:.9e}", sol.steps, sol.history.inner_steps.sum(), seconds)
 
 
-def _training(report: Report) -> None:
-    report.table(
-        "Training a small network",
-        "A 1-16-16-1 tanh network on 200 points of sin 5x + x², full batch, float64, each run one "
-        "compiled scan. Adam has a cosine schedule, and at least the time that LM took.",
-        *("Optimiser", "Steps", "Seconds", "Mean squared error"),
-    )
-    x = jnp.linspace(-1, 1, 200)[:, None]
-    first, static = eqx.partition(
-        eqx.nn.MLP(1, 1, 16, 2, jnp.tanh, key=jax.random.key(0)), eqx.is_array
-    )
-
-    def residual(params: Any) -> jax.Array:
-        return jax.vmap(eqx.combine(params, static))(x) - jnp.sin(5 * x) - x**2
-
-    def loss(params: Any) -> jax.Array:
-        return jnp.mean(residual(params) ** 2)
-
-    def train(optimiser: Any, steps: int) -> Any:
-        def step(_: int, carry: Any) -> Any:
-            params, state = carry
-            updates, state = optimiser.update(
-                jax.grad(loss)(params), state, params, residual_fn=residual
-            )
-            return optax.apply_updates(params, updates), state
-
-        return timed(
-            jax.jit(
-                lambda: loss(jax.lax.fori_loop(0, steps, step, (first, optimiser.init(first)))[0])
-            ),
-            1,
-        )
-
-    error, budget, _ = train(jaxlm.training.levenberg_marquardt(), 300)
-    report.row("LM", 300, budget, float(error))
-    steps = int(np.ceil(1.3 * budget / train(optax.adam(1e-3), 2000).seconds * 2000))
-    for rate in (1e-3, 3e-3, 1e-2, 3e-2, 1e-1):
-        error, seconds, _ = train(optax.adam(optax.cosine_decay_schedule(rate, steps)), steps)
-        report.row(f"Adam, rate {rate:g}", steps, seconds, float(error))
-
-
 def main(report: Report) -> None:
     _lorenz96(report)
     _nystrom(report)
-    _training(report)
