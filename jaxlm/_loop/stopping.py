@@ -28,6 +28,9 @@ _FRUITLESS, _UNCERTAIN, _STUCK = 3, 1, 9
 # Noise or a wrong derivative lets a method crawl on for ever, in tiny steps that gain far less than
 # predicted. Noise is looked for now and then, and without it the crawl ends as a stall.
 _POOR_STEPS_BETWEEN_MEASUREMENTS, _MOST_POOR_STEPS = 16, 64
+# A residual that sums many terms is noisier, by up to this factor, than rounding x explains. Steps
+# that chase such noise are mostly accepted, so they too count as weak evidence.
+_LONG_SUMS = 30
 
 
 class Stopping(eqx.Module):
@@ -74,6 +77,7 @@ class StoppingState(NamedTuple):
         is_moving = before.cost - after.cost > 1000 * self.cost_noise
         has_gained = before.cost - after.cost > jnp.minimum(self.cost_noise, before.cost / 100)
         is_uncertain = ~trial.accepted & (predicted <= self.cost_noise)
+        is_uncertain |= 2 * predicted <= (_LONG_SUMS * before.residual_noise(problem.eps)) ** 2
         evidence = jnp.where(is_fruitless, _FRUITLESS, _UNCERTAIN * count(is_uncertain))
         return StoppingState(
             cost_noise=after.cost_noise(problem.eps),
