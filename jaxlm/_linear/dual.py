@@ -16,7 +16,7 @@ from .._problem.matrices import diagonal_matrix
 from .._problem.matrix_free import LinearModel, linear_model
 from .._problem.problem import Operator, Problem, joined
 from .._transforms.lanes import when
-from .._util.arrays import Count, Scalar, Vector, count, divide, root
+from .._util.arrays import Count, Scalar, Vector, count, divide, matmul, root
 from .system import LinearSolver, System
 
 
@@ -64,6 +64,22 @@ class DualCholesky(LinearSolver):
             return divide(v - _step(model, products, factor, model.push(v)), damping)
 
         return inverse
+
+
+class DualSVD(LinearSolver):
+    """The same step from a factor Qᵀ[J r], without squaring the condition number."""
+
+    def _solve(self, system: System) -> tuple[Vector, Count]:
+        factor, inverse_scale = system.point.jacobian, _inverse_scale(system)
+        scaled = factor[:, :-1] * inverse_scale[None]
+        # LAPACK's SVD may not return from a matrix that is not finite.
+        left, values, right = jnp.linalg.svd(jnp.where(jnp.isfinite(scaled), scaled, 0), False)
+        gradient = values * matmul(factor[:, -1], left)
+        if system.gradient is not system.point.gradient:
+            gradient += matmul(right, inverse_scale * (system.gradient - system.point.gradient))
+        is_resolved = values > math.sqrt(scaled.shape[1]) * system.problem.eps * values[0]
+        weights = divide(gradient, jnp.where(is_resolved, values**2 + system.damping, 0))
+        return -inverse_scale * matmul(weights, right), count(0)
 
 
 def row_products(system: System) -> RowProducts:

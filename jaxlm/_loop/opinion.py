@@ -71,7 +71,7 @@ def _look(
     may_stand_in: Flag,
 ) -> _Look:
     """What the undamped step shows, as far as the method's own form of the Jacobian gives it."""
-    shown, stands_in = tests.stretched(point, proposal), jnp.asarray(False)
+    shown, stands_in = tests.stretched(point, proposal), may_stand_in
     # Here it is enough to know the rounding roughly, since only the review can act on it.
     rounding = point.column_norms * point.residual_noise(problem.eps)
     if (undamped := problem.lineariser.undamped_step(problem, point)) is not None:

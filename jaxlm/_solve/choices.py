@@ -24,7 +24,7 @@ from .._derivatives.implicit import Implicit
 from .._linear.accurate import AccurateCG
 from .._linear.cg import CG, MOST_ITERATIONS
 from .._linear.cholesky import Cholesky
-from .._linear.dual import DualCholesky
+from .._linear.dual import DualCholesky, DualSVD
 from .._linear.qr import QR
 from .._linear.system import LinearSolver
 from .._loop.task import Chunking, KernelForms, Review
@@ -70,12 +70,11 @@ _MOST_BANDED_WORK_IN_POSE_GRAPH = 2e10
 def function_solver(residual: Residual, n: int, method: Method) -> LinearSolver:
     """The default for a residual function."""
     m, has_examples = sum(residual.sizes), isinstance(residual, ExampleResidual)
+    is_wide = n > max(m, _MOST_REVIEWED_DENSELY) and residual.modes.reverse
+    is_affordable = m <= _MOST_FACTORISED_ROWS and (has_examples or m * m * n <= _MOST_DUAL_WORK)
+    if is_wide and is_affordable and isinstance(method, LM):
+        return DualCholesky()
     if not _can_be_dense(residual, n):
-        is_affordable = m <= _MOST_FACTORISED_ROWS and (
-            has_examples or m * m * n <= _MOST_DUAL_WORK
-        )
-        if m < n and is_affordable and isinstance(method, LM):
-            return DualCholesky()
         is_in_reach = n <= _MOST_UNKNOWNS_IN_HESSIAN and m * n <= _MOST_ENTRIES_FROM_EXAMPLES
         return Cholesky() if has_examples and is_in_reach else CG()
     if isinstance(method, LM) and method.geodesic:  # Its valleys are ill-conditioned.
@@ -169,13 +168,25 @@ def stores_stencil_stages(n: int) -> bool:
 
 # A solver that stores no Jacobian was chosen to save memory, so its review forms only a small one.
 _MOST_REVIEWED_DENSELY = 64
+# The SVD of a wide Jacobian of this size takes seconds.
+_MOST_ENTRIES_IN_WIDE_REVIEW = 2**22
 # A factorisation leaves CG only the directions that it lost to rounding.
 _AFTER_FACTORISING = 100
 
 
 def review(problem: Problem, method: Method, solver: LinearSolver) -> Review:
     residual, n, eps = problem.residual, problem.start.size, problem.eps
-    is_small = n <= _MOST_REVIEWED_DENSELY and n * sum(residual.sizes) <= _MOST_DENSE_ENTRIES
+    m = sum(residual.sizes)
+    is_small = n <= _MOST_REVIEWED_DENSELY and m * n <= _MOST_DENSE_ENTRIES
+    is_factorised = isinstance(solver, DualCholesky)
+    if is_factorised and m * n <= _MOST_ENTRIES_IN_WIDE_REVIEW:
+        return Review(
+            lineariser=Triangular(forward=_uses_forward_mode(residual, n)),
+            solver=DualSVD(),
+            least_damping=eps**2,
+            most_corrections=3,
+            stands_in=True,
+        )
     if isinstance(solver, Cholesky | QR) or is_small:
         form = Triangular if isinstance(solver, QR) else Orthogonalised
         return Review(
@@ -185,7 +196,6 @@ def review(problem: Problem, method: Method, solver: LinearSolver) -> Review:
             most_corrections=3,
             stands_in=isinstance(solver, Cholesky) and isinstance(method, LM),
         )
-    is_factorised = isinstance(solver, DualCholesky)
     # With less damping, CG would chase the gradient's rounding along a null direction.
     return Review(
         lineariser=None,

@@ -89,7 +89,7 @@ def test_a_wide_problem_takes_exact_steps_to_the_root_of_least_norm():
         method=jaxlm.LM(scale=False),
         history=True,
     )
-    assert sol.success and not sol.history.inner_steps[: sol.steps - 1].any()
+    assert sol.success and not sol.history.inner_steps.any()
     assert_allclose(sol.x, np.linalg.pinv(WIDE) @ np.arcsinh(TARGET), atol=1e-12)
 
 
@@ -144,3 +144,16 @@ def test_a_validation_loss_is_differentiable_in_the_regularisation():
 
     both = jax.jit(jax.value_and_grad(loss))
     assert_allclose(both(0.01)[1], central(lambda w: both(w)[0], 0.01), rtol=1e-4, equal_nan=False)
+
+
+@pytest.mark.slow
+def test_wide_linear_problems_end_promptly_however_ill_conditioned():
+    def solve(A, b):
+        return jaxlm.least_squares(lambda x: A @ x - b, np.zeros(200))
+
+    rng = np.random.default_rng(1)
+    left, right = (np.linalg.qr(rng.normal(size=(rows, 30)))[0] for rows in (30, 200))
+    target, solve = rng.normal(size=30), jax.jit(solve)
+    for digits in (0, 2, 9):
+        sol = solve(left * np.logspace(0, -digits, 30) @ right.T, target)
+        assert sol.success and sol.steps < 100 and sol.cost < 10.0 ** (2 * digits - 28)
