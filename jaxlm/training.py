@@ -56,6 +56,8 @@ def levenberg_marquardt(
         geodesic: Whether to bend each step along the residual's curvature, which reuses the
             factorisation. On a fixed batch it reaches a lower cost in as many steps.
     """
+    if callable(damping) or callable(min_damping):
+        raise TypeError("For a schedule, use `optax.inject_hyperparams(levenberg_marquardt)`.")
     check_range("damping", damping)
     check_range("min_damping", min_damping, ends="[)")
     if not eqx.is_array(max_attempts):  # `optax.inject_hyperparams` makes it one.
@@ -80,7 +82,7 @@ def levenberg_marquardt(
         residual_fn: Residuals | None = None,
         **unused: Any,
     ) -> tuple[Any, LMState]:
-        if params is None or residual_fn is None:
+        if params is None or residual_fn is None or isinstance(params, LMState):
             raise ValueError("Call `update(grads, state, params, residual_fn=...)` with all four.")
         if isinstance(residual_fn, SparseProblem):
             raise TypeError("The optimiser takes no SparseProblem. Use `jaxlm.least_squares`.")

@@ -153,3 +153,17 @@ def test_a_physics_informed_network_solves_its_equation():
 
     params = jax.lax.fori_loop(0, 150, step, (params, optimiser.init(params)))[0]
     assert pinn.ALLEN_CAHN.error(params) < 1e-4
+
+
+def test_a_fitted_batch_leaves_the_optimiser_ready_for_the_next():
+    optimiser, targets = (
+        levenberg_marquardt(),
+        np.cos(np.arange(9)) + np.arange(110)[:, None] // 100,
+    )
+
+    def step(carry, y):
+        change, state = optimiser.update(None, carry[1], carry[0], residual_fn=lambda w: w @ A - y)
+        return (carry[0] + change, state), None
+
+    found = jax.lax.scan(step, (np.zeros(5), optimiser.init(np.zeros(5))), targets)[0][0]
+    assert_allclose(found, np.linalg.lstsq(A.T, targets[-1])[0], rtol=1e-6)

@@ -33,7 +33,10 @@ class Examples(eqx.Module):
     def of(cls, fn: PerExample | list[Any] | tuple[Any, ...]) -> "Examples":
         parts = [fn] if isinstance(fn, PerExample) else fn
         if not (parts and all(map(callable, parts))):
-            raise TypeError("A list of residuals must hold one or more `PerExample`s or functions.")
+            kinds = [type(part).__name__ for part in parts]
+            raise TypeError(
+                f"Each residual in a list is a `PerExample` or a function, not {kinds}."
+            )
         return cls(
             functions=[part.fn if isinstance(part, PerExample) else part for part in parts],
             data=[part.data if isinstance(part, PerExample) else () for part in parts],

@@ -34,6 +34,8 @@ class PerExample(eqx.Module):
         self.fn, self.data = fn, checked_numbers(f"The {name}", as_data(tuple(data)))
         shapes = [np.shape(leaf) for leaf in jax.tree.leaves(self.data)]
         lengths = {shape[0] if shape else 0 for shape in shapes}
+        if lengths == {0} and all(shapes):
+            raise ValueError(f"The {name} holds no examples.")
         if len(lengths) != 1 or 0 in lengths:
             raise ValueError(
                 f"Every array in the {name} needs one row for each example, but their shapes are "

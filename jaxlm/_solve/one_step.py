@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from .._linear.dual import DualCholesky, row_products
 from .._methods.lm import LM
 from .._methods.method import Trial
-from .._util.arrays import Count, Flag, Scalar, Vector, count, divide
+from .._util.arrays import Count, Flag, Scalar, Vector, count, divide, inner, root
 from . import choices
 from .assemble import flat_problem
 from .options import Options
@@ -34,6 +34,7 @@ class _Attempt(NamedTuple):
     memory: PyTree[Array]
     x: Vector
     accepted: Flag
+    is_visible: Flag  # whether the step promised more than the cost's rounding
     number: Count
 
 
@@ -54,8 +55,10 @@ def one_step(
     if isinstance(solver, DualCholesky):
         system = system.replace(memory=row_products(system))
         unit = jnp.trace(system.memory.matrix) / x.size
+        # The mean norm will do here, and XLA then drops the probes that estimate each one.
+        noise = dataclasses.replace(point, column_norms=root(unit)).cost_noise(eps)
     else:
-        unit = jnp.mean(point.column_norms**2)
+        unit, noise = jnp.mean(point.column_norms**2), point.cost_noise(eps)
     least = unit * jnp.maximum(jnp.asarray(limits.least_damping, x.dtype), eps)
 
     def damping_of(memory: PyTree[Array]) -> Scalar:
@@ -71,20 +74,31 @@ def one_step(
         trial = Trial(
             proposal=proposal, before=point, after=point, gain_ratio=ratio, accepted=accepted
         )
-        return _Attempt(method._update(last.memory, trial), proposal.x, accepted, last.number + 1)
+        return _Attempt(
+            memory=method._update(last.memory, trial),
+            x=proposal.x,
+            accepted=accepted,
+            is_visible=~(-inner(point.gradient, proposal.direction) <= noise),
+            number=last.number + 1,
+        )
 
-    memory = method._init_relative_to(point, unit * damping.astype(x.dtype))
-    end = lax.while_loop(
-        lambda last: ~last.accepted & (last.number < limits.most_attempts),
-        attempt,
-        _Attempt(memory=memory, x=x, accepted=jnp.asarray(False), number=count(0)),
+    first = _Attempt(
+        memory=method._init_relative_to(point, unit * damping.astype(x.dtype)),
+        x=x,
+        accepted=jnp.asarray(False),
+        is_visible=point.grad_norm > 0,
+        number=count(0),
     )
-    reached = jnp.minimum(divide(damping_of(end.memory), unit), 1 / eps)
-    # A batch that is already fitted, or holds a NaN, says nothing about the damping.
-    is_informative = (point.grad_norm > 0) & (reached > 0)
+    end = lax.while_loop(
+        lambda a: ~a.accepted & a.is_visible & (a.number < limits.most_attempts), attempt, first
+    )
+    reached = jnp.minimum(divide(damping_of(end.memory), unit), 1 / eps).astype(damping.dtype)
+    # A batch that is already fitted, or holds a NaN, says nothing about the damping. Its
+    # rejections would raise that until no later batch could move the weights.
+    kept = jnp.where(point.grad_norm > 0, jnp.minimum(damping, 1), damping)
     return Step(
         change=start.returned(coordinates.unravel(jnp.where(end.accepted, end.x - x, 0))),
-        damping=jnp.where(is_informative, reached.astype(damping.dtype), damping),
+        damping=jnp.where(end.is_visible & (reached > 0), reached, kept),
         cost=point.cost.astype(damping.dtype),
         accepted=end.accepted,
     )
