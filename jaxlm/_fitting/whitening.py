@@ -10,8 +10,8 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
-from .._problem.matrices import restrict_matrix
-from .._util.arrays import is_traced, matmul
+from .._problem.matrices import diagonal_matrix, restrict_matrix
+from .._util.arrays import Matrix, epsilon, is_traced, matmul, root
 from .._util.data import as_data, as_floats
 
 
@@ -33,7 +33,11 @@ class SquareRoot(eqx.Module):
 
 
 def square_root(
-    name: str, covariance: Any, shape: tuple[int, ...], present: Array | None = None
+    name: str,
+    covariance: Any,
+    shape: tuple[int, ...],
+    present: Array | None = None,
+    is_definite: bool = True,
 ) -> SquareRoot:
     """The square root of the covariance of an array of this shape, or of the part that is present.
 
@@ -53,18 +57,37 @@ def square_root(
         )
     # A NaN here is how a bad covariance shows, so it is no cause for `debug_nans` to stop.
     with jax.ensure_compile_time_eval(), jax.debug_nans(False):
-        factor = _factor(value, shape, is_matrix, present)
+        factor = _factor(value, shape, is_matrix, present, is_definite)
     if not is_traced(factor) and not np.all(np.isfinite(factor)):
-        kind = "symmetric and positive definite" if is_matrix else "positive and finite"
+        if is_matrix:
+            kind = f"symmetric and positive {'definite' if is_definite else 'semi-definite'}"
+        else:
+            kind = "positive and finite" if is_definite else "finite and not negative"
         raise ValueError(f"`{name}` must be {kind}.")
     return SquareRoot(factor, is_matrix)
 
 
-def _factor(value: Array, shape: tuple[int, ...], is_matrix: bool, present: Array | None) -> Array:
+def _factor(
+    value: Array, shape: tuple[int, ...], is_matrix: bool, present: Array | None, is_definite: bool
+) -> Array:
     if is_matrix:
         value = restrict_matrix(value, None if present is None else present.ravel())
         symmetric = jnp.max(jnp.abs(value - value.T)) <= 1e-3 * jnp.max(jnp.abs(value))
-        return jnp.where(symmetric, jnp.linalg.cholesky(value), jnp.nan)
+        factor = jnp.linalg.cholesky(value) if is_definite else _semidefinite_cholesky(value)
+        return jnp.where(symmetric, factor, jnp.nan)
     value = value.reshape(shape) if value.ndim else value
     value = value if present is None else jnp.where(present, value, 1)
-    return jnp.where(value > 0, jnp.sqrt(value), jnp.nan)
+    return jnp.where(value > 0 if is_definite else value >= 0, root(value), jnp.nan)
+
+
+def _semidefinite_cholesky(matrix: Matrix) -> Matrix:
+    """A singular matrix first has its diagonal raised by the rounding of the factorisation.
+
+    A root from eigenvectors would need no such shift, but has no derivative at equal eigenvalues.
+    """
+    is_used = jnp.any(matrix != 0, axis=1)
+    matrix = restrict_matrix(matrix, is_used)
+    shift = 4 * len(matrix) * epsilon(matrix) * jnp.diagonal(matrix)
+    pivots = jnp.diagonal(jnp.linalg.cholesky(jax.lax.stop_gradient(matrix))) ** 2
+    shift = jnp.where(jnp.all(pivots > 1000 * shift), 0, shift)
+    return jnp.where(is_used[:, None], jnp.linalg.cholesky(matrix + diagonal_matrix(shift)), 0)

@@ -63,6 +63,12 @@ class Tukey(Loss):
         return z * (1 - z + z**2 / 3)
 
 
+class OnLastLeaf(eqx.Module):
+    """For `least_squares(loss=...)`: a loss on the residual's last leaf, and none on the others."""
+
+    loss: Loss | None
+
+
 _BY_NAME = {"huber": Huber, "soft_l1": SoftL1, "cauchy": Cauchy, "arctan": Arctan, "tukey": Tukey}
 
 

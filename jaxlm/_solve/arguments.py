@@ -25,7 +25,7 @@ def as_arguments(args: Any) -> tuple[Any, ...]:
     return checked_numbers("`args`", as_data(tuple(args)))
 
 
-def _children(tree: Any) -> tuple[list[Any], Any]:
+def children(tree: Any) -> tuple[list[Any], Any]:
     return jax.tree.flatten(tree, is_leaf=lambda node: node is not tree)
 
 
@@ -39,7 +39,7 @@ def map_prefix(function: Callable[[Any, Any], Any], prefix: Any, tree: Any, name
         for key in prefix.keys() - tree.keys():
             raise ValueError(f"`fixed` names {key!r}, where `x0` has {list(tree)}.")
         prefix = dict.fromkeys(tree) | prefix
-    (parts, kind), (subtrees, structure) = _children(prefix), _children(tree)
+    (parts, kind), (subtrees, structure) = children(prefix), children(tree)
     in_order = type(prefix) in (list, tuple) and isinstance(tree, list | tuple)
     if kind != structure and not (in_order and len(parts) == len(subtrees)):
         raise ValueError(

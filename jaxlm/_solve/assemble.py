@@ -16,6 +16,7 @@ from .._loop.task import Task
 from .._methods.method import Method
 from .._problem.bounds import Box
 from .._problem.examples import ExampleResidual, Examples
+from .._problem.losses import OnLastLeaf
 from .._problem.matrix_free import MatrixFree
 from .._problem.problem import Coordinates, FunctionResidual, Problem, Residual, real_pieces
 from .._problem.singular_point import may_be_singular, shift_off_singularity
@@ -96,7 +97,8 @@ def flat_problem(
             "custom_jvp, and do not combine a custom_vjp with a while_loop."
         )
     movable = not_fixed(options.fixed, start, coordinates, isinstance(fn.model, Model))
-    losses = [options.loss] * len(residual.sizes)
+    loss, count = options.loss, len(residual.sizes)
+    losses = [*[None] * (count - 1), loss.loss] if isinstance(loss, OnLastLeaf) else [loss] * count
     if isinstance(fn.model, Model):
         losses, own = fn.model.losses, fn.model.indices.movable
         movable = own if movable is None else movable if own is None else movable & own

@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike, PyTree
 from .._derivatives.adjoint import Adjoint
 from .._linear.system import LinearSolver, NeedsStructure
 from .._methods.method import Method
-from .._problem.losses import Loss, as_loss
+from .._problem.losses import Loss, OnLastLeaf, as_loss
 from .._util.arrays import is_traced
 from .._util.checks import check_count, check_range, check_type
 from .._util.data import as_data
@@ -24,7 +24,7 @@ class Options(NamedTuple):
     adjoint: Adjoint
     bounds: tuple[PyTree, PyTree] | None
     fixed: PyTree | None
-    loss: Loss | None
+    loss: Loss | OnLastLeaf | None
     ftol: ArrayLike | None
     xtol: ArrayLike | None
     gtol: ArrayLike | None
@@ -37,9 +37,10 @@ class Options(NamedTuple):
     chunk_size: int | None = None
 
 
-def checked_options(*, loss: Loss | str | None, **keywords: Any) -> Options:
+def checked_options(*, loss: Loss | OnLastLeaf | str | None, **keywords: Any) -> Options:
     """The options with their numbers as arrays, so that new values need no new compilation."""
-    options, nothing = Options(loss=as_loss(loss), **keywords), type(None)
+    checked = loss if isinstance(loss, OnLastLeaf) else as_loss(loss)
+    options, nothing = Options(loss=checked, **keywords), type(None)
     check_type("method", options.method, (Method, NeedsStructure), "a method such as jaxlm.LM()")
     check_type(
         "linear_solver",

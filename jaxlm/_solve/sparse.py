@@ -10,6 +10,7 @@ from .._linear.system import NeedsStructure
 from .._methods.singular_scaling import SingularScalingLM
 from .._methods.split import Split
 from .._problem.examples import Examples
+from .._problem.losses import as_loss
 from .._problem.per_example import PerExample
 from .._sparse.direct import Direct, HostSolver
 from .._sparse.residual import Model
@@ -54,7 +55,7 @@ def analyse(
     model = Model(
         functions=[term.fn for term in fn.terms],
         data=[term.data for term in fn.terms],
-        losses=[term.loss or options.loss for term in fn.terms],
+        losses=[term.loss or as_loss(options.loss) for term in fn.terms],
         indices=structure.indices,
         names=tuple(term.name for term in fn.terms),
         is_pose_graph=choices.is_pose_graph(structure),
