@@ -1,24 +1,27 @@
 """Variational data assimilation as a differentiable layer."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, PyTree
 
-from ._fitting.whitening import SquareRoot, square_root
+from ._assimilation.ensemble import Ensemble, ensemble_root, updated_weights
+from ._assimilation.inputs import Inputs, checked_inputs
+from ._assimilation.layout import Layout, row_of
+from ._assimilation.observations import observations_of
+from ._assimilation.roots import checked_covariance, root_of
+from ._assimilation.window import Steps, Window, checked_steps
+from ._fitting.uncertainty import uncertainty
+from ._linear.cg import CG
 from ._methods.lm import LM
+from ._problem.losses import Loss, OnLastLeaf, as_loss
 from ._solution import Solution
 from ._solve.single import least_squares, with_defaults
-from ._util.arrays import matmul
 from ._util.checks import check_count, check_type
-from ._util.data import as_data, as_floats, checked_numbers
 
-__all__ = ["Analysis", "FourDVar"]
+__all__ = ["Analysis", "Ensemble", "FourDVar"]
 
 
 class Analysis(eqx.Module):
@@ -26,13 +29,20 @@ class Analysis(eqx.Module):
 
     Attributes:
         initial_state: The analysed state at the start.
-        trajectory: The state after 0, 1, 2, ... model steps. The last is the next background.
+        trajectory: The state after 0, 1, 2, ... model steps, along a leading axis.
         solution: The solve, in the control variables. Check its `success`.
+        ensemble: Initial states along a leading axis: draws from the posterior if `samples` were
+            asked for, else the updated members of an `Ensemble` that is not localised, else None.
     """
 
-    initial_state: Array
-    trajectory: Float[Array, "steps_plus_one ..."]
+    initial_state: PyTree[Array]
+    trajectory: PyTree[Array]
     solution: Solution
+    ensemble: PyTree[Array] | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickles of release 0.1.0 have no `ensemble`.
+        vars(self).update({"ensemble": None} | state)
 
 
 class FourDVar(eqx.Module):
@@ -42,170 +52,135 @@ class FourDVar(eqx.Module):
     and xⱼ₊₁ = model(xⱼ) + Q^(1/2)wⱼ. In these control variables the Gauss-Newton matrix has no
     eigenvalue below one, which keeps CG quick.
 
-    A covariance is a variance, a vector of variances, a matrix, or a linear function that applies
-    a square root S, with C = SSᵀ.
+    A covariance is a variance, an array of variances, a matrix, a linear function that applies a
+    square root S with C = SSᵀ, or a pytree of those for the fields of a state. B and Q may be
+    singular, or be given as a rectangular S.
 
     Args:
-        model: Advances the state, an array, by one step. It may be a module with parameters.
-        observe: Maps a state to one time's observations. Likewise.
-        background_cov: B.
-        observation_cov: R, for the observations of one time.
+        model: Advances the state, any pytree of real or complex arrays, by one step. It may be a
+            module with parameters.
+        observe: Maps a state to one time's observations, any pytree. Likewise.
+        background_cov: B, or an `Ensemble`.
+        observation_cov: R, for the observations of one time. None if `observation_var` gives it.
         model_cov: Q, the error that each model step adds. None makes the model exact.
-        steps_between: Model steps from one observation time to the next.
+        steps_between: Model steps from one observation time to the next, or a sequence with those
+            before each time, of which the first may be 0.
+        observation_loss: A robust loss on the whitened misfits, such as `jaxlm.Huber(2)`.
         checkpoint: Whether to store only the states, and recompute the inside of each step.
         **solver_options: As for `least_squares`.
     """
 
-    model: Callable[[Array], Array]
-    observe: Callable[[Array], Array]
+    model: Callable[..., Any]
+    observe: Callable[..., Any]
     background_cov: Any
     observation_cov: Any
     model_cov: Any
-    steps_between: int = eqx.field(static=True)
+    steps_between: Steps = eqx.field(static=True)
     checkpoint: bool = eqx.field(static=True)
     solver_options: dict[str, Any]
+    observation_loss: Loss | None
 
     def __init__(
         self,
-        model: Callable[[Array], Array],
-        observe: Callable[[Array], Array],
+        model: Callable[..., Any],
+        observe: Callable[..., Any],
         background_cov: Any,
         observation_cov: Any,
         model_cov: Any = None,
-        steps_between: int = 1,
+        steps_between: int | Sequence[int] = 1,
+        observation_loss: Loss | str | None = None,
         *,
         checkpoint: bool = False,
         **solver_options: Any,
     ) -> None:
         check_type("model", model, Callable, "a function of the state")
         check_type("observe", observe, Callable, "a function of the state")
-        check_count("steps_between", steps_between)
         for name in solver_options.keys() & {"bounds", "fixed", "has_aux", "loss"}:
-            raise ValueError(f"FourDVar takes no `{name}`: it would act on the control variables.")
+            advice = " For bad observations, pass `observation_loss`." * (name == "loss")
+            raise ValueError(
+                f"FourDVar takes no `{name}`: it would act on the control variables.{advice}"
+            )
         with_defaults("FourDVar", solver_options)
-        self.model, self.observe = model, observe
-        self.background_cov = _checked("background_cov", background_cov)
-        self.observation_cov = _checked("observation_cov", observation_cov)
-        self.model_cov = None if model_cov is None else _checked("model_cov", model_cov)
-        self.steps_between, self.checkpoint = steps_between, checkpoint
-        self.solver_options = solver_options
+        if isinstance(observation_cov, Ensemble) or isinstance(model_cov, Ensemble):
+            raise TypeError("Only `background_cov` can be an Ensemble.")
+        if not isinstance(background_cov, Ensemble):
+            background_cov = checked_covariance("background_cov", background_cov)
+        self.model, self.observe, self.background_cov = model, observe, background_cov
+        self.observation_cov = checked_covariance("observation_cov", observation_cov, True)
+        self.model_cov = checked_covariance("model_cov", model_cov)
+        self.steps_between, self.checkpoint = checked_steps(steps_between), checkpoint
+        self.solver_options, self.observation_loss = solver_options, as_loss(observation_loss)
 
-    def __call__(self, background: ArrayLike, observations: ArrayLike) -> Analysis:
-        """`observations[k]` is taken (k + 1) · steps_between steps in. NaN means missing."""
-        state, data = _floats("`background`", background), _floats("`observations`", observations)
-        state = state.astype(jnp.result_type(state, data))
-        self._check_shapes(state, data)
-        present = ~jnp.isnan(data)
-        window = _Window(
+    def __call__(
+        self,
+        background: Any,
+        observations: Any,
+        forcing: Any = None,
+        context: Any = None,
+        observation_var: Any = None,
+        first_guess: Analysis | None = None,
+        samples: int | None = None,
+        key: Array | None = None,
+    ) -> Analysis:
+        """Assimilate one window.
+
+        Args:
+            background: The prior mean of the initial state.
+            observations: What `observe` returns, with a row for each time. NaN means missing.
+            forcing: A row for each model step, which makes the call `model(x, row)`.
+            context: A row for each time, which makes the call `observe(x, row)`.
+            observation_var: Variances shaped like `observations`, in place of `observation_cov`.
+            first_guess: An earlier `Analysis`, whose control variables are the start.
+            samples: The number of draws from the posterior to put in `Analysis.ensemble`.
+            key: The random key for those.
+        """
+        check_type("first_guess", first_guess, (Analysis, type(None)), "an earlier Analysis")
+        check_count("samples", samples)
+        if samples is not None and key is None:
+            raise ValueError("`samples` needs a `key`, such as `jax.random.key(0)`.")
+        window = self._window(Inputs(background, observations, forcing, context), observation_var)
+        is_ensemble = isinstance(self.background_cov, Ensemble)
+        is_localised = is_ensemble and self.background_cov.localisation is not None
+        # The control variables already share one scale. Localisation multiplies their number.
+        options: dict[str, Any] = {"method": LM(scale=False), **self.solver_options}
+        shared: dict[str, Any] = {
+            "has_aux": True,
+            "loss": OnLastLeaf(self.observation_loss),
+            "linear_solver": options.pop("linear_solver", None) or (CG() if is_localised else None),
+        }
+        start = window.start(None if first_guess is None else first_guess.solution.x)
+        solution = least_squares(window.residual, start, **shared, **options)
+
+        ensemble = None
+        if samples is not None or (is_ensemble and not is_localised):
+            posterior = uncertainty(window.residual, solution.x, absolute_sigma=True, **shared)
+            if samples is not None and key is not None:
+                controls = posterior.sample(key, samples)["initial"]
+            else:
+                weights = updated_weights(posterior.of(lambda control: control["initial"]))
+                controls = solution.x["initial"].reshape(1, -1) + weights
+            ensemble = jax.vmap(window.initial_state)(controls)
+        initial_state = jax.tree.map(lambda leaf: leaf[0], solution.aux)
+        return Analysis(initial_state, solution.aux, solution, ensemble)
+
+    def _window(self, given: Inputs, variances: Any) -> Window:
+        covariances = self.background_cov, self.observation_cov, self.model_cov, variances
+        given = checked_inputs(self.model, self.observe, self.steps_between, given, covariances)
+        if isinstance(self.background_cov, Ensemble):
+            root = ensemble_root(self.background_cov, given.state)
+        else:
+            root = root_of("background_cov", self.background_cov, given.state)
+        is_weak = self.model_cov is not None
+        return Window(
             model=self.model,
             observe=self.observe,
-            background=state,
-            observations=jnp.where(present, data, 0),
-            present=present,
-            background_root=_root("background_cov", self.background_cov, state),
-            observation_roots=_observation_roots(self.observation_cov, data, present),
-            model_root=None
-            if self.model_cov is None
-            else _root("model_cov", self.model_cov, state),
+            background=given.state,
+            background_root=root,
+            model_root=root_of("model_cov", self.model_cov, given.state) if is_weak else None,
+            forcing=given.forcing,
+            context=given.context,
+            observations=observations_of(given.data, self.observation_cov, variances),
+            observation_layout=Layout(row_of(given.data)),
             steps_between=self.steps_between,
             checkpoint=self.checkpoint,
         )
-        control = {"initial": jnp.zeros_like(state)}
-        if self.model_cov is not None:
-            shape = (len(data), self.steps_between, *state.shape)
-            control["model_error"] = jnp.zeros(shape, state.dtype)
-        # The control variables already share one scale.
-        options: dict[str, Any] = {"method": LM(scale=False)} | self.solver_options
-        solution = least_squares(_Window.residual, control, (window,), has_aux=True, **options)
-        return Analysis(initial_state=solution.aux[0], trajectory=solution.aux, solution=solution)
-
-    def _check_shapes(self, state: Array, data: Array) -> None:
-        after, seen = jax.eval_shape(lambda x: (self.model(x), self.observe(x)), state)
-        if after.shape != state.shape:
-            raise ValueError(f"`model` must return the state's shape {state.shape}: {after.shape}")
-        if not data.ndim or not len(data) or data.shape[1:] != seen.shape:
-            raise ValueError(
-                f"`observations` has shape {data.shape}, but needs one row for each time, of the "
-                f"shape that `observe` returns, {seen.shape}."
-            )
-
-
-def _floats(name: str, value: ArrayLike) -> Array:
-    array = np.asarray(value) if type(value) is int else as_data(value)
-    array = checked_numbers(name, array, are_real=True)
-    return as_floats(jnp.array(array))
-
-
-def _checked(name: str, covariance: Any) -> Any:
-    """Check the values now, since they will be traced once the layer is passed to `jit`."""
-    if callable(covariance):
-        return covariance
-    value = covariance if isinstance(covariance, int | float) else as_data(covariance)
-    value = checked_numbers(f"`{name}`", value, are_real=True)
-    shape = jnp.shape(value)
-    square_root(name, value, shape[:1] if len(shape) == 2 and shape[0] == shape[1] else shape)
-    return value
-
-
-def _root(name: str, covariance: Any, like: Array) -> Callable[[Array], Array]:
-    if not callable(covariance):
-        return square_root(name, covariance, like.shape)
-    try:
-        shape = jax.eval_shape(lambda v: covariance(v), like).shape
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"`{name}` cannot be applied to an array of shape {like.shape}."
-        ) from error
-    if shape != like.shape:
-        raise ValueError(f"`{name}` must map shape {like.shape} to itself, not to {shape}.")
-    return covariance
-
-
-def _observation_roots(covariance: Any, data: Array, present: Array) -> SquareRoot:
-    """For each time, the root of the covariance of the observations that are present."""
-    if callable(covariance):
-        # The residual needs the inverse of the root, which only a matrix gives.
-        apply = _root("observation_cov", covariance, data[0])
-        root = jax.jacfwd(apply)(jnp.zeros_like(data[0])).reshape(data[0].size, -1)
-        covariance = matmul(root, root.T)
-    return jax.vmap(lambda p: square_root("observation_cov", covariance, data.shape[1:], p))(
-        present
-    )
-
-
-class _Window(eqx.Module):
-    model: Callable[[Array], Array]
-    observe: Callable[[Array], Array]
-    background: Array
-    observations: Array
-    present: Array
-    background_root: Callable[[Array], Array]
-    observation_roots: SquareRoot
-    model_root: Callable[[Array], Array] | None
-    steps_between: int = eqx.field(static=True)
-    checkpoint: bool = eqx.field(static=True)
-
-    @staticmethod
-    def residual(control: dict[str, Array], window: "_Window") -> tuple[Any, Array]:
-        def step(x: Array, error: Array | None) -> tuple[Array, Array]:
-            after = window.model(x)
-            if window.model_root is not None and error is not None:
-                after += window.model_root(error)
-            return (after.astype(x.dtype),) * 2
-
-        def interval(x: Array, inputs: Any) -> tuple[Array, tuple[Array, Array]]:
-            errors, data, present, root = inputs
-            advance = jax.checkpoint(step) if window.checkpoint else step
-            x, states = lax.scan(advance, x, errors, length=window.steps_between)
-            return x, (root.whiten(jnp.where(present, window.observe(x) - data, 0)), states)
-
-        initial = window.background + window.background_root(control["initial"])
-        inputs = (
-            control.get("model_error"),
-            window.observations,
-            window.present,
-            window.observation_roots,
-        )
-        misfits, states = lax.scan(interval, initial, inputs)[1]
-        trajectory = jnp.concatenate([initial[None], states.reshape(-1, *initial.shape)])
-        return control | {"observations": misfits}, trajectory

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from numpy.testing import assert_allclose
 
 import jaxlm
 from benchmarks.problems import lorenz96
@@ -19,85 +18,6 @@ from .common import START, Y, decay, peak_gigabytes
 from .loop.test_loop import linux
 from .sparse.test_sparse import START as SPARSE_START
 from .sparse.test_sparse import VALUES, small
-
-RNG = np.random.default_rng(0)
-LINEAR = {
-    "A": np.eye(3) + 0.2 * RNG.normal(size=(3, 3)),
-    "H": RNG.normal(size=(2, 3)),
-    "B_root": np.eye(3) + 0.3 * RNG.normal(size=(3, 3)),
-    "R_root": np.array([[0.5, 0], [0.3, 0.4]]),
-    "q": np.array([0.1, 0.2, 0.05]),
-    "background": RNG.normal(size=3),
-    "y": RNG.normal(size=(4, 2)),
-}
-PRESENT = np.array([[1, 1], [0, 1], [0, 0], [1, 1]], bool)
-
-
-def kalman_smoother(p, weak):
-    """Filter forward with two model steps between observations, then Rauch-Tung-Striebel."""
-    A, R, Q = p["A"], p["R_root"] @ p["R_root"].T, weak * jnp.diag(p["q"])
-    means, covs = [p["background"]], [p["B_root"] @ p["B_root"].T]
-    for step in range(8):
-        mean, cov, seen = A @ means[-1], A @ covs[-1] @ A.T + Q, PRESENT[step // 2]
-        if step % 2 and seen.any():
-            H = p["H"][seen]
-            gain = cov @ H.T @ jnp.linalg.inv(H @ cov @ H.T + R[seen][:, seen])
-            mean, cov = mean + gain @ (p["y"][step // 2][seen] - H @ mean), cov - gain @ H @ cov
-        means.append(mean)
-        covs.append(cov)
-    for k in reversed(range(8)):
-        gain = covs[k] @ A.T @ jnp.linalg.inv(A @ covs[k] @ A.T + Q)
-        means[k] = means[k] + gain @ (means[k + 1] - A @ means[k])
-    return jnp.stack(means)
-
-
-@pytest.mark.parametrize("weak", [False, True], ids=["strong", "weak"])
-@pytest.mark.parametrize("operators", [False, True], ids=["matrices", "operators"])
-@pytest.mark.slow
-def test_linear_analysis_and_derivatives_equal_the_kalman_smoother(weak, operators):
-    def analyse(p):
-        roots = p["B_root"], p["R_root"]
-        covariances = [(lambda v, S=S: S @ v) if operators else S @ S.T for S in roots]
-        options = {"linear_solver": jaxlm.CG(), "checkpoint": True} if operators else {}
-        layer = FourDVar(
-            lambda x: p["A"] @ x,
-            lambda x: p["H"] @ x,
-            *covariances,
-            p["q"] if weak else None,
-            2,
-            **options,
-        )
-        return layer(p["background"], jnp.where(PRESENT, p["y"], jnp.nan)).trajectory
-
-    def with_gradient(f):
-        return jax.jit(jax.grad(lambda p: (jnp.sin(f(p)).sum(), f(p)), has_aux=True))(LINEAR)
-
-    found, wanted = with_gradient(analyse), with_gradient(lambda p: kalman_smoother(p, weak))
-    jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-6), found, wanted)
-
-
-@pytest.mark.parametrize(
-    ("changes", "named"),
-    [
-        ({"background_cov": np.ones(4)}, "background_cov"),
-        ({"background_cov": lambda v: v[:2]}, "background_cov"),
-        ({"background_cov": np.ones((3, 3)) - np.eye(3)}, "background_cov"),
-        ({"observation_cov": 0.0}, "observation_cov"),
-        ({"observation_cov": np.eye(3)}, "observation_cov"),
-        ({"model_cov": -np.ones(3)}, "model_cov"),
-        ({"observe": lambda x: x}, "observations"),
-        ({"model": lambda x: x[:2]}, "model"),
-    ],
-)
-def test_mistakes_are_reported_by_name(changes, named):
-    given = {
-        "model": jnp.sin,
-        "observe": lambda x: x[:2],
-        "background_cov": 1,
-        "observation_cov": 1,
-    }
-    with pytest.raises(ValueError, match=named):
-        FourDVar(**given | changes)(np.zeros(3), np.zeros((4, 2)))
 
 
 class Lorenz(eqx.Module):

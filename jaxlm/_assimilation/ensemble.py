@@ -1,0 +1,98 @@
+"""Background covariances from ensembles, and the square-root update of the members."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from .._util.arrays import Matrix, Vector, matmul
+from .._util.checks import check_range
+from .layout import Layout, as_arrays, in_precision, shapes
+from .roots import Root, checked_covariance, root_of
+
+
+class Ensemble(eqx.Module):
+    """The sample covariance of some states, for use as `background_cov`.
+
+    Args:
+        members: A pytree like the state, with a leading axis of at least two members.
+        inflation: The factor on their deviations from their mean.
+        localisation: A correlation that multiplies the covariance entry by entry, in any form that
+            a covariance takes. It removes the false long-range correlations of a small ensemble.
+    """
+
+    members: PyTree[Array]
+    inflation: ArrayLike
+    localisation: Any
+
+    def __init__(self, members: Any, inflation: ArrayLike = 1.0, localisation: Any = None) -> None:
+        check_range("inflation", inflation)
+        self.members, self.inflation = as_arrays("members", members), inflation
+        self.localisation = checked_covariance("localisation", localisation)
+        counts = {len(leaf) if leaf.ndim else 0 for leaf in jax.tree.leaves(self.members)}
+        if len(counts) != 1 or min(counts) < 2:
+            raise ValueError(
+                "`members` needs a leading axis of one length, at least 2, in every array, but has "
+                f"shape {shapes(self.members)}."
+            )
+
+
+def _anomalies(ensemble: Ensemble, like: PyTree) -> Float[Array, "members n"]:
+    """The rows A with AᵀA the inflated sample covariance."""
+    layout, one = Layout(like), jax.tree.map(lambda leaf: leaf.shape[1:], ensemble.members)
+    if one != shapes(like):
+        raise ValueError(f"Each of `members` has shape {one}, but `background` has {shapes(like)}.")
+    rows = jax.vmap(layout.flatten)(in_precision(ensemble.members, layout.dtype))
+    factor = jnp.asarray(ensemble.inflation, layout.dtype) / (len(rows) - 1) ** 0.5
+    return factor * (rows - rows.mean(axis=0, keepdims=True))
+
+
+def ensemble_root(ensemble: Ensemble, like: PyTree) -> Root:
+    layout, anomalies = Layout(like), _anomalies(ensemble, like)
+    if ensemble.localisation is None:
+        return Root(lambda weights: layout.unflatten(matmul(weights, anomalies)), len(anomalies))
+    real = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, layout.dtype), like)
+    correlation = root_of("localisation", ensemble.localisation, real)
+
+    def apply(v: Vector) -> PyTree[Array]:
+        # Each member's weight is a random field with that correlation (Lorenc, 2003).
+        def weights(row: Vector) -> Vector:
+            return layout.for_both_parts(Layout(real).flatten(correlation.apply(row)))
+
+        fields = jax.vmap(weights)(v.reshape(len(anomalies), -1))
+        return layout.unflatten(jnp.sum(anomalies * fields, axis=0))
+
+    return Root(apply, len(anomalies) * correlation.size)
+
+
+def updated_weights(covariance: Matrix) -> Matrix:
+    """For each member, the weights of its new deviation, given the weights' posterior covariance.
+
+    The symmetric root keeps the deviations' mean at zero, and each member near its old self.
+    """
+    return (len(covariance) - 1) ** 0.5 * symmetric_root(covariance)
+
+
+@jax.custom_jvp
+def symmetric_root(matrix: Matrix) -> Matrix:
+    values, vectors = jnp.linalg.eigh(matrix)
+    return matmul(vectors * jnp.sqrt(jnp.maximum(values, 0))[None], vectors.T)
+
+
+@symmetric_root.defjvp
+def _symmetric_root_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
+    """Solve X dX + dX X = dA. The eigenvectors have no derivative where eigenvalues repeat."""
+    root = symmetric_root(*primals)
+    values, vectors = jnp.linalg.eigh(lax.stop_gradient(root))
+    sums = jnp.maximum(values[:, None] + values[None], jnp.finfo(root.dtype).eps * values[-1])
+
+    def solve(_: Any, rhs: Matrix) -> Matrix:
+        return matmul(vectors, matmul(matmul(vectors.T, matmul(rhs, vectors)) / sums, vectors.T))
+
+    change = (tangents[0] + tangents[0].T) / 2
+    return root, lax.custom_linear_solve(
+        lambda x: matmul(root, x) + matmul(x, root), change, solve, symmetric=True
+    )
