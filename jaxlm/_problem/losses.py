@@ -63,6 +63,18 @@ class Tukey(Loss):
         return z * (1 - z + z**2 / 3)
 
 
+class OnNorm(Loss):
+    """Another loss, applied to the norm of each row of a table and not to each entry."""
+
+    loss: Loss
+
+    def __init__(self, loss: Loss) -> None:
+        self.scale, self.loss = loss.scale, loss
+
+    def _rho(self, z: Array) -> Array:
+        return self.loss._rho(z)
+
+
 class OnLastLeaf(eqx.Module):
     """For `least_squares(loss=...)`: a loss on the residual's last leaf, and none on the others."""
 
@@ -83,15 +95,21 @@ def as_loss(loss: Any, scale: ArrayLike = 1.0) -> Loss | None:
     return None if loss == "linear" else _BY_NAME[loss](scale)  # type: ignore[abstract]
 
 
+def _squares(residual: Array, loss: Loss) -> Array:
+    """The arguments z of ρ."""
+    z = (residual / jnp.asarray(loss.scale, residual.dtype)) ** 2
+    return jnp.sum(z, axis=-1, keepdims=True) if isinstance(loss, OnNorm) else z
+
+
 def cost_of(residual: Array, loss: Loss | None) -> Scalar:
     if loss is None:
         return inner(residual, residual) / 2
     scale = jnp.asarray(loss.scale, residual.dtype)
-    return scale**2 * jnp.sum(loss._rho((residual / scale) ** 2)) / 2
+    return scale**2 * jnp.sum(loss._rho(_squares(residual, loss))) / 2
 
 
 def _slope(residual: Array, loss: Loss) -> Array:
-    z = (residual / jnp.asarray(loss.scale, residual.dtype)) ** 2
+    z = _squares(residual, loss)
     return jax.jvp(loss._rho, (z,), (jnp.ones_like(z),))[1]
 
 
@@ -111,6 +129,9 @@ def reweigh(
     """
     if loss is None:
         return None, residual
+    if isinstance(loss, OnNorm):  # Its own curvature is no weight on rows, since it mixes them.
+        weight = jnp.broadcast_to(root(jnp.maximum(_slope(residual, loss), 0)), residual.shape)
+        return weight, weight * residual
     pull, curvature = jax.jvp(lambda r: influence(r, loss), (residual,), (jnp.ones_like(residual),))
     weight = root(jnp.maximum(curvature, curvature_floor * jnp.maximum(_slope(residual, loss), 0)))
     return weight, divide(pull, weight, 0 * residual)

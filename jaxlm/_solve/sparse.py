@@ -16,7 +16,7 @@ from .._sparse.direct import Direct, HostSolver
 from .._sparse.residual import Model
 from .._sparse.schur import Schur
 from .._sparse.structure import structure_of
-from .._sparse.terms import SparseProblem
+from .._sparse.terms import SparseProblem, loss_of
 from .._util.checks import check_type
 from . import choices
 from .options import Options
@@ -55,7 +55,7 @@ def analyse(
     model = Model(
         functions=[term.fn for term in fn.terms],
         data=[term.data for term in fn.terms],
-        losses=[term.loss or as_loss(options.loss) for term in fn.terms],
+        losses=[loss_of(term, as_loss(options.loss)) for term in fn.terms],
         indices=structure.indices,
         names=tuple(term.name for term in fn.terms),
         is_pose_graph=choices.is_pose_graph(structure),

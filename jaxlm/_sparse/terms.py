@@ -2,13 +2,13 @@
 
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from .._problem.losses import Loss, as_loss
+from .._problem.losses import Loss, OnNorm, as_loss
 from .._util.arrays import is_traced
 from .._util.checks import check_type
 from .._util.data import as_data, checked_numbers
@@ -44,7 +44,9 @@ class Term(eqx.Module):
         on: `(variable name, indices)` for each of the variables that `fn` takes. Observation k
             receives `x[name][indices[k]]`. The indices are concrete integer arrays.
         data: Arrays with a row for each observation. They may be traced and differentiated.
-        loss: A robust loss for each entry of this term's residuals.
+        loss: A robust loss for this term, in place of the solve's.
+        loss_on: Whether the loss acts on each of an observation's "entries", as in SciPy, or on
+            their "norm", as in Ceres, so that a bad observation is discounted as a whole.
     """
 
     fn: Any
@@ -52,6 +54,7 @@ class Term(eqx.Module):
     data: tuple[Any, ...]
     loss: Loss | None
     name: str = eqx.field(static=True)
+    loss_on: str = eqx.field(static=True)
 
     def __init__(
         self,
@@ -59,6 +62,7 @@ class Term(eqx.Module):
         on: Sequence[tuple[str, Any]],
         data: tuple[Any, ...] = (),
         loss: Loss | str | None = None,
+        loss_on: Literal["entries", "norm"] = "entries",
     ) -> None:
         check_type("fn", fn, Callable, "the residual function of one observation")
         self.name = getattr(fn, "__name__", type(fn).__name__)
@@ -67,9 +71,20 @@ class Term(eqx.Module):
             raise TypeError(f"In term `{self.name}`, `on` must be a list of (name, indices) pairs.")
         if not isinstance(data, tuple | list):
             raise TypeError(f"In term `{self.name}`, `data` must be a tuple, such as `(values,)`.")
-        self.fn, self.loss = fn, as_loss(loss)
+        if loss_on not in ("entries", "norm"):
+            raise ValueError(f"`loss_on` must be 'entries' or 'norm', not {loss_on!r}")
+        self.fn, self.loss, self.loss_on = fn, as_loss(loss), loss_on
         self.data = checked_numbers(f"The `data` of term `{self.name}`", as_data(tuple(data)))
         self.on = NamedArrays(on, f"The indices of term `{self.name}`")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickles of release 0.1.0 have no `loss_on`.
+        vars(self).update({"loss_on": "entries"} | state)
+
+
+def loss_of(term: Term, default: Loss | None) -> Loss | None:
+    loss = term.loss or default
+    return OnNorm(loss) if loss is not None and term.loss_on == "norm" else loss
 
 
 def describe(number: int, name: str) -> str:
