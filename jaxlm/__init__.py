@@ -18,6 +18,7 @@ from ._methods.lm import LM
 from ._methods.singular_scaling import SingularScalingLM
 from ._methods.split import SplitLM
 from ._problem.losses import Arctan, Cauchy, Huber, SoftL1, Tukey
+from ._problem.manifold import Manifold
 from ._problem.per_example import PerExample
 from ._solution import History, Solution, Status
 from ._solve.batch import least_squares_batch
@@ -37,6 +38,7 @@ __all__ = [
     "Huber",
     "Implicit",
     "LM",
+    "Manifold",
     "Nystrom",
     "PerExample",
     "QR",

@@ -95,7 +95,7 @@ class FourDVar(eqx.Module):
     ) -> None:
         check_type("model", model, Callable, "a function of the state")
         check_type("observe", observe, Callable, "a function of the state")
-        for name in solver_options.keys() & {"bounds", "fixed", "has_aux", "loss"}:
+        for name in solver_options.keys() & {"bounds", "fixed", "has_aux", "loss", "manifolds"}:
             advice = " For bad observations, pass `observation_loss`." * (name == "loss")
             raise ValueError(
                 f"FourDVar takes no `{name}`: it would act on the control variables.{advice}"

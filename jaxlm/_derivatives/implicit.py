@@ -13,12 +13,13 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from .._loop import dispatch
 from .._loop.task import Result, Task
+from .._problem.manifold import Chart, in_chart
 from .._problem.problem import Problem
 from .._problem.singular_point import may_be_singular, shift_off_singularity
 from .._solution import has_valid_input
 from .._transforms.autodiff import UNDIFFERENTIABLE, transposable_jvp
 from .._transforms.lanes import in_chunks, replace_invalid_lanes
-from .._util.arrays import Flag, Mask, Tree, Vector, matmul, without_gradient
+from .._util.arrays import Flag, Mask, Tree, Vector, matmul, select, without_gradient
 from .._util.checks import check_count
 from .adjoint import Adjoint, Outputs, outputs_at
 from .dense import pseudo_inverse
@@ -51,18 +52,20 @@ class Implicit(Adjoint):
         def solve(arrays: Task) -> tuple[Result, Outputs]:
             task = eqx.combine(arrays, static)
             result = dispatch.solve(task)
-            pair, width = (task.problem, result.x), task.chunking.width
+            inputs, width = (task.problem, result.x, result.chart), task.chunking.width
             # x stays out of the chunks, so that they are dropped if nothing else is used.
-            others = in_chunks(lambda pair: outputs_at(*pair)[1:], pair, width)
+            others = in_chunks(lambda inputs: outputs_at(*inputs)[1:], inputs, width)
             return result, Outputs(result.x, *others)
 
         @functools.partial(solve.defjvp, symbolic_zeros=True)
         def solve_jvp(primals: tuple[Task], tangents: tuple[Task]) -> Any:
             result, outputs = solve(*primals)
             valid = has_valid_input(result.status)
-            task = eqx.combine(primals[0], static)
+            task, change = _at_solution(
+                eqx.combine(primals[0], static), tangents[0].problem, outputs
+            )
             try:
-                moved = self._tangents(task, tangents[0].problem, outputs.x, valid, throw)
+                moved = self._tangents(task, change, outputs.x, valid, throw)
             except UNDIFFERENTIABLE as error:
                 if all(task.problem.residual.modes):
                     raise
@@ -133,6 +136,23 @@ _NO_SECOND_DERIVATIVE = (
     "Diffrax, pass `adjoint=diffrax.ForwardMode()` to `diffeqsolve`. If it uses a custom_vjp, "
     "write the rule in differentiable operations, or as a custom_jvp."
 )
+
+
+def _at_solution(task: Task, tangent: Problem, outputs: Outputs) -> tuple[Task, Problem]:
+    """The task in the solution's chart, and its tangent. Only held points follow their start."""
+    if outputs.points is None or tangent.chart is None:
+        return task, tangent
+    chart = Chart(outputs.points, outputs.x)
+    change = zero_from_primal(chart, symbolic_zeros=True)
+    if (held := task.problem.held_points) is not None:
+        change = change._replace(points=list(map(_only_where, held, tangent.chart.points)))
+    return in_chart(task, chart), in_chart(tangent, change)
+
+
+def _only_where(mask: Flag, tangent: Any) -> Any:
+    return jax.tree.map(
+        lambda t: t if isinstance(t, SymbolicZero) else select(mask, t, jnp.zeros_like(t)), tangent
+    )
 
 
 def _moving_inputs(problem: Problem, tangent: Problem) -> tuple[Any, list[Any], list[Any]]:

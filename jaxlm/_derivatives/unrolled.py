@@ -37,9 +37,10 @@ class Unrolled(Adjoint):
 
         task = eqx.combine(jax.tree.map(lambda a: replace_invalid_lanes(valid, a), arrays), static)
         result = run(task, start(task)).result
-        outputs = outputs_at(task.problem, result.x)
+        outputs = outputs_at(task.problem, result.x, result.chart)
         failure = Result(
             x=first.x,
+            chart=first.chart,
             grad_norm=first.grad_norm,
             steps=count(0),
             status=fault,

@@ -23,6 +23,7 @@ def covariance(
     observations: ArrayLike | None = None,
     loss: Loss | str | None = None,
     fixed: Any = None,
+    manifolds: Any = None,
     has_aux: bool = False,
 ) -> Matrix:
     """The covariance s²(JᵀJ)⁻¹ of the parameters at a solution `x`.
@@ -40,13 +41,13 @@ def covariance(
         loss: The robust loss of the fit, whose curvature then weighs the rows, as in SciPy.
             Outliers still inflate s², so use `absolute_sigma` with it if you know the noise.
         fixed: As in the fit. A held parameter has a zero row and column, and adds no rank.
+        manifolds: As in the fit. A point's rows are its tangent coordinates.
         has_aux: As in the fit.
     """
     if isinstance(fn, SparseProblem):
         raise TypeError("A SparseProblem has no dense covariance. Use `jaxlm.uncertainty`.")
-    fit, _ = recorded_fit(
-        fn, x, args, absolute_sigma, observations, loss=loss, fixed=fixed, has_aux=has_aux
-    )
+    options = {"loss": loss, "fixed": fixed, "manifolds": manifolds, "has_aux": has_aux}
+    fit, _ = recorded_fit(fn, x, args, absolute_sigma, observations, **options)
     return compiled(covariance_matrix, fit, None)
 
 

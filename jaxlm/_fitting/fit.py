@@ -13,6 +13,7 @@ from .._problem.singular_point import may_be_singular, shift_off_singularity
 from .._solution import Solution
 from .._solve.arguments import as_arguments
 from .._solve.assemble import flat_problem, not_fixed
+from .._solve.manifolds import in_coordinates, with_manifolds
 from .._solve.options import Options, checked_options
 from .._solve.recording import Recorded, array_arguments, record_options, record_residual
 from .._solve.single import with_defaults
@@ -47,7 +48,8 @@ def recorded_fit(
         raise TypeError("`x` must be the parameters, `solution.x`, not the whole Solution.")
     options = checked_options(**with_defaults("uncertainty", solver_options))
     start, args = checked_start(x, is_sparse=isinstance(fn, SparseProblem)), as_arguments(args)
-    model, options = analyse(fn, start.unknowns, options)
+    options = with_manifolds(options, start, isinstance(fn, SparseProblem))
+    model, options = analyse(fn, in_coordinates(start, options).unknowns, options)
     residual = record_residual(model, start, args, options.has_aux)
     if np.ndim(observations):  # type: ignore[arg-type]
         raise ValueError("`observations` must be one number, such as the sum of a mask.")
@@ -81,7 +83,7 @@ class Linearised:
         model = fit.residual.model
         if isinstance(model, Model) and (unobserved := model.indices.unobserved) is not None:
             # The solver leaves these rows where they are, but nothing is known of them.
-            free = not_fixed(fit.options.fixed, start, self.coordinates, is_sparse=True)
+            free = not_fixed(fit.options.fixed, self.coordinates, self.x, is_sparse=True)
             self.free |= unobserved if free is None else unobserved & free
         self.problem = dataclasses.replace(problem, movable=self.free, has_true_curvature=True)
         if may_be_singular(problem.residual):

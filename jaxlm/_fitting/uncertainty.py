@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +16,7 @@ from .._linear.system import LinearSolver, NeedsStructure
 from .._problem.losses import Loss
 from .._problem.problem import real_pieces
 from .._solve import choices
+from .._solve.manifolds import in_coordinates
 from .._solve.sparse import Residuals
 from .._solve.start import Start
 from .._sparse.multifrontal import Multifrontal
@@ -49,6 +49,7 @@ def uncertainty(
     observations: ArrayLike | None = None,
     loss: Loss | str | None = None,
     fixed: Any = None,
+    manifolds: Any = None,
     has_aux: bool = False,
     linear_solver: LinearSolver | NeedsStructure | None = None,
 ) -> "Uncertainty":
@@ -65,13 +66,21 @@ def uncertainty(
         observations: As for `covariance`.
         loss: As in the fit.
         fixed: As in the fit. A held parameter has no variance.
+        manifolds: As in the fit. `std` and `blocks` then refer to each point's tangent space.
         has_aux: As in the fit.
         linear_solver: `Cholesky()` or `QR()` for a dense Jacobian. Any other lends its
             preconditioner to the solves of `of` and `sample`. None chooses from size and structure.
     """
-    options = {"loss": loss, "fixed": fixed, "has_aux": has_aux, "linear_solver": linear_solver}
+    options = {
+        "loss": loss,
+        "fixed": fixed,
+        "manifolds": manifolds,
+        "has_aux": has_aux,
+        "linear_solver": linear_solver,
+    }
     fit, start = recorded_fit(fn, x, args, absolute_sigma, observations, **options)
-    structure = structure_of(fn, start.unknowns) if isinstance(fn, SparseProblem) else None
+    tables = in_coordinates(start, fit.options).unknowns
+    structure = structure_of(fn, tables) if isinstance(fn, SparseProblem) else None
     # The methods are called later, by when the user may have changed a NumPy array.
     fit = jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, fit)
     return Uncertainty(fit, start._replace(unknowns=fit.unknowns), structure, linear_solver is None)
@@ -97,8 +106,8 @@ class Uncertainty:
 
     def blocks(self, name: str) -> Float[Array, "rows d d"]:
         """The covariance of each row of `x[name]`, whatever the other unknowns are."""
-        x = self._start.unknowns
-        tables = [k for k in x if eqx.is_array(x[k]) and x[k].ndim] if isinstance(x, dict) else []
+        x = in_coordinates(self._start, self._fit.options).unknowns
+        tables = [k for k in x if getattr(x[k], "ndim", 0)] if isinstance(x, dict) else []
         if name not in tables:
             raise ValueError(
                 f"`blocks` needs the key of an array with rows in a dict `x`, not {name!r}. There "
@@ -204,7 +213,7 @@ def _of(fit: Fit, g: Recording) -> Array:
     linearised, covariance = _by_products(fit)
 
     def outputs(x: Vector) -> Vector:
-        return g(linearised.coordinates.unravel(x))
+        return g(linearised.coordinates.unknowns(x, linearised.problem.chart))
 
     x = linearised.problem.start
     modes = find_modes(outputs, x, primitives(jax.make_jaxpr(outputs)(x).jaxpr))
@@ -215,5 +224,16 @@ def _of(fit: Fit, g: Recording) -> Array:
 def _sample(fit: Fit, key: Array, count: int) -> PyTree[Array]:
     linearised, covariance = _by_products(fit)
     draws = linearised.problem.start[None] + covariance.errors(jax.random.split(key, count))
-    draws = jnp.where(covariance.undetermined[None], jnp.inf, draws)
-    return jax.vmap(lambda draw: _as_returned(fit, linearised, draw))(draws)
+    coordinates, start = linearised.coordinates, Start(unknowns=fit.unknowns, rest=None)
+
+    def presented(draw: Vector) -> PyTree[Array]:
+        points, chart = None, linearised.problem.chart
+        if coordinates.manifolds is not None and chart is not None:
+            lost = coordinates.unravel(covariance.undetermined.astype(draw.dtype))
+            infinite = jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.inf), chart.points)
+            points = coordinates.manifolds.where(lost, infinite, coordinates.points(draw, chart))
+        return start.returned(
+            coordinates.merged(jnp.where(covariance.undetermined, jnp.inf, draw), points)
+        )
+
+    return jax.vmap(presented)(draws)

@@ -13,6 +13,7 @@ from jax import lax
 
 from .._linear.system import Diagonal, System
 from .._methods.method import Proposal, damped_step
+from .._problem.manifold import in_chart
 from .._problem.problem import UndampedStep
 from .._solution import Status
 from .._transforms.lanes import when, when_rare
@@ -36,7 +37,7 @@ class _Verdict(NamedTuple):
 def reviewed(task: Task, state: State) -> State:
     """The state after the review, if one is pending."""
     false = jnp.asarray(False)
-    task, frozen = without_gradient((task, state))
+    task, frozen = without_gradient((in_chart(task, state.point.chart), state))
     own = _Verdict(
         status=state.status, proposal=frozen.proposal, search=frozen.search, test_next=false
     )

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .._methods.method import Proposal
+from .._problem.manifold import Chart
 from .._problem.problem import Point
 from .._solution import History, Status
 from .._util.arrays import Count, Flag, Scalar, count
@@ -26,6 +27,7 @@ class Request(NamedTuple):
 class State(NamedTuple):
     point: Point
     proposal: Proposal
+    chart: Chart | None  # in which to read the proposal
     method_memory: PyTree[Array]
     solver_memory: PyTree[Array]
     tests: StoppingState
@@ -45,6 +47,7 @@ class State(NamedTuple):
     def result(self) -> Result:
         return Result(
             x=self.point.x,
+            chart=self.point.chart,
             grad_norm=self.point.grad_norm,
             steps=self.steps,
             status=self.status,
@@ -72,6 +75,7 @@ def start(task: Task) -> State:
             length=zero,
             least_ratio=zero,
         ),
+        chart=point.chart,
         method_memory=jax.tree.map(
             lambda a: jnp.asarray(a, jnp.result_type(a)), task.method._init(point)
         ),

@@ -22,6 +22,7 @@ from jaxtyping import Array, PyTree
 from .._methods.gain import evaluate_proposal
 from .._methods.method import Proposal, Trial
 from .._problem.dense import Dense
+from .._problem.manifold import in_chart
 from .._problem.problem import Point
 from .._solution import History
 from .._transforms.lanes import when
@@ -73,11 +74,12 @@ def step(task: Task, state: State) -> State:
 
 
 def _advance(task: Task, state: State) -> State:
-    problem, stopping, steps = task.problem, task.stopping, state.steps + 1
+    steps = state.steps + 1
     is_first, was_searching = steps == 0, state.search.is_active
 
-    trial, candidate, search = _try_proposal(task, state, is_first)
-    point = trial.after
+    trial, candidate, search = _try_proposal(in_chart(task, state.chart), state, is_first)
+    point, task = trial.after, in_chart(task, trial.after.chart)
+    problem, stopping = task.problem, task.stopping
     # The trials of a search say nothing about the method's damping, until one succeeds.
     memory = select(
         search.is_active, state.method_memory, task.method._update(state.method_memory, trial)
@@ -109,6 +111,7 @@ def _advance(task: Task, state: State) -> State:
     return State(
         point=point,
         proposal=proposal._replace(predicted=predicted),
+        chart=origin.chart,
         method_memory=memory,
         solver_memory=solver_memory,
         tests=tests,
@@ -128,7 +131,7 @@ def _propose(
     """The method's next proposal, and what the linear solver keeps."""
 
     def solve() -> tuple[Proposal, PyTree[Array]]:
-        system = task.method._system(task.problem, point, memory, forcing)
+        system = task.method._system(in_chart(task.problem, point.chart), point, memory, forcing)
         system = system.replace(reversible=task.reversible, memory=state.solver_memory)
         solver_memory, products = task.solver._refresh(system, state.proposal.inner_steps)
         proposal = task.method._propose(system.replace(memory=solver_memory), task.solver, memory)

@@ -16,10 +16,10 @@ from jax import lax
 from jaxtyping import Array
 
 from .._methods.method import Proposal, Trial
+from .._problem.manifold import Charted
 from .._problem.problem import Point, Problem, UndampedStep
 from .._solution import Status
 from .._tracing.scalars import on_arrays
-from .._tracing.traced import Traced
 from .._util.arrays import Count, Flag, Mask, Scalar, Vector, count, divide, inner, norm, root
 
 # The method is stuck after three steps that promise next to nothing. A step that is rejected for a
@@ -37,7 +37,7 @@ class Stopping(eqx.Module):
     ftol: Scalar
     xtol: Scalar
     gtol: Scalar
-    stop_when: Traced | None  # x -> bool
+    stop_when: Charted | None  # x -> bool
     max_steps: int = eqx.field(static=True)
 
 

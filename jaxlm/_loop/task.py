@@ -7,6 +7,7 @@ import equinox as eqx
 
 from .._linear.system import LinearSolver
 from .._methods.method import Method
+from .._problem.manifold import Chart
 from .._problem.problem import Lineariser, Problem
 from .._solution import History
 from .._util.arrays import Count, Scalar, Vector
@@ -73,6 +74,7 @@ class Task(eqx.Module):
 
 class Result(NamedTuple):
     x: Vector
+    chart: Chart | None
     grad_norm: Scalar
     steps: Count
     status: Count

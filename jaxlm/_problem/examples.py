@@ -14,12 +14,13 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._backend import EXAMPLE_ENTRIES_AT_ONCE, GRAM_PANEL_ROWS
-from .._tracing.traced import Traced, primitives
+from .._tracing.traced import primitives
 from .._transforms.autodiff import Modes, find_modes, jacobian
 from .._transforms.memory import even_width, map_in_pieces
 from .._util.arrays import Vector, matmul
+from .manifold import Chart, Charted
 from .per_example import PerExample
-from .problem import MOST_HELD_ENTRIES, Residual, joined
+from .problem import MOST_HELD_ENTRIES, Coordinates, Residual, joined
 
 
 class Examples(eqx.Module):
@@ -62,17 +63,21 @@ def _length(data: tuple[Any, ...]) -> int:
 class _Part(eqx.Module):
     """One function with its examples. A plain function has one example, with no data."""
 
-    function: Traced  # (x, row of data) -> residual
+    function: Charted  # (x, row of data) -> residual
     data: tuple[Any, ...]
     modes: Modes = eqx.field(static=True)
     height: int = eqx.field(static=True)  # the number of residuals in an example
 
-    def __init__(self, function: Callable[[Vector, Any], Any], x: Vector, data: Any) -> None:
+    def __init__(
+        self, function: Callable[..., Any], x: Vector, chart: Chart | None, data: Any
+    ) -> None:
         self.data = jax.tree.map(jnp.asarray, data)
         row = jax.tree.map(lambda leaf: jnp.zeros_like(leaf, shape=leaf.shape[1:]), self.data)
-        self.function = traced = Traced(function, x, row, guard=True)
-        self.modes = find_modes(lambda x: joined(traced(x, row)), x, primitives(traced.jaxpr))
-        self.height = jax.eval_shape(joined, traced.shapes).size
+        self.function = charted = Charted(function, x, chart, row, guard=True)
+        self.modes = find_modes(
+            lambda x: joined(charted(x, row)), x, primitives(charted.traced.jaxpr)
+        )
+        self.height = jax.eval_shape(joined, charted.traced.shapes).size
 
     @property
     def length(self) -> int:
@@ -106,11 +111,14 @@ class ExampleResidual(Residual):
     parts: list[_Part]
     is_list: bool = eqx.field(static=True)
 
-    def __init__(self, model: Examples, unravel: Callable, x: Vector, args: Any) -> None:
-        self.parts = [
-            _Part(lambda x, row, f=function: f(unravel(x), row, args)[0], x, data)  # type: ignore[misc]
-            for function, data in zip(model.functions, model.data, strict=True)
-        ]
+    def __init__(
+        self, model: Examples, coordinates: Coordinates, x: Vector, chart: Chart | None, args: Any
+    ) -> None:
+        def example(function: Any, x: Vector, chart: Chart | None, row: Any) -> Any:
+            return function(coordinates.unknowns(x, chart), row, args)[0]
+
+        pairs = zip(model.functions, model.data, strict=True)
+        self.parts = [_Part(partial(example, function), x, chart, data) for function, data in pairs]
         self.modes = Modes(*map(all, zip(*(part.modes for part in self.parts), strict=True)))
         self.is_list = model.is_list
 

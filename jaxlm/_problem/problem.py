@@ -16,6 +16,7 @@ from .._transforms.memory import affordable_directions, map_over_basis
 from .._util.arrays import Flag, Mask, Scalar, Vector, divide, epsilon, norm, random_signs, root
 from .bounds import Box
 from .losses import Loss, cost_of, influence
+from .manifold import Chart, Charted, Manifolds, in_chart
 
 Operator = Callable[[Vector], Vector]
 _ROUNDING_PROBES = 4
@@ -27,7 +28,21 @@ class Coordinates(NamedTuple):
     """Between the user's pytree of unknowns and the solver's vector."""
 
     ravel: Callable[[Any], Vector]
-    unravel: Callable[[Vector], Any]
+    unravel: Callable[[Vector], Any]  # It gives tangent coordinates for a point of a manifold.
+    manifolds: Manifolds | None = None
+
+    def points(self, x: Vector, chart: Chart) -> list[Any]:
+        assert self.manifolds is not None
+        return self.manifolds.retracted(chart.points, self.unravel(x - chart.origin))
+
+    def unknowns(self, x: Vector, chart: Chart | None) -> Any:
+        """The pytree that the user's functions take."""
+        return self.merged(x, None if chart is None else self.points(x, chart))
+
+    def merged(self, x: Vector, points: list[Any] | None) -> Any:
+        if self.manifolds is None or points is None:
+            return self.unravel(x)
+        return self.manifolds.merged(points, self.unravel(x))
 
 
 class Point(eqx.Module):
@@ -39,6 +54,7 @@ class Point(eqx.Module):
     column_norms: Vector
     jacobian: PyTree[Array]  # in the form that the problem's `Lineariser` keeps
     free: Mask | None = None  # False where a bound or `fixed` holds the unknown
+    chart: Chart | None = None  # centred here, if there are manifolds
 
     def restrict(self, v: Vector) -> Vector:
         return v if self.free is None else jnp.where(self.free, v, 0)
@@ -133,14 +149,14 @@ def joined(residual: Any) -> Array:
 
 
 class FunctionResidual(Residual):
-    function: Traced  # x -> (residual, aux)
+    function: Charted  # x -> (residual, aux)
 
     def outputs(self, x: Vector) -> tuple[Any, Any]:
         return self.function(x)
 
     @property
     def sizes(self) -> list[int]:
-        return [piece.size for piece in jax.eval_shape(real_pieces, self.function.shapes[0])]
+        return [piece.size for piece in jax.eval_shape(real_pieces, self.function.traced.shapes[0])]
 
 
 class Lineariser(eqx.Module):
@@ -196,6 +212,13 @@ class Problem(eqx.Module):
     # Whether a robust loss weighs the rows by its own curvature alone, as it does in a covariance.
     has_true_curvature: bool = eqx.field(static=True, default=False)
 
+    retraction: Charted | None = None  # x -> the points of the manifolds
+    held_points: list[Any] | None = None  # for each of those, whether `fixed` holds all of it
+
+    @property
+    def chart(self) -> Chart | None:
+        return None if self.retraction is None else self.retraction.chart
+
     def project(self, x: Vector) -> Vector:
         return x if self.box is None else self.box.project(x)
 
@@ -228,7 +251,8 @@ class Problem(eqx.Module):
         return jnp.clip(divide(100 * (previous.cost - cost), cost), least, 1)
 
     def evaluate(self, x: Vector, previous: Point | None = None) -> Point:
-        point = self.lineariser.evaluate(self, self.inside(x), previous)
+        chart = None if self.retraction is None else Chart(self.retraction(x), x)
+        point = self.lineariser.evaluate(in_chart(self, chart), self.inside(x), previous)
         free = self.movable
         if self.box is not None:
             unheld = ~jnp.logical_or(*self.box.holds(x, point.gradient))
@@ -240,6 +264,7 @@ class Problem(eqx.Module):
             column_norms=point.column_norms,
             jacobian=point.jacobian,
             free=free,
+            chart=chart,
         )
 
     def before_start(self) -> Point:
@@ -257,4 +282,5 @@ class Problem(eqx.Module):
             column_norms=zero,
             jacobian=self.lineariser.blank(self),
             free=free,
+            chart=self.chart,
         )

@@ -17,12 +17,13 @@ from .._methods.method import Method
 from .._problem.bounds import Box
 from .._problem.examples import ExampleResidual, Examples
 from .._problem.losses import OnLastLeaf
+from .._problem.manifold import Chart, Charted, in_chart
 from .._problem.matrix_free import MatrixFree
 from .._problem.problem import Coordinates, FunctionResidual, Problem, Residual, real_pieces
 from .._problem.singular_point import may_be_singular, shift_off_singularity
 from .._sparse.residual import Model, SparseResidual
 from .._tracing.stencils import with_stored_stages
-from .._tracing.traced import Traced, primitives
+from .._tracing.traced import primitives
 from .._transforms.autodiff import find_modes
 from .._transforms.lanes import in_chunks
 from .._util.arrays import Flag, Mask, Vector
@@ -90,13 +91,17 @@ def flat_problem(
     fn: Recorded, start: Start, args: list[Array], options: Options
 ) -> tuple[Problem, Coordinates]:
     """The problem in one vector of unknowns, with no matrix for its Jacobian yet."""
-    residual, coordinates, x0 = _flat_residual(fn, start, args)
+    if isinstance(fn.model, Model):
+        # Under the user's jit the indices are constants, and XLA would spend minutes folding them.
+        fn = eqx.tree_at(lambda f: f.model.indices, fn, replace_fn=jax.lax.optimization_barrier)
+    start, coordinates, x0, chart = _flat_start(fn, start, options)
+    residual = _flat_residual(fn, coordinates, x0, chart, args)
     if not any(residual.modes):
         raise TypeError(
             "`fn` can be differentiated neither forward nor in reverse. Give its callbacks a "
             "custom_jvp, and do not combine a custom_vjp with a while_loop."
         )
-    movable = not_fixed(options.fixed, start, coordinates, isinstance(fn.model, Model))
+    movable = not_fixed(options.fixed, coordinates, x0, isinstance(fn.model, Model))
     loss, count = options.loss, len(residual.sizes)
     losses = [*[None] * (count - 1), loss.loss] if isinstance(loss, OnLastLeaf) else [loss] * count
     if isinstance(fn.model, Model):
@@ -110,41 +115,59 @@ def flat_problem(
         movable=movable,
         lineariser=MatrixFree(),
         eps=fn.precision.eps,
+        retraction=None if chart is None else Charted(coordinates.points, x0, chart),
     )
+    if coordinates.manifolds is not None and movable is not None:
+        masks = coordinates.manifolds.points_of(coordinates.unravel(movable.astype(x0.dtype)))
+        held = jax.tree.map(lambda mask: jnp.all(mask == 0, axis=-1), masks)
+        problem = dataclasses.replace(problem, held_points=held)
     return problem, coordinates
 
 
-def not_fixed(fixed: Any, start: Start, coordinates: Coordinates, is_sparse: bool) -> Mask | None:
+def not_fixed(fixed: Any, coordinates: Coordinates, x: Vector, is_sparse: bool) -> Mask | None:
     if fixed is None:
         return None
-    masks = by_rows(fixed, start.presented) if is_sparse else fixed
-    return coordinates.ravel(spread("fixed", masks, start.presented, False)) == 0
+    like = jax.eval_shape(coordinates.unravel, x)
+    masks = by_rows(fixed, like) if is_sparse else fixed
+    return coordinates.ravel(spread("fixed", masks, like, False)) == 0
+
+
+def _flat_start(
+    fn: Recorded, start: Start, options: Options
+) -> tuple[Start, Coordinates, Vector, Chart | None]:
+    """The start in the solver's coordinates, the map to its one vector, that, and their chart."""
+    manifolds, dtype, points = options.manifolds, fn.precision.dtype, None
+    if manifolds is not None:
+        given = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), start.presented)
+        start, points = Start(manifolds.coordinates(given), None), manifolds.points_of(given)
+    coordinates = (fn.model if isinstance(fn.model, Model) else start).coordinates(dtype)
+    x0 = coordinates.ravel(start.presented)
+    chart = None if points is None else Chart(points, x0)
+    return start, coordinates._replace(manifolds=manifolds), x0, chart
 
 
 def _flat_residual(
-    fn: Recorded, start: Start, args: list[Array]
-) -> tuple[Residual, Coordinates, Vector]:
-    """The residual as a function of one vector, the map to that vector, and the start in it."""
-    model, dtype = fn.model, fn.precision.dtype
+    fn: Recorded, coordinates: Coordinates, x0: Vector, chart: Chart | None, args: list[Array]
+) -> Residual:
+    """The residual as a function of one vector."""
+    model = fn.model
     if isinstance(model, Model):
-        # Under the user's jit the indices are constants, and XLA would spend minutes folding them.
-        model = eqx.tree_at(lambda m: m.indices, model, jax.lax.optimization_barrier(model.indices))
-        coordinates = model.coordinates(dtype)
-        x0 = coordinates.ravel(start.presented)
-        return SparseResidual(model, x0, args), coordinates, x0
-    coordinates = start.coordinates(dtype)
-    x0 = coordinates.ravel(start.presented)
-
+        return SparseResidual(model, x0, args, coordinates.manifolds, chart)
     if isinstance(model, Examples):
-        return ExampleResidual(model, coordinates.unravel, x0, args), coordinates, x0
+        return ExampleResidual(model, coordinates, x0, chart, args)
 
-    def of_vector(x: Vector) -> tuple[Any, Any]:
-        return model(coordinates.unravel(x), args)
+    def of_vector(x: Vector, chart: Chart | None) -> tuple[Any, Any]:
+        def outputs(x: Vector) -> tuple[Any, Any]:
+            return model(coordinates.unknowns(x, chart), args)
 
-    stores = choices.stores_stencil_stages(x0.size)
-    function = Traced(with_stored_stages(of_vector) if stores else of_vector, x0, guard=True)
-    modes = find_modes(lambda x: real_pieces(function(x)[0]), x0, primitives(function.jaxpr))
-    return FunctionResidual(modes, function), coordinates, x0
+        stores = choices.stores_stencil_stages(x.size)
+        return (with_stored_stages(outputs) if stores else outputs)(x)
+
+    function = Charted(of_vector, x0, chart, guard=True)
+    operations = primitives(function.traced.jaxpr)
+    return FunctionResidual(
+        find_modes(lambda x: real_pieces(function(x)[0]), x0, operations), function
+    )
 
 
 def _box(bounds: tuple[Any, Any] | None, start: Any, coordinates: Coordinates) -> Box | None:
@@ -162,17 +185,18 @@ def _stopping(
         value = multiple_of_eps * problem.eps if given is None else given
         return jnp.asarray(value, problem.start.dtype)
 
-    def fires(x: Vector) -> Flag:
+    def fires(x: Vector, chart: Chart | None) -> Flag:
         assert options.stop_when is not None
-        return jnp.asarray(
-            options.stop_when(coordinates.unravel(x), problem.residual.outputs(x)[0])
-        )
+        residual = in_chart(problem, chart).residual.outputs(x)[0]
+        return jnp.asarray(options.stop_when(coordinates.unknowns(x, chart), residual))
 
     max_steps = options.max_steps
     return Stopping(
         ftol=tolerance(options.ftol, 1),
         xtol=tolerance(options.xtol, 4),
         gtol=tolerance(options.gtol, 1),
-        stop_when=None if options.stop_when is None else Traced(fires, problem.start),
+        stop_when=None
+        if options.stop_when is None
+        else Charted(fires, problem.start, problem.chart),
         max_steps=choices.max_steps(method) if max_steps is None else max_steps,
     )

@@ -19,6 +19,7 @@ from .._tracing.record import Recording
 from .._util.checks import check_type
 from . import choices
 from .arguments import as_arguments, map_prefix
+from .manifolds import in_coordinates, with_manifolds
 from .options import Options, checked_options
 from .recording import Recorded, array_arguments, one_row, record_options, record_residual
 from .single import finish, solve, with_defaults
@@ -63,7 +64,9 @@ def least_squares_batch(
     unknowns, args = eqx.combine(jax.tree.map(one_row, mapped), shared)
     unmapped = shared[1]
     one = Start(unknowns=unknowns, rest=start.rest)
-    mapped_limits, shared_limits = _split_limits(settings, one.types())
+    settings = with_manifolds(settings, one, isinstance(fn, SparseProblem))
+    flat = in_coordinates(one, settings)
+    mapped_limits, shared_limits = _split_limits(settings, flat.types())
     sizes = {len(leaf) for leaf in jax.tree.leaves(mapped) or jax.tree.leaves(mapped_limits)}
     if len(sizes) != 1:
         raise ValueError(
@@ -77,7 +80,7 @@ def least_squares_batch(
                 f"but it has {wrong.pop()} rows for {sizes.pop()} problems."
             )
     mapped, shared = (*mapped, mapped_limits), eqx.filter((*shared, shared_limits), eqx.is_array)
-    model, settings = analyse(fn, unknowns, settings._replace(bounds=None, fixed=None))
+    model, settings = analyse(fn, flat.unknowns, settings._replace(bounds=None, fixed=None))
     with _as_on_one_device(mesh):
         residual = record_residual(model, one, args, settings.has_aux)
         settings = record_options(settings, one, residual)

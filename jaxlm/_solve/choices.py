@@ -321,13 +321,15 @@ def why_not_one_kernel(
         return "`chunk_size`, `history` or `progress`"
     if not isinstance(options.adjoint, Implicit):
         return "`Unrolled()`"
+    if problem.chart is not None:
+        return "`manifolds`"
     if not has_whole_kernels():
         return "the platform, the version of JAX or XLA_FLAGS"
     if not (isinstance(solver, Cholesky) and isinstance(residual, FunctionResidual)):
         return "the linear solver, a sparse problem or `PerExample`"
     if n > LARGEST_UNROLLED_MATRIX or not _uses_forward_mode(residual, n):
         return "the number of unknowns or the lack of forward derivatives"
-    if obstacle := kernel_obstacle(residual.function.jaxpr, allow_loops=False):
+    if obstacle := kernel_obstacle(residual.function.traced.jaxpr, allow_loops=False):
         return obstacle
     # The derivatives may need other operations, and larger arrays.
     evaluate = functools.partial(_KERNEL_FORMS.step.evaluate, problem, previous=None)

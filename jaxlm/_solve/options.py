@@ -24,6 +24,7 @@ class Options(NamedTuple):
     adjoint: Adjoint
     bounds: tuple[PyTree, PyTree] | None
     fixed: PyTree | None
+    manifolds: Any  # as the user gave them, and then as `Manifolds`
     loss: Loss | OnLastLeaf | None
     ftol: ArrayLike | None
     xtol: ArrayLike | None

@@ -22,6 +22,7 @@ from .._sparse.terms import describe
 from .._tracing.context import is_converted_copy
 from .._tracing.record import Recording, record
 from .._util.data import warn_if_rounding_ruins
+from .manifolds import in_coordinates, recorded_manifolds
 from .options import Options
 from .start import Start
 
@@ -180,7 +181,7 @@ def _record_terms(model: Model, args: tuple[Any, ...], x: PyTree) -> list[Record
             raise ValueError(f"The residual of {where} is empty: {residual!r}")
         return residual, None
 
-    rows = [one_row(x[variable.name]) for variable in model.indices.variables]
+    rows = [jax.tree.map(one_row, x[variable.name]) for variable in model.indices.variables]
     return [
         record(
             functools.partial(observation, number),
@@ -197,6 +198,9 @@ def record_options(options: Options, start: Start, residual: Recorded) -> Option
     method, solver, dtype = options.method, options.linear_solver, residual.precision.dtype
     if options.stop_when is not None:
         options = options._replace(stop_when=_record_stop_when(options.stop_when, start, residual))
+    if options.manifolds is not None:
+        manifolds = recorded_manifolds(options.manifolds, start.types(dtype))
+        start, options = in_coordinates(start, options), options._replace(manifolds=manifolds)
     if isinstance(solver, CG) and callable(solver.preconditioner):
         recording = _record_preconditioner(solver.preconditioner, start, dtype)
         solver = CG(recording, solver.max_steps, solver.rtol)

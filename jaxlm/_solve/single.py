@@ -29,6 +29,7 @@ from .._util.arrays import is_traced
 from . import choices
 from .arguments import as_arguments
 from .assemble import assemble
+from .manifolds import in_coordinates, with_manifolds
 from .options import Options, checked_options
 from .recording import Recorded, array_arguments, record_options, record_residual
 from .sparse import Residuals, analyse
@@ -45,6 +46,7 @@ def least_squares(
     adjoint: Adjoint = Implicit(),  # noqa: B008 - immutable
     bounds: tuple[Any, Any] | None = None,
     fixed: Any = None,
+    manifolds: Any = None,
     loss: Loss | str | None = None,
     ftol: float | None = None,
     xtol: float | None = None,
@@ -76,6 +78,8 @@ def least_squares(
         bounds: `(lower, upper)`, each a scalar, None, or a prefix of the tree of `x0`.
         fixed: True for the unknowns that keep their value in `x0`: booleans or boolean arrays, as
             a prefix of its tree. It may be traced, and the result is differentiable in them.
+        manifolds: A `Manifold` for each part of `x0` that is a point of one, as a prefix of its
+            tree. In a sparse problem, each row of such a variable is a point.
         loss: A robust loss such as `Huber(scale)`, or its name in SciPy.
         ftol: Stop when the cost can fall by no more than this fraction. None is the dtype's ε,
             and 0 turns the test off, here and below.
@@ -94,6 +98,7 @@ def least_squares(
         adjoint=adjoint,
         bounds=bounds,
         fixed=fixed,
+        manifolds=manifolds,
         loss=loss,
         ftol=ftol,
         xtol=xtol,
@@ -106,7 +111,8 @@ def least_squares(
         throw=throw,
     )
     start = checked_start(x0, is_sparse=isinstance(fn, SparseProblem))
-    model, options = analyse(fn, start.unknowns, options)
+    options = with_manifolds(options, start, isinstance(fn, SparseProblem))
+    model, options = analyse(fn, in_coordinates(start, options).unknowns, options)
     args = as_arguments(args)
     residual = record_residual(model, start, args, has_aux)
     options = record_options(options, start, residual)
@@ -148,14 +154,15 @@ def _solve_in_stages(
     task, coordinates = assemble(fn, start, args, options, is_plain_call=True)
     pauses = paused is None and choices.defers_review(task.problem)
     end = (run_until_review if pauses else run)(task, paused or initial_state(task))
-    solution = _solution(start, coordinates, end.result, outputs_at(task.problem, end.point.x))
+    outputs = outputs_at(task.problem, end.point.x, end.point.chart)
+    solution = _solution(start, coordinates, end.result, outputs)
     return solution, end if pauses else None
 
 
 def _solution(start: Start, coordinates: Coordinates, result: Result, outputs: Outputs) -> Solution:
     status = confirmed(result.status, outputs.cost)
     return Solution(
-        x=start.returned(coordinates.unravel(outputs.x)),
+        x=start.returned(coordinates.merged(outputs.x, outputs.points)),
         cost=outputs.cost,
         residual=outputs.residual,
         grad_norm=result.grad_norm,

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, DTypeLike, Float
 
 from .._problem.losses import Loss
+from .._problem.manifold import Chart, Manifolds
 from .._problem.problem import Coordinates, Residual, joined
 from .._tracing.traced import Traced, primitives
 from .._transforms.autodiff import Modes, find_modes
@@ -52,20 +53,17 @@ class Model(eqx.Module):
         pairs = zip(self.functions, self.indices.rows, strict=True)
         return [jax.tree.map(partial(stacked, len(rows[0])), f.shapes[0]) for f, rows in pairs]
 
-    def observation(self, number: int, args: Any, rows: list[Array], data: Any) -> Any:
+    def observation(
+        self, number: int, manifolds: Manifolds | None, args: Any, rows: list[Array], given: Any
+    ) -> Any:
         """The residual of one observation of a term, from flat rows of its variables."""
-        variables = [self.indices.variables[slot] for slot in self.indices.slots[number]]
-        shaped = [row.reshape(v.row_shape) for row, v in zip(rows, variables, strict=True)]
-        return self.functions[number](shaped, data, args)[0]
-
-    def examples(self, number: int, tables: list[Array]) -> tuple[list[Array], Any]:
-        """Arguments to trace one observation with."""
-
-        def row(leaf: Array) -> Array:
-            return jnp.zeros_like(leaf, shape=leaf.shape[1:])
-
-        rows = [row(tables[slot]).ravel() for slot in self.indices.slots[number]]
-        return rows, jax.tree.map(row, self.data[number])
+        (data, charts), values = given, []
+        for slot, row, chart in zip(self.indices.slots[number], rows, charts, strict=True):
+            if manifolds is not None and (manifold := manifolds.parts[slot]) is not None:
+                values.append(manifold.retract(chart[0], row - chart[1]))
+            else:
+                values.append(row.reshape(self.indices.variables[slot].row_shape))
+        return self.functions[number](values, data, args)[0]
 
     def coordinates(self, dtype: DTypeLike) -> Coordinates:
         indices = self.indices
@@ -91,18 +89,38 @@ class SparseResidual(Residual):
     functions: list[Traced]
     data: list[Any]  # in the new order of the observations
     indices: Indices
+    chart: Chart | None
 
-    def __init__(self, model: Model, x: Vector, args: Any) -> None:
-        self.indices, self.functions, self.data = model.indices, [], []
-        tables, modes = tables_of(x, model.indices.variables), []
-        for k, order in enumerate(model.indices.observation_order):
-            rows, data = model.examples(k, tables)
-            function = Traced(partial(model.observation, k, args), rows, data, guard=True)
+    def __init__(
+        self, model: Model, x: Vector, args: Any, manifolds: Manifolds | None, chart: Chart | None
+    ) -> None:
+        self.indices, self.chart, self.functions, modes = model.indices, chart, [], []
+        pairs = zip(model.data, model.indices.observation_order, strict=True)
+        self.data = [jax.tree.map(partial(take, rows=order), data) for data, order in pairs]
+        for k in range(len(self.data)):
+            rows, given = jax.tree.map(
+                lambda leaf: jnp.zeros_like(leaf, shape=leaf.shape[1:]),
+                (self.gather(k, x), self._given(k)),
+            )
+            observation = partial(model.observation, k, manifolds, args)
+            function = Traced(observation, rows, given, guard=True)
             operations = primitives(function.jaxpr)
-            modes.append(find_modes(partial(_flat_result, function, data), rows, operations))
+            modes.append(find_modes(partial(_flat_result, function, given), rows, operations))
             self.functions.append(function)
-            self.data.append(jax.tree.map(lambda leaf, o=order: take(leaf, o), model.data[k]))
         self.modes = Modes(all(m.forward for m in modes), all(m.reverse for m in modes))
+
+    def _given(self, number: int) -> tuple[Any, list[Any]]:
+        """Each observation's data and, for each slot on a manifold, its point and coordinates."""
+        indices = self.indices
+        charts: list[Any] = []
+        for position, slot in enumerate(indices.slots[number]):
+            if self.chart is None or self.chart.points[slot] is None:
+                charts.append(None)
+                continue
+            rows = take(indices.row_order[slot], indices.rows[number][position])
+            points = jax.tree.map(partial(take, rows=rows), self.chart.points[slot])
+            charts.append((points, self.gather(number, self.chart.origin)[position]))
+        return self.data[number], charts
 
     def gather(self, number: int, x: Vector) -> list[Table]:
         """For each slot of a term, the row of its variable that each observation sees."""
@@ -111,7 +129,7 @@ class SparseResidual(Residual):
         return [take(tables[slot], rows) for slot, rows in pairs]
 
     def piece(self, number: int, rows: list[Table]) -> Float[Array, "observations k"]:
-        flat = jax.vmap(partial(_flat_result, self.functions[number]))(self.data[number], rows)
+        flat = jax.vmap(partial(_flat_result, self.functions[number]))(self._given(number), rows)
         return flat.astype(rows[0].dtype)
 
     def pieces(self, x: Vector) -> list[Array]:
@@ -120,7 +138,7 @@ class SparseResidual(Residual):
     def outputs(self, x: Vector) -> tuple[Any, Any]:
         residuals = []
         for k, rank in enumerate(self.indices.observation_rank):
-            values = jax.vmap(self.functions[k])(self.gather(k, x), self.data[k])
+            values = jax.vmap(self.functions[k])(self.gather(k, x), self._given(k))
             residuals.append(jax.tree.map(lambda leaf, rank=rank: take(leaf, rank), values))
         return residuals, None
 

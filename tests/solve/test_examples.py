@@ -63,7 +63,9 @@ def test_row_products_in_panels_equal_the_whole_product(is_held, monkeypatch):
         is_list=True,
     )
     x, weights = WIDE[-1], 1 + WIDE[-2]
-    residual = examples.ExampleResidual(model, lambda x: x, jnp.asarray(x), [])
+    residual = examples.ExampleResidual(
+        model, examples.Coordinates(jnp.ravel, jnp.ravel), jnp.asarray(x), None, []
+    )
     rows = jax.jit(jax.jacrev(lambda x: ravel_pytree(residual.pieces(x))[0]))(x) * weights
     assert_allclose(
         jax.jit(lambda x: residual.row_products(x, weights))(x), rows @ rows.T, atol=1e-14

@@ -1,0 +1,155 @@
+"""Unknowns on manifolds.
+
+The solver's vector holds tangent coordinates for them, and a `Chart` says which points its values
+stand for. The chart moves with every step, so each step is taken in the tangent space at the
+current point. The coordinates themselves only add up the steps.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from .._tracing.traced import Traced
+from .._util.arrays import Tree, Vector, divide, select
+from .._util.checks import check_count, check_type
+
+
+class Manifold(eqx.Module):
+    """A curved space of unknowns, such as the rotations, for `least_squares(manifolds=...)`.
+
+    Args:
+        retract: `retract(point, tangent)` moves a point, which may be any pytree, by a vector of
+            `dimension` numbers. It must return the point at zero, and be differentiable there.
+        dimension: The number of degrees of freedom of one point.
+    """
+
+    retract: Callable[[Any, Array], Any]
+    dimension: int = eqx.field(static=True)
+
+    def __check_init__(self) -> None:
+        check_type("retract", self.retract, Callable, "a function of (point, tangent)")
+        check_count("dimension", 0 if self.dimension is None else self.dimension)
+
+
+class Chart(NamedTuple):
+    """At the coordinates `origin`, the unknowns on manifolds are `points`."""
+
+    points: list[PyTree[Array] | None]  # for each part of `Manifolds`
+    origin: Vector
+
+
+def in_chart(tree: Tree, chart: Chart | None) -> Tree:
+    """A problem or a task, with its vectors of unknowns read in another chart."""
+    if chart is None:
+        return tree
+
+    def is_chart(node: Any) -> bool:
+        return isinstance(node, Chart)
+
+    return jax.tree.map(lambda node: chart if is_chart(node) else node, tree, is_leaf=is_chart)
+
+
+class Charted(eqx.Module):
+    """A traced `function(x, chart, *others)`, which holds its chart. That may be None."""
+
+    traced: Traced
+    chart: Chart | None
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        x: Vector,
+        chart: Chart | None,
+        *others: Any,
+        guard: bool = False,
+    ) -> None:
+        self.traced, self.chart = Traced(function, x, chart, *others, guard=guard), chart
+
+    def __call__(self, x: Vector, *others: Any) -> Any:
+        return self.traced(x, self.chart, *others)
+
+
+class Manifolds(eqx.Module):
+    """The unknowns cut into parts, each of which is a point of a manifold or is flat."""
+
+    parts: list[Manifold | None]
+    structure: Any = eqx.field(static=True)
+    by_rows: bool = eqx.field(static=True)  # whether a part is a table, with a point in each row
+
+    def split(self, tree: PyTree) -> list[Any]:
+        return self.structure.flatten_up_to(tree)
+
+    def points_of(self, tree: PyTree) -> list[Any]:
+        pairs = zip(self.parts, self.split(tree), strict=True)
+        return [None if manifold is None else part for manifold, part in pairs]
+
+    def merged(self, points: list[Any], flat: PyTree) -> PyTree:
+        """The tree `flat`, with the given value for each manifold's part."""
+        pairs = zip(points, self.split(flat), strict=True)
+        return jax.tree.unflatten(
+            self.structure, [old if new is None else new for new, old in pairs]
+        )
+
+    def _map(self, function: Callable[..., Any], *lists: list[Any]) -> list[Any]:
+        """`function(manifold, *values)` for each point."""
+
+        def of_part(manifold: Manifold, *values: Any) -> Any:
+            of_point = partial(function, manifold)
+            return (jax.vmap(of_point) if self.by_rows else of_point)(*values)
+
+        rows = zip(self.parts, *lists, strict=True)
+        return [None if row[0] is None else of_part(*row) for row in rows]
+
+    def retracted(self, points: list[Any], tangents: PyTree) -> list[Any]:
+        """A point whose tangent is zero stays the same to the last bit, as a held one must."""
+
+        def move(manifold: Manifold, point: PyTree, tangent: Array) -> PyTree:
+            moved, frozen = manifold.retract(point, tangent), jax.lax.stop_gradient
+            same = jax.tree.map(lambda old, new: frozen(old) + (new - frozen(new)), point, moved)
+            return select(jnp.any(tangent != 0), moved, same)
+
+        return self._map(move, points, self.split(tangents))
+
+    def where(self, masks: PyTree, points: list[Any], others: list[Any]) -> list[Any]:
+        """The points for which any coordinate is marked, and the others elsewhere."""
+        return self._map(
+            lambda _, mask, a, b: select(jnp.any(mask), a, b), self.split(masks), points, others
+        )
+
+    def coordinates(self, tree: PyTree) -> PyTree:
+        """The tree with tangent coordinates for its points.
+
+        Their values are free to choose. These are such that rounding them moves a point as far as
+        rounding the point itself does, which is what the stopping tests assume of any unknown.
+        """
+
+        def sizes(manifold: Manifold, point: PyTree) -> Array:
+            zero = jnp.zeros(manifold.dimension, jax.tree.leaves(point)[0].dtype)
+            slopes = jax.jacfwd(lambda v: _flat(manifold.retract(point, v)))(zero)
+            found = divide(
+                jnp.sum(jnp.abs(slopes * _flat(point)[:, None]), 0), jnp.sum(slopes**2, 0)
+            )
+            # These are NaN for a point that is not finite, but not for a slope that is not.
+            return jnp.where(jnp.isfinite(found), found, 0) + 0 * _flat(point).sum()
+
+        return self.merged(jax.lax.stop_gradient(self._map(sizes, self.points_of(tree))), tree)
+
+    def coordinate_types(self, tree: PyTree) -> PyTree:
+        def describe(manifold: Manifold | None, part: PyTree) -> Any:
+            if manifold is None:
+                return None
+            leaf = jax.tree.leaves(part)[0]
+            return jax.ShapeDtypeStruct(
+                (*leaf.shape[: self.by_rows], manifold.dimension), leaf.dtype
+            )
+
+        return self.merged(list(map(describe, self.parts, self.split(tree))), tree)
+
+
+def _flat(point: PyTree) -> Array:
+    return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(point)])
