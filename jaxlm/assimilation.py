@@ -95,6 +95,8 @@ class FourDVar(eqx.Module):
     ) -> None:
         check_type("model", model, Callable, "a function of the state")
         check_type("observe", observe, Callable, "a function of the state")
+        kinds = Loss, str, type(None)
+        check_type("observation_loss", observation_loss, kinds, "a loss such as jaxlm.Huber(2)")
         for name in solver_options.keys() & {"bounds", "fixed", "has_aux", "loss", "manifolds"}:
             advice = " For bad observations, pass `observation_loss`." * (name == "loss")
             raise ValueError(

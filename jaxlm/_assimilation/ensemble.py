@@ -36,7 +36,7 @@ class Ensemble(eqx.Module):
         if len(counts) != 1 or min(counts) < 2:
             raise ValueError(
                 "`members` needs a leading axis of one length, at least 2, in every array, but has "
-                f"shape {shapes(self.members)}."
+                f"shape {shapes(self.members)}. Stack a list of states along a new first axis."
             )
 
 

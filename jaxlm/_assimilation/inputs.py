@@ -35,13 +35,14 @@ def checked_inputs(
         dtype = jnp.finfo(jnp.result_type(*leaves)).dtype
     state = _checked_state(model, in_precision(state, dtype), forcing)
 
-    seen = jax.eval_shape(functools.partial(with_row, observe), state, row_of(context))
+    seen = _result_type(observe, "observe", state, context, "context")
     data = stacked(data) if is_one_array(seen) else data
     times = {len(leaf) if leaf.ndim else 0 for leaf in jax.tree.leaves(data)}
     if len(times) != 1 or 0 in times or shapes(row_of(data)) != shapes(seen):
         raise ValueError(
             f"`observations` has shape {shapes(data)}, but needs one row for each time, of the "
             f"shape that `observe` returns, {shapes(seen)}."
+            + ("" if context is None else f" It was given one row of `context`, {shapes(context)}.")
         )
     observed = observed_steps(steps_between, times.pop())
     check_rows("forcing", forcing, int(observed[-1]), "one for each model step")
@@ -56,11 +57,19 @@ def _rows(name: str, tree: Any) -> Any:
     return jax.tree.map(jnp.asarray, checked_numbers(f"`{name}`", as_data(tree)))
 
 
+def _result_type(fn: Callable[..., Any], name: str, state: Any, rows: Any, keyword: str) -> Any:
+    try:
+        return jax.eval_shape(functools.partial(with_row, fn), state, row_of(rows))
+    except TypeError as error:
+        error.add_note(f"`{name}` is given a second argument exactly when `{keyword}` is passed.")
+        raise
+
+
 def _checked_state(model: Callable[..., Any], state: PyTree[Array], forcing: Any) -> PyTree[Array]:
     """A list or tuple is the rows of one array, unless the model returns one like it."""
 
     def advanced(state: PyTree[Array]) -> Any:
-        return jax.eval_shape(functools.partial(with_row, model), state, row_of(forcing))
+        return _result_type(model, "model", state, forcing, "forcing")
 
     if (whole := stacked(state)) is not state:
         try:
