@@ -20,6 +20,7 @@ NAMES = [
     "large",
     "errors",
     "training",
+    "assimilation",
     "survey",
     "split",
     "geometry",
