@@ -5,8 +5,10 @@ None of it changes what is computed. The thresholds were measured on x86 CPUs wi
 """
 
 import contextlib
+import ctypes
 import functools
 import os
+import platform
 import re
 from collections.abc import Callable
 from typing import Any
@@ -35,10 +37,15 @@ SUMS_PER_PASS = 7
 LONGEST_UNROLLED_SUM = 32
 # XLA stores the parts of a longer concatenation first, and then copies them.
 MOST_FUSED_PARTS = 7
+# An observation with more operations than this takes too long to compile as straight code.
+MOST_SCALARS_IN_ROW = 4000
 # Panels of about this width skip most zeros of a triangular matrix and still keep BLAS busy.
 PANEL_WIDTH = 100
 # Panels of this many rows likewise skip most of a symmetric product's upper half.
 GRAM_PANEL_ROWS = 256
+# This many pairs of a Schur complement's blocks stay in the cache while they are multiplied, and
+# runs of this length make matrix products that are worth a library call.
+BLOCK_PAIRS_AT_ONCE, LONGEST_RUN_OF_PAIRS = 2048, 32
 # The examples whose gradients are taken together have about this many, which stay in the cache.
 EXAMPLE_ENTRIES_AT_ONCE = 2**17
 # A smaller intermediate array of a stencil, such as a Runge-Kutta stage, is recomputed in cache
@@ -53,6 +60,9 @@ RARE_LANES = 4
 # A compiled solve takes several hundred of the 65,530 memory maps that Linux allows a process, and
 # its derivative and batched forms as many again.
 MOST_CACHED_PROGRAMS = 32
+# The types with which straight code has been tested.
+KERNEL_DTYPES = [np.dtype(name) for name in "bool uint8 uint16 uint32 uint64 int8 int16".split()]
+KERNEL_DTYPES += [np.dtype(name) for name in "int32 int64 float32 float64".split()]
 # XLA hands a sum over this many entries to a library, which it cannot call from inside a kernel.
 LEAST_ENTRIES_FOR_LIBRARY = 4096
 # A smaller array is copied twice sooner than it is aligned.
@@ -169,7 +179,7 @@ def as_one_kernel(function: Callable[[], list[Array]]) -> list[Array]:
 def scalar_block(
     function: Callable[[list[Array]], list[Array]], inputs: list[Array], dtypes: list[np.dtype]
 ) -> list[Array]:
-    """A function of scalars, applied to arrays of length one, as straight code in a kernel.
+    """A function of scalars, applied along vectors of one length, as straight code.
 
     A reduction's combiner is the only code with several results that XLA's CPU compiler neither
     splits nor passes through memory. So the function is the combiner for a window of one element.
@@ -199,7 +209,8 @@ def scalar_block(
         # Without the call, a pass that looks for unused results takes exponential time.
         return filled(writes, jax.jit(function)([element[k] for k in reads]), ())
 
-    results = lax.reduce_window(filled(reads, inputs, (1,)), zeros, combine, [1], [1], "VALID")
+    operands = filled(reads, inputs, inputs[0].shape if inputs else (1,))
+    results = lax.reduce_window(operands, zeros, combine, [1], [1], "VALID")
     return [results[k] for k in writes]
 
 
@@ -224,3 +235,9 @@ def aligned_copy(array: np.ndarray) -> np.ndarray:
     copy = aligned_bytes(array.nbytes).view(array.dtype).reshape(array.shape)
     copy[...] = array
     return copy
+
+
+def return_freed_memory() -> None:
+    """glibc keeps freed arrays of middling size, whose room a larger array then cannot use."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)

@@ -41,7 +41,7 @@ _ON_CONSTANTS: dict[str, Callable[..., Any]] = {
     "convert_element_type": np.asarray,
 }
 # The parameter that holds the body of each operation that is just a call.
-_CALLS = {"jit": "jaxpr", "custom_vmap_call": "call", "custom_jvp_call": "call_jaxpr"}
+CALLS = {"jit": "jaxpr", "custom_vmap_call": "call", "custom_jvp_call": "call_jaxpr"}
 
 
 def on_arrays(function: Callable[[], Any]) -> Any:
@@ -64,21 +64,21 @@ def _vectorised(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     return [result[: like.size].reshape(like.shape)]
 
 
-class _Place(NamedTuple):
+class Place(NamedTuple):
     array: Array
     position: int
 
 
 @dataclasses.dataclass(eq=False, slots=True)
-class _Scalar:
+class Scalar:
     """A constant, an entry of an array, or an operation on other scalars."""
 
     number: int  # Operands have lower numbers than their results.
     dtype: np.dtype
     constant: Any = None
-    place: _Place | None = None
+    place: Place | None = None
     operation: Callable[..., Array] | None = None
-    operands: tuple["_Scalar", ...] = ()
+    operands: tuple["Scalar", ...] = ()
 
     @property
     def is_pending(self) -> bool:
@@ -86,17 +86,17 @@ class _Scalar:
 
 
 def _is_split(value: Any) -> bool:
-    """Whether the value is held as a NumPy array of `_Scalar`s."""
+    """Whether the value is held as a NumPy array of `Scalar`s."""
     return isinstance(value, np.ndarray) and value.dtype == object
 
 
-def _entries(scalars: Iterable[_Scalar], shape: Sequence[int]) -> np.ndarray:
+def as_entries(scalars: Iterable[Scalar], shape: Sequence[int]) -> np.ndarray:
     return np.fromiter(scalars, object).reshape(shape)
 
 
 def in_registers(traced: Any, *args: Any) -> list[Any]:
     """The results of a closed jaxpr. This is valid only inside one kernel."""
-    jaxpr, graph = traced.jaxpr, _Graph()
+    jaxpr, graph = traced.jaxpr, Graph()
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *args], strict=True))
 
     def read(atoms: Iterable[Any]) -> list[Any]:
@@ -112,16 +112,16 @@ def in_registers(traced: Any, *args: Any) -> list[Any]:
     return graph.join(read(jaxpr.outvars), jaxpr.outvars)
 
 
-class _Graph:
+class Graph:
     def __init__(self) -> None:
-        self._known: dict[Hashable, _Scalar] = {}
+        self._known: dict[Hashable, Scalar] = {}
 
-    def _scalar(self, key: Hashable, dtype: np.dtype, **definition: Any) -> _Scalar:
+    def _scalar(self, key: Hashable, dtype: np.dtype, **definition: Any) -> Scalar:
         if key not in self._known:
-            self._known[key] = _Scalar(len(self._known), dtype, **definition)
+            self._known[key] = Scalar(len(self._known), dtype, **definition)
         return self._known[key]
 
-    def _constant(self, value: Any, dtype: np.dtype) -> _Scalar:
+    def _constant(self, value: Any, dtype: np.dtype) -> Scalar:
         number = np.asarray(value, dtype)
         return self._scalar((dtype, number.tobytes()), dtype, constant=number[()])
 
@@ -129,14 +129,14 @@ class _Graph:
         if _is_split(value):
             return value
         if not isinstance(value, jax.Array):
-            return _entries((self._constant(v, like.dtype) for v in np.ravel(value)), like.shape)
-        places = (_Place(value, k) for k in range(value.size))
+            return as_entries((self._constant(v, like.dtype) for v in np.ravel(value)), like.shape)
+        places = (Place(value, k) for k in range(value.size))
         found = (self._scalar((id(value), p.position), like.dtype, place=p) for p in places)
-        return _entries(found, like.shape)
+        return as_entries(found, like.shape)
 
     def _operate(
-        self, name: str, operation: Callable, settings: Hashable, dtype: np.dtype, *given: _Scalar
-    ) -> _Scalar:
+        self, name: str, operation: Callable, settings: Hashable, dtype: np.dtype, *given: Scalar
+    ) -> Scalar:
         first = given[0]
         if name in ("stop_gradient", "copy", "convert_element_type") and first.dtype == dtype:
             return first
@@ -152,8 +152,8 @@ class _Graph:
 
     def apply(self, equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
         name, params = equation.primitive.name, equation.params
-        if name in _CALLS:
-            body = params[_CALLS[name]]
+        if name in CALLS:
+            body = params[CALLS[name]]
             if params.get("name") == "_left_on_arrays":
                 arrays = self.join(operands, equation.invars)
                 return interpret(body.jaxpr, body.consts, arrays, _vectorised)
@@ -175,12 +175,14 @@ class _Graph:
         if name in ELEMENTWISE:
             bind = functools.partial(equation.primitive.bind, **params)
             one = functools.partial(self._operate, name, bind, tuple(params.items()), result.dtype)
-            return [_entries(map(one, *(np.broadcast_to(a, shape).flat for a in operands)), shape)]
+            return [
+                as_entries(map(one, *(np.broadcast_to(a, shape).flat for a in operands)), shape)
+            ]
         if name in _REDUCTIONS and operands[0].size:
             axes = params["axes"]
             rows = np.moveaxis(operands[0], axes, range(-len(axes), 0)).reshape(result.size, -1)
             add = functools.partial(self._operate, name, _REDUCTIONS[name], None, result.dtype)
-            return [_entries((functools.reduce(add, row) for row in rows), shape)]
+            return [as_entries((functools.reduce(add, row) for row in rows), shape)]
         if name in REARRANGING:
             return [np.asarray(a, object) for a in rearrange_on_host(name, params, operands[0])]
         match name:
@@ -199,27 +201,10 @@ class _Graph:
         """Give a place in memory to each pending entry of the values, through one block."""
         entries = (entry for value in values if _is_split(value) for entry in value.flat)
         wanted = list(dict.fromkeys(entry for entry in entries if entry.is_pending))
-        needed, waiting = set(wanted), list(wanted)
-        while waiting:
-            if (scalar := waiting.pop()).is_pending:
-                waiting += set(scalar.operands) - needed
-                needed.update(scalar.operands)
-        ordered = sorted(needed, key=lambda scalar: scalar.number)
-        inputs = [scalar for scalar in ordered if scalar.place is not None]
-
-        def block(loaded: list[Array]) -> list[Array]:
-            found: dict[_Scalar, Any] = dict(zip(inputs, loaded, strict=True))
-            for scalar in ordered:
-                if scalar.constant is not None:
-                    found[scalar] = scalar.constant
-                elif scalar.operation is not None and scalar.is_pending:
-                    found[scalar] = scalar.operation(*(found[a] for a in scalar.operands))
-            return [found[scalar] for scalar in wanted]
-
         if wanted:
-            results = scalar_block(block, _load(inputs), [scalar.dtype for scalar in wanted])
+            results = Block(wanted)(_load)
             for scalar, result in zip(wanted, results, strict=True):
-                scalar.place = _Place(result, 0)
+                scalar.place = Place(result, 0)
 
     def join(self, values: list[Any], atoms: Sequence[Any]) -> list[Any]:
         """The values as ordinary arrays."""
@@ -230,10 +215,36 @@ class _Graph:
         ]
 
 
-def _load(scalars: Iterable[_Scalar]) -> list[Array]:
+class Block:
+    """The operations that lead from places in memory to the wanted scalars."""
+
+    def __init__(self, wanted: list[Scalar]) -> None:
+        needed, waiting = set(wanted), list(wanted)
+        while waiting:
+            if (scalar := waiting.pop()).is_pending:
+                waiting += set(scalar.operands) - needed
+                needed.update(scalar.operands)
+        self.wanted, self.ordered = wanted, sorted(needed, key=lambda scalar: scalar.number)
+
+    def __call__(self, load: Callable[[list[Scalar]], list[Array]]) -> list[Array]:
+        inputs = [scalar for scalar in self.ordered if scalar.place is not None]
+
+        def block(loaded: list[Array]) -> list[Array]:
+            found: dict[Scalar, Any] = dict(zip(inputs, loaded, strict=True))
+            for scalar in self.ordered:
+                if scalar.constant is not None:
+                    found[scalar] = scalar.constant
+                elif scalar.operation is not None and scalar.is_pending:
+                    found[scalar] = scalar.operation(*(found[a] for a in scalar.operands))
+            return [found[scalar] for scalar in self.wanted]
+
+        return scalar_block(block, load(inputs), [scalar.dtype for scalar in self.wanted])
+
+
+def _load(scalars: Iterable[Scalar]) -> list[Array]:
     """Each scalar as an array of length one."""
 
-    def load(scalar: _Scalar) -> Array:
+    def load(scalar: Scalar) -> Array:
         if scalar.place is None:
             return lax.broadcast(scalar.constant, [1])
         array, position = scalar.place

@@ -5,11 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 from jax.extend.core import Jaxpr, Primitive, jaxprs_in_params
 from jax.interpreters import mlir
 
-from .._backend import LEAST_ENTRIES_FOR_LIBRARY, as_one_kernel, lowers_for_one_cpu
+from .._backend import KERNEL_DTYPES, LEAST_ENTRIES_FOR_LIBRARY, as_one_kernel, lowers_for_one_cpu
 from .._tracing.interpret import ELEMENTWISE, REARRANGING
 from .._tracing.scalars import in_registers
 
@@ -29,8 +28,6 @@ _PLUMBING = frozenset(
     """cond custom_jvp_call custom_vmap_call dynamic_slice dynamic_update_slice jit scan
     while""".split()
 )
-_DTYPES = [np.dtype(name) for name in "bool uint8 uint16 int8 int16 int32 int64".split()]
-_DTYPES += [np.dtype(name) for name in "uint32 uint64 float32 float64".split()]
 
 
 def kernel_obstacle(jaxpr: Jaxpr, allow_loops: bool = True) -> str | None:
@@ -42,7 +39,7 @@ def kernel_obstacle(jaxpr: Jaxpr, allow_loops: bool = True) -> str | None:
         if name not in _PLUMBING | _ARITHMETIC or (is_loop and not allow_loops):
             return f"the operation `{name}`"
         for like in types:
-            if getattr(like, "dtype", object) not in _DTYPES:
+            if getattr(like, "dtype", object) not in KERNEL_DTYPES:
                 return f"the type {like}"
             if name in _ARITHMETIC and like.size >= LEAST_ENTRIES_FOR_LIBRARY:
                 return f"an array of {like.size} entries"

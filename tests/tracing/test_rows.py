@@ -1,0 +1,39 @@
+"""A function of one row as straight code, against `vmap`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxlm._transforms.rows import map_rows
+
+RNG = np.random.default_rng(0)
+SHARED, ROWS, COUNTS = RNG.normal(size=(3, 3)), RNG.normal(size=(7, 3)), np.arange(7) % 3
+
+
+def plain(shared, x, count):
+    turned = jnp.cross(shared @ x, x) / jnp.linalg.norm(x)
+    return jnp.append(jnp.where(count > 0, turned[1:], jnp.exp(x[:2])), 2.0)
+
+
+def indexed(shared, x, count):
+    return jnp.sort(shared[count] * x)
+
+
+@pytest.mark.parametrize(("fn", "is_straight"), [(plain, True), (indexed, False)])
+def test_values_derivatives_and_batches_are_those_of_vmap(fn, is_straight):
+    def through(mapper):
+        def run(shared):
+            def row(x, count):
+                return fn(shared, x, count), jax.jacrev(fn, 1)(shared, x, count), x
+
+            return mapper(row)(ROWS, COUNTS)
+
+        return jax.jit(
+            lambda s: (run(s), jax.jvp(run, (s,), (s.T,)), jax.vmap(run)(jnp.stack([s, -s])))
+        )
+
+    assert ("reduce_window" in through(map_rows).lower(SHARED).as_text()) == is_straight
+    found, wanted = through(map_rows)(SHARED), through(jax.vmap)(SHARED)
+    jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-13), found, wanted)
