@@ -4,8 +4,9 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from .._problem.problem import Operator, Point, Problem
-from .._util.arrays import Count, Vector, count
+from .._util.arrays import Count, Scalar, Vector, count
 from .cg import MOST_ITERATIONS
+from .definite import until_definite
 from .krylov import conjugate_gradient
 from .system import Diagonal, LinearSolver, System
 
@@ -17,15 +18,19 @@ class AccurateCG(LinearSolver):
     max_steps: int = eqx.field(static=True, default=MOST_ITERATIONS)
 
     def _solve(self, system: System) -> tuple[Vector, Count]:
-        inverse = self.helper._approximate_inverse(system)
-        return conjugate_gradient(
-            system.apply,
-            system.rhs,
-            lambda v: system.restrict(inverse(v)),
-            system.forcing,
-            self.max_steps,
-            nash_sofer=True,
-        )
+        def attempt(damping: Scalar) -> tuple[Vector, Count]:
+            inverse = self.helper._approximate_inverse(system.replace(damping=damping))
+            return conjugate_gradient(
+                system.apply,
+                system.rhs,
+                lambda v: system.restrict(inverse(v)),
+                system.forcing,
+                self.max_steps,
+                nash_sofer=True,
+            )
+
+        # Rounding may keep a singular matrix from being factorised with so little damping.
+        return until_definite(attempt, system.damping, 1e3 * system.problem.eps, growth=100)
 
 
 def most_iterations(n: int) -> int:

@@ -43,6 +43,7 @@ class Iterative(LinearSolver):
             jnp.maximum(rtol, system.problem.eps),
             max_steps,
             nash_sofer=self.rtol is None,
+            needs_definite=system.hessian is not None,
             reversible=system.reversible,
         )
 

@@ -28,6 +28,7 @@ def conjugate_gradient(
     max_steps: int,
     *,
     nash_sofer: bool = False,
+    needs_definite: bool = False,
     reversible: bool = False,
 ) -> tuple[Vector, Count]:
     """Solve apply(x) = rhs from zero, to a relative residual of `rtol`.
@@ -35,11 +36,16 @@ def conjugate_gradient(
     With `nash_sofer`, also go on while iterations gain more than half as much as the average one
     (Nash and Sofer's test). A small residual alone can hide most of the decrease when the matrix
     is ill-conditioned.
+
+    The result is NaN if the preconditioner gives NaN or, with `needs_definite`, if CG finds a
+    direction of negative curvature.
     """
 
     def iterate(state: _State) -> _State:
         product = apply(state.direction)
         curvature = inner(state.direction, product)
+        if needs_definite:
+            curvature = jnp.where(curvature < 0, jnp.nan, curvature)
         length = jnp.sign(curvature) * divide(state.size, jnp.abs(curvature))
         residual = state.residual - length * product
         preconditioned = precondition(residual)
@@ -76,4 +82,4 @@ def conjugate_gradient(
         running=size > 0,
     )
     end = while_loop(lambda s: s.running, iterate, start, limit=max_steps, reversible=reversible)
-    return magnitude * end.x, end.steps
+    return jnp.where(jnp.isnan(end.size), jnp.nan, magnitude) * end.x, end.steps

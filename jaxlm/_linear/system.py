@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -50,6 +50,13 @@ class Diagonal(Metric):
         return diagonal_matrix(self.diagonal())
 
 
+class Hessian(NamedTuple):
+    """A symmetric matrix to take the place of JᵀJ in a sparse problem. It may be indefinite."""
+
+    apply: Operator
+    squares: list[Array]  # for each term, each observation's share
+
+
 @dataclasses.dataclass(frozen=True)
 class System:
     """Minimise gᵀs + ½‖Js‖² + ½γ‖Ls‖² over the free unknowns."""
@@ -65,6 +72,7 @@ class System:
     reversible: bool = False  # whether inner loops must allow reverse-mode derivatives
     is_checked: Flag | bool = False  # whether the step is taken only if it gains beyond rounding
     factor: Array | None = None  # see `LinearSolver._factorise`
+    hessian: Hessian | None = None
     memory: PyTree[Array] = None  # what the linear solver keeps between steps
     # If `gradient` is not the point's own, these say how it came about, for a solver that works in
     # the space of the residuals.
@@ -93,9 +101,13 @@ class System:
     def rhs(self) -> Vector:
         return -self.restrict(self.gradient)
 
+    def curvature(self, v: Vector) -> Vector:
+        """JᵀJv, or the product with `hessian`."""
+        return (self.gauss_newton if self.hessian is None else self.hessian.apply)(v)
+
     def apply(self, v: Vector) -> Vector:
         """(JᵀJ + γLᵀL)v, on the free unknowns."""
-        return self.restrict(self.gauss_newton(v) + self.damping * self.metric.squared(v))
+        return self.restrict(self.curvature(v) + self.damping * self.metric.squared(v))
 
     def penalty(self, step: Vector) -> Scalar:
         """γ‖Ls‖²."""
@@ -104,7 +116,8 @@ class System:
     @property
     def shift(self) -> Vector:
         """What damping and rounding add to the diagonal of JᵀJ."""
-        return self.damping * self.metric.diagonal() + self.safeguard(8)
+        # Any damping below rounding gives the same matrix, whose factors can then serve again.
+        return jnp.maximum(self.damping * self.metric.diagonal(), self.safeguard(8))
 
     def safeguard(self, margin: float) -> Vector:
         """What to add to the diagonal so that rounding cannot leave the matrix indefinite."""

@@ -119,7 +119,8 @@ def damped_step(system: System, solver: LinearSolver, least_ratio: float) -> Pro
         target, direction, inner_steps = _within_bounds(system, solver)
         step = target - system.point.x
     curvature = inner(direction, system.gauss_newton(direction))
-    along_step = curvature if step is direction else inner(step, system.gauss_newton(step))
+    is_same = step is direction and system.hessian is None
+    along_step = curvature if is_same else inner(step, system.curvature(step))
     predicted = -inner(system.gradient, step) - (along_step + system.penalty(step)) / 2
     length = inner(direction, system.metric.squared(direction))
     least = jnp.asarray(least_ratio, curvature.dtype)
