@@ -14,6 +14,7 @@ from .._linear.system import LinearSolver, System
 from .._problem.problem import Point, Problem
 from .._solve import choices
 from .._sparse.blocks import Squares
+from .._sparse.matrix import NormalMatrix
 from .._sparse.multifrontal import Multifrontal
 from .._sparse.residual import SparseResidual, tables_of
 from .._transforms.lanes import when
@@ -94,7 +95,7 @@ def marginal_covariances(fit: Linearised, solver: Multifrontal) -> list[Squares]
     frozen = system_at_solution(*without_gradient((problem, point)))
 
     def attempt(damping: Scalar) -> tuple[Any, NullSpace]:
-        factors = solver.factorise(damped.replace(damping=damping))
+        factors = solver.factorise(NormalMatrix.of(damped.replace(damping=damping)))
         fixed = lax.stop_gradient(factors)
         return factors, find_null_space(frozen, lambda v: solver.solve_with(fixed, v))
 

@@ -13,7 +13,6 @@ from .._linear.system import Diagonal, LinearSolver, NeedsStructure, System
 from .._problem.problem import Operator, Point, Problem
 from .._sparse.blocks import BlockJacobian, times, transposed_times
 from .._sparse.direct import HostSolver
-from .._sparse.host_factors import HostFactors
 from .._sparse.partition import BlockChoice, block_choice
 from .._sparse.residual import IN_BOUNDS, tables_of, take, vector_of
 from .._sparse.structure import Structure
@@ -53,8 +52,8 @@ class SplitLM(NeedsStructure):
         self.blocks, self.correction, self.damping = block_choice(blocks), correction, damping
 
     def _bind(self, structure: Structure) -> "Split":
-        factors = HostFactors.of(structure, self.blocks, "SplitLM")
-        return Split(HostSolver(factors), factors.labels, self.damping, self.correction)
+        solver = HostSolver(structure, self.blocks, "SplitLM")
+        return Split(solver, solver.factors.labels, self.damping, self.correction)
 
 
 class Split(Method):

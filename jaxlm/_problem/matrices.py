@@ -32,6 +32,21 @@ def solve_positive(
     return work
 
 
+def inverse_root(matrix: Matrix) -> Matrix:
+    """L⁻¹ for a symmetric LLᵀ. It is NaN unless the matrix is positive definite."""
+    n, identity = len(matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
+    if n > LARGEST_UNROLLED_MATRIX:
+        factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+        return jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
+    # Elimination turns [A I] into [Lᵀ L⁻¹], a row at a time.
+    work, rows = jnp.concatenate([matrix, identity], axis=1), []
+    for left in range(n, 0, -1):
+        row = work[0, 1:] * lax.rsqrt(jnp.where(work[0, 0] > 0, work[0, 0], jnp.nan))
+        rows.append(row[left - 1 :])
+        work = work[1:, 1:] - row[: left - 1, None] * row[None]
+    return jnp.stack(rows)
+
+
 def restrict_matrix(matrix: Matrix, free: Mask | None) -> Matrix:
     """The matrix with the identity in the rows and columns that are not free."""
     if free is None:

@@ -11,12 +11,13 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
 from .._backend import PANEL_WIDTH
+from .._linear.direct import Direct
 from .._linear.system import System
 from .._problem.problem import Operator
 from .._util.arrays import Matrix, Vector, matmul
-from .blocks import BlockJacobian, cross
-from .direct import Direct
-from .residual import tables_of, take
+from .blocks import touched
+from .matrix import NormalMatrix
+from .residual import take
 from .structure import Structure, on_device
 
 
@@ -55,30 +56,18 @@ class Banded(Direct):
         )
         self.width = min(max(bandwidth(structure), 16), structure.size)
 
-    def _band(self, system: System) -> Array:
+    def _band(self, matrix: NormalMatrix) -> Array:
         """For each block row, the block left of the diagonal and the one on it, side by side."""
-        jacobian, width = BlockJacobian.at(system.problem, system.point), self.width
+        width, dtype = self.width, matrix.diagonal.dtype
         size = math.ceil(self.position.size / width) * width
-        positions = tables_of(self.position, jacobian.variables)
-        free = tables_of(system.restrict(jnp.ones_like(system.shift)), jacobian.variables)
         rows = jnp.arange(size)
-        shift = system.shift if system.free is None else jnp.where(system.free, system.shift, 1)
-        diagonal = jnp.ones(size, shift.dtype).at[self.position].set(shift)
-        band = (
-            jnp.zeros((size, 2 * width), shift.dtype).at[rows, width + rows % width].set(diagonal)
-        )
-        for term in jacobian.terms:
-            slots = [
-                (
-                    take(positions[s.variable], s.rows),
-                    s.blocks * take(free[s.variable], s.rows)[:, None],
-                )
-                for s in term
-            ]
-            for (i, left), (j, right) in itertools.product(slots, repeat=2):
-                row = i[:, :, None]
-                column = j[:, None, :] - (row // width - 1) * width
-                band = band.at[row, column].add(cross(left, right), mode="drop")
+        diagonal = jnp.ones(size, dtype).at[self.position].set(matrix.diagonal)
+        band = jnp.zeros((size, 2 * width), dtype).at[rows, width + rows % width].set(diagonal)
+        positions = touched(matrix.indices, self.position)
+        for places, squares in zip(positions, matrix.squares, strict=True):
+            row = places[:, :, None]
+            column = places[:, None, :] - (row // width - 1) * width
+            band = band.at[row, column].add(squares, mode="drop")
         return band.reshape(-1, width, 2 * width)
 
     def _approximate_inverse(self, system: System) -> Operator:
@@ -100,7 +89,7 @@ class Banded(Direct):
             solved = solve_triangular(factor, rhs - pushed, lower=True, trans=1)
             return matmul(coupling, solved), solved
 
-        band = self._band(system)
+        band = self._band(NormalMatrix.of(system))
         factors = lax.scan(factorise, jnp.eye(width, dtype=band.dtype), band)[1]
 
         def inverse(v: Vector) -> Vector:

@@ -1,16 +1,18 @@
 """A Jacobian stored as one small block for each observation and slot."""
 
 from collections.abc import Callable, Container, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._backend import LARGEST_UNROLLED_BLOCK
 from .._problem.losses import reweigh
-from .._problem.matrices import diagonal_matrix, restrict_matrix, solve_positive
+from .._problem.matrices import diagonal_matrix, inverse_root, restrict_matrix
 from .._problem.problem import Lineariser, Operator, Point, Problem
+from .._transforms.rows import map_rows
 from .._util.arrays import Mask, Vector, matmul, root
 from .residual import IN_BOUNDS, SparseResidual, Table, tables_of, take, vector_of
 from .structure import Indices
@@ -42,6 +44,27 @@ def cross(left: Block, right: Block) -> Squares:
     return sum(rows[1:], rows[0])
 
 
+def touched(indices: Indices, v: Array) -> list[Array]:
+    """For each term, the entries of v that each observation touches, slot after slot."""
+    tables = tables_of(v, indices.variables)
+    return [
+        jnp.hstack([take(tables[slot], index) for slot, index in zip(slots, rows, strict=True)])
+        for slots, rows in zip(indices.slots, indices.rows, strict=True)
+    ]
+
+
+def squares_times(indices: Indices, squares: list[Squares], v: Vector) -> Vector:
+    """The product with a matrix that is a sum of one square for each observation."""
+    tables = tables_of(jnp.zeros_like(v), indices.variables)
+    terms = zip(indices.slots, indices.rows, squares, _stored(touched(indices, v)), strict=True)
+    for slots, rows, square, entries in terms:
+        ends = np.cumsum([indices.variables[slot].width for slot in slots])
+        shares = _stored([times(part, entries) for part in jnp.split(square, ends[:-1], axis=1)])
+        for slot, index, share in zip(slots, rows, shares, strict=True):
+            tables[slot] = tables[slot].at[index].add(share, **IN_BOUNDS)
+    return vector_of(tables)
+
+
 class Slot(NamedTuple):
     variable: int
     rows: Array
@@ -50,7 +73,7 @@ class Slot(NamedTuple):
 
 class BlockJacobian:
     def __init__(self, indices: Indices, blocks: list[list[Block]]) -> None:
-        self.variables, self.dtype = indices.variables, blocks[0][0].dtype
+        self.indices, self.variables, self.dtype = indices, indices.variables, blocks[0][0].dtype
         self.terms = [
             [Slot(*slot) for slot in zip(*term, strict=True)]
             for term in zip(indices.slots, indices.rows, blocks, strict=True)
@@ -95,22 +118,34 @@ class BlockJacobian:
         tables = [self.collect(k, (v.width,), share) for k, v in enumerate(self.variables)]
         return root(vector_of(tables))
 
+    def grams(self) -> list[Squares]:
+        """For each term, each observation's share of JᵀJ."""
+        wholes = [jnp.concatenate([slot.blocks for slot in term], axis=2) for term in self.terms]
+        return [cross(whole, whole) for whole in _stored(wholes)]
+
     def squares(self, variable: int) -> Squares:
         """One variable's diagonal blocks of JᵀJ."""
         shape = (self.variables[variable].width,) * 2
         return self.collect(variable, shape, lambda _, slot: cross(slot.blocks, slot.blocks))
 
 
-def invert(squares: Squares, shift: Table, free: Array | None) -> Squares:
-    """The inverse of each block plus its diagonal shift, on the free unknowns; zero elsewhere."""
+def inverse_roots(squares: Squares, shift: Table, free: Array | None) -> Squares:
+    """L⁻¹ for each block plus its diagonal shift, on the free unknowns; zero elsewhere.
+
+    Products with the inverse itself would lose twice as many digits in an ill-conditioned block.
+    """
 
     def one(square: Array, shift: Vector, free: Mask | None) -> Array:
-        identity = diagonal_matrix(
-            jnp.ones_like(shift) if free is None else free.astype(shift.dtype)
-        )
-        return solve_positive(restrict_matrix(square + diagonal_matrix(shift), free), identity)
+        found = inverse_root(restrict_matrix(square + diagonal_matrix(shift), free))
+        return found if free is None else jnp.where(free[None], found, 0)
 
-    return jax.vmap(one)(squares, shift, free)
+    return _stored(jax.vmap(one)(squares, shift, free))
+
+
+def invert(squares: Squares, shift: Table, free: Array | None) -> Squares:
+    """The inverses themselves, which will do for a preconditioner."""
+    roots = inverse_roots(squares, shift, free)
+    return cross(roots, roots)
 
 
 def _residual(problem: Problem) -> SparseResidual:
@@ -119,28 +154,17 @@ def _residual(problem: Problem) -> SparseResidual:
 
 
 def _differentiate(residual: SparseResidual, number: int, x: Vector) -> tuple[Array, list[Block]]:
-    """A term's residuals and blocks. Observations are independent, so one pass serves them all."""
-    rows = residual.gather(number, x)
-    height, widths = residual.heights[number], [table.shape[1] for table in rows]
-    modes = residual.modes
-    if modes.reverse and (height < sum(widths) or not modes.forward):
-        piece, pull = jax.vjp(lambda rows: residual.piece(number, rows), rows)
-        units = jnp.eye(height, dtype=x.dtype)
-        return piece, jax.vmap(lambda e: pull(jnp.broadcast_to(e, piece.shape))[0], out_axes=1)(
-            units
-        )
-    blocks = []
-    for slot, table in enumerate(rows):
+    """A term's residuals and blocks."""
+    modes, height = residual.modes, residual.heights[number]
 
-        def along(e: Vector, slot: int = slot, table: Table = table) -> tuple[Array, Array]:
-            def of_slot(table: Table) -> Array:
-                return residual.piece(number, [*rows[:slot], table, *rows[slot + 1 :]])
+    def of_observation(function: Callable[..., Vector], rows: list[Vector]) -> Any:
+        if modes.reverse and (height < sum(map(len, rows)) or not modes.forward):
+            value, pull = jax.vjp(function, rows)
+            return value, jax.vmap(pull)(jnp.eye(height, dtype=x.dtype))[0]
+        slots = range(len(rows))
+        return function(rows), [jax.jacfwd(lambda *r: function(list(r)), k)(*rows) for k in slots]
 
-            return jax.jvp(of_slot, (table,), (jnp.broadcast_to(e, table.shape),))
-
-        piece, block = jax.vmap(along, out_axes=(None, 2))(jnp.eye(widths[slot], dtype=x.dtype))
-        blocks.append(block)
-    return piece, blocks
+    return residual.each(number, x, of_observation, map_rows)
 
 
 class Blocks(Lineariser):

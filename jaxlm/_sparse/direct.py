@@ -1,60 +1,95 @@
-"""Solvers and preconditioners that factorise JᵀJ, or its diagonal blocks."""
+"""Solvers and preconditioners whose factorisation runs on the host, in a library."""
 
-import abc
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import sequential_vmap
+from jaxtyping import Array
 
+from .._linear.accurate import most_iterations
+from .._linear.direct import Direct
+from .._linear.krylov import conjugate_gradient
 from .._linear.preconditioners import Preconditioner
-from .._linear.system import LinearSolver, NeedsStructure, System
+from .._linear.system import NeedsStructure, System
 from .._problem.problem import Operator
-from .._util.arrays import Count, Vector, count
+from .._transforms.kernels import on_one_cpu
+from .._util.arrays import Vector, epsilon
+from .blocks import squares_times
+from .fronts import MOST_FRONTAL_ENTRIES, FrontalAnalysis
 from .host_factors import HostFactors
+from .libraries import library_for
+from .matrix import NormalMatrix
+from .multifrontal import Multifrontal
 from .partition import BlockChoice, block_choice
 from .structure import Structure
 
 
-class Direct(LinearSolver):
-    """A solver whose approximate inverse is exact."""
-
-    @abc.abstractmethod
-    def _approximate_inverse(self, system: System) -> Operator: ...
-
-    def _solve(self, system: System) -> tuple[Vector, Count]:
-        inverse = self._approximate_inverse(system)
-        # This form has derivatives without any of the factorisation, for `Unrolled`.
-        step = lax.custom_linear_solve(
-            lambda v: system.apply(system.restrict(v)),
-            system.rhs,
-            lambda _, rhs: system.restrict(inverse(rhs)),
-            symmetric=True,
-        )
-        return step, count(0)
-
-
 class HostSolver(Direct):
     factors: HostFactors = eqx.field(static=True)
+    places: list[Array]
+
+    def __init__(self, structure: Structure, blocks: BlockChoice, user: str) -> None:
+        self.factors = HostFactors.of(structure, blocks, library_for(user, blocks != 1))
+        self.places = self.factors.places
 
     def _approximate_inverse(self, system: System) -> Operator:
-        return self.factors.inverse(system)
+        matrix, factors = NormalMatrix.of(system), self.factors
+        # Under the user's jit the places are constants, which XLA would spend minutes folding.
+        places, parts = lax.optimization_barrier(
+            (self.places, [*map(jnp.ravel, matrix.squares), matrix.diagonal])
+        )
+        values = jnp.zeros(factors.entries, matrix.diagonal.dtype)
+        for index, part in zip(places, parts, strict=True):
+            values = values.at[index].add(part, mode="drop", wrap_negative_indices=False)
+
+        def on_host(inputs: Any) -> Vector:
+            _, values, rhs = inputs
+            return jax.pure_callback(factors.solve, rhs, values, rhs)
+
+        def in_jax(inputs: Any) -> Vector:
+            matrix, _, rhs = inputs
+            return _solve_in_jax(factors.structure, matrix, rhs)
+
+        # A program that is exported, or spread over devices, must not call back to this process.
+        @sequential_vmap
+        def solve(*inputs: Any) -> Vector:
+            return on_one_cpu(on_host, in_jax if factors.is_whole else on_host, inputs, inputs[2])
+
+        return lambda rhs: solve(matrix, values, rhs)
+
+
+def _solve_in_jax(structure: Structure, matrix: NormalMatrix, rhs: Vector) -> Vector:
+    if (analysis := FrontalAnalysis.of(structure)).entries <= MOST_FRONTAL_ENTRIES:
+        solver = Multifrontal(analysis.layout)
+        return solver.solve_with(solver.factorise(matrix), rhs)
+    diagonals = [s * jnp.eye(s.shape[1], dtype=s.dtype)[None] for s in matrix.squares]
+    diagonal = matrix.diagonal + jnp.abs(
+        squares_times(matrix.indices, diagonals, jnp.ones_like(rhs))
+    )
+    limits = epsilon(rhs) ** 0.5, most_iterations(rhs.size)
+    return conjugate_gradient(
+        matrix.apply, rhs, lambda v: v / diagonal, *limits, needs_definite=True
+    )[0]
 
 
 class _HostPreconditioner(Preconditioner):
-    factors: HostFactors = eqx.field(static=True)
+    solver: HostSolver
 
     def _build(self, system: System) -> Operator:
-        return self.factors.inverse(system)
+        return self.solver._approximate_inverse(system)
 
 
 class SparseCholesky(NeedsStructure):
-    """Exact steps from a sparse LDLᵀ factorisation, whose symbolic analysis is done once.
+    """Exact steps from a sparse factorisation, whose symbolic analysis is done once.
 
-    It needs the `sparse` extra, and runs on the host through a callback.
+    It needs the `cholmod` or the `sparse` extra, and runs on the host through a callback.
     """
 
     def _bind(self, structure: Structure) -> HostSolver:
-        return HostSolver(HostFactors.of(structure, 1, "SparseCholesky"))
+        return HostSolver(structure, 1, "SparseCholesky")
 
 
 class SplitPreconditioner(NeedsStructure):
@@ -66,4 +101,4 @@ class SplitPreconditioner(NeedsStructure):
         self.blocks = block_choice(blocks)
 
     def _bind(self, structure: Structure) -> Preconditioner:
-        return _HostPreconditioner(HostFactors.of(structure, self.blocks, "SplitPreconditioner"))
+        return _HostPreconditioner(HostSolver(structure, self.blocks, "SplitPreconditioner"))

@@ -16,6 +16,8 @@ from .structure import Structure, on_device
 
 # Another batch takes longer to compile and launch than this many entries of padding take to fill.
 _MOST_PADDING = 2**21
+# Fronts of this size take about 6 GB in float64, with their factors and the work on them.
+MOST_FRONTAL_ENTRIES = 2**28
 _NOWHERE = np.iinfo(np.int32).max
 
 
@@ -114,22 +116,12 @@ class FrontalAnalysis:
             pivots, boundary = (self._table(kind, members) for kind in (0, 1))
             in_parent = self._placement(tree.parent[members], boundary)
             batches.append(Fronts(on_device(pivots), on_device(boundary), in_parent))
-        tables = [np.arange(structure.size)[v.entries] for v in structure.variables]
-        tables = [
-            t.reshape(v.rows, v.width) for t, v in zip(tables, structure.variables, strict=True)
-        ]
         observations = [
             # An observation is assembled where the first of its nodes is eliminated.
-            self._placement(
-                np.max([tree.supernode[n] for n in nodes], axis=0),
-                np.hstack([tables[v][r] for v, r in zip(slots, rows, strict=True)]),
-            )
-            for nodes, slots, rows in zip(
-                structure.nodes(), structure.slots, structure.rows, strict=True
-            )
+            self._placement(np.max([tree.supernode[n] for n in nodes], axis=0), unknowns)
+            for nodes, unknowns in zip(structure.nodes(), structure.unknowns(), strict=True)
         ]
-        pairs = zip(structure.variables, tables, strict=True)
-        rows = [self._placement(tree.supernode[v.nodes], table) for v, table in pairs]
+        rows = [self._placement(tree.supernode[v.nodes], v.unknowns) for v in structure.variables]
         return Layout(batches=batches, observations=observations, rows=rows)
 
     def _table(self, kind: int, members: np.ndarray) -> np.ndarray:

@@ -1,120 +1,99 @@
-"""Sparse LDLᵀ factors of the diagonal blocks of JᵀJ, held on the host by `qdldl`."""
+"""Sparse factors of a matrix's diagonal blocks, held on the host between callbacks."""
 
+import itertools
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
-from .._backend import LEAST_UNKNOWNS_PER_THREAD, cores
-from .._linear.system import System
-from .._problem.problem import Operator
-from .._util.arrays import Vector
-from .partition import BlockChoice, label_nodes, optional
+from .._backend import LEAST_UNKNOWNS_PER_THREAD, cores, return_freed_memory
+from .libraries import Library
+from .partition import BlockChoice, label_nodes
 from .structure import Structure, on_device
 
-
-class _Group:
-    """Some whole blocks, factorised together on one thread."""
-
-    def __init__(self, entries: np.ndarray, pattern: sp.csr_array) -> None:
-        self.entries = entries
-        self._pattern = sp.triu(pattern[entries][:, entries], format="csc").astype(float)
-        self._solver: Any = None
-
-    def factorise(self, jacobian: sp.csc_array, shift: np.ndarray) -> None:
-        columns = jacobian[:, self.entries]
-        upper = self._pattern.multiply((columns.T @ columns).tocsc())
-        # SciPy drops zeros, while the symbolic analysis needs the same entries every time.
-        upper += sp.diags_array(shift[self.entries]) + np.finfo(float).tiny * self._pattern
-        upper = sp.csc_matrix(upper).sorted_indices()
-        if self._solver is None:
-            self._solver = optional("qdldl", "SparseCholesky").Solver(upper, upper=True)
-        else:
-            self._solver.update(upper, upper=True)
-
-    def solve(self, rhs: np.ndarray) -> np.ndarray:
-        return self._solver.solve(rhs[self.entries])
+_MANY_ENTRIES = 2**21
 
 
 class HostFactors:
-    """Solves with H + diag(shift), where H keeps the entries of JᵀJ that lie within a block.
+    """Solves with the entries of a matrix that lie within a block.
 
-    Each call carries its matrix, and the factors are reused while that stays the same. So the
-    callback is a pure function, which JAX may repeat, reorder or batch.
+    Each call carries the matrix, and the factors are reused while that stays the same. So `solve`
+    is a pure function, which JAX may repeat, reorder or batch.
     """
 
-    def __init__(self, structure: Structure, blocks: BlockChoice, user: str) -> None:
-        optional("qdldl", user)
-        self._structure = structure
-        labels = label_nodes(structure, blocks)
+    def __init__(self, structure: Structure, blocks: BlockChoice, library: Library) -> None:
+        self.structure, labels = structure, label_nodes(structure, blocks)
         self.labels = on_device([labels[v.nodes].astype(np.int32) for v in structure.variables])
-        i, j = (structure.graph + sp.eye_array(structure.node_count, dtype=bool)).nonzero()
-        within = labels[i] == labels[j]
-        graph = sp.csr_array((within[within], (i[within], j[within])), structure.graph.shape)
-        node_of = np.repeat(np.arange(structure.node_count), structure.widths)
-        pattern = graph[node_of][:, node_of]
+        self.is_whole = not labels.any()
+
+        # The unknowns are sorted into groups of whole blocks, one for each thread.
         threads = max(min(cores(), structure.size // LEAST_UNKNOWNS_PER_THREAD), 1)
+        node_of = np.repeat(np.arange(structure.node_count), structure.widths)
         group_of = labels[node_of] % threads
-        self._groups = [_Group(np.flatnonzero(group_of == g), pattern) for g in np.unique(group_of)]
-        self._pool = ThreadPoolExecutor(len(self._groups))
-        self._lock = threading.Lock()
-        self._factorised: list[np.ndarray] = []
+        self._order = np.argsort(group_of, kind="stable")
+        pattern = _pattern(structure, labels, node_of[self._order])
+        ends = np.cumsum([0, *np.unique(group_of, return_counts=True)[1]])
+        self._groups = [
+            (library(pattern[a:b, a:b]), slice(a, b), slice(pattern.indptr[a], pattern.indptr[b]))
+            for a, b in itertools.pairwise(ends)
+        ]
+
+        rank = np.argsort(self._order)
+        self.entries = pattern.nnz
+        # Where the observations' squares, and then the diagonal, lie among the matrix's values.
+        touched = [*structure.unknowns(), np.arange(structure.size)[:, None]]
+        self.places = on_device(_places(pattern, [rank[unknowns] for unknowns in touched]))
+        self._pool, self._lock = ThreadPoolExecutor(len(self._groups)), threading.Lock()
+        self._factorised: np.ndarray | None = None
 
     @classmethod
-    def of(cls, structure: Structure, blocks: BlockChoice, user: str) -> "HostFactors":
-        if (cls, blocks) not in structure.analyses:
-            structure.analyses[cls, blocks] = cls(structure, blocks, user)
-        return structure.analyses[cls, blocks]
+    def of(cls, structure: Structure, blocks: BlockChoice, library: Library) -> "HostFactors":
+        if (key := (cls, blocks, library)) not in structure.analyses:
+            structure.analyses[key] = cls(structure, blocks, library)
+        return structure.analyses[key]
 
-    def inverse(self, system: System) -> Operator:
-        free = jnp.ones(system.rhs.shape, bool) if system.free is None else system.free
-        matrix = (
-            jnp.where(free, system.shift, 1),
-            free,
-            *jax.tree.leaves(system.point.jacobian),
-        )
-
-        def solve(rhs: Vector) -> Vector:
-            like = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype)
-            return jax.pure_callback(self._solve, like, rhs, *matrix, vmap_method="sequential")
-
-        return solve
-
-    def _solve(self, rhs: Any, *given: Any) -> np.ndarray:
-        rhs, matrix = np.asarray(rhs), [np.asarray(part) for part in given]
-        if not all(np.isfinite(part).all() for part in (rhs, matrix[0])):
-            return np.full_like(rhs, np.nan)
+    def solve(self, values: Any, rhs: Any) -> np.ndarray:
+        """The result is NaN unless the matrix is positive definite."""
+        values, rhs = np.asarray(values), np.asarray(rhs)
+        solution, ordered = np.full_like(rhs, np.nan), rhs[self._order].astype(float, copy=False)
         with self._lock:
-            if not (self._factorised and all(map(np.array_equal, matrix, self._factorised))):
-                self._factorised = []
-                jacobian, shift = self._jacobian(matrix[1], matrix[2:]), matrix[0].astype(float)
-                try:
-                    list(self._pool.map(lambda g: g.factorise(jacobian, shift), self._groups))
-                except (RuntimeError, ValueError):  # a zero pivot: the loop will damp more
-                    return np.full_like(rhs, np.nan)
-                self._factorised = [part.copy() for part in matrix]
-            parts = list(self._pool.map(lambda g: g.solve(rhs.astype(float)), self._groups))
-        solution = np.empty_like(rhs)
-        for group, part in zip(self._groups, parts, strict=True):
-            solution[group.entries] = part
+            if self._factorised is None or not np.array_equal(values, self._factorised):
+                if self._factorised is None and self.entries > _MANY_ENTRIES:
+                    return_freed_memory()  # The analysis and the compiler leave hundreds of MB.
+                self._factorised = None
+                kept = values.astype(float)
+                if not np.isfinite(kept).all():
+                    return solution
+                if not all(self._each(lambda factor, _, own: factor.factorise(kept[own]))):
+                    return solution
+                self._factorised = kept
+            parts = self._each(lambda factor, rows, _: factor.solve(ordered[rows]))
+        solution[self._order] = np.concatenate(parts)
         return solution
 
-    def _jacobian(self, free: np.ndarray, blocks: list[np.ndarray]) -> sp.csc_array:
-        structure, remaining, terms = self._structure, iter(blocks), []
-        for slots, rows in zip(structure.slots, structure.rows, strict=True):
-            values = np.concatenate([next(remaining) for _ in slots], axis=2, dtype=float)
-            variables = [structure.variables[slot] for slot in slots]
-            columns = np.hstack(
-                [
-                    v.first_entry + v.width * index[:, None] + np.arange(v.width, dtype=np.int32)
-                    for v, index in zip(variables, rows, strict=True)
-                ]
-            ).repeat(values.shape[1], axis=0)
-            starts = np.arange(len(columns) + 1, dtype=np.int32) * columns.shape[1]
-            entries = values.ravel() * free[columns.ravel()], columns.ravel(), starts
-            terms.append(sp.csr_array(entries, (len(columns), structure.size)))
-        return sp.vstack(terms, format="csr").tocsc()
+    def _each(self, function: Any) -> list[Any]:
+        run = self._pool.map if len(self._groups) > 1 else map
+        return list(run(lambda group: function(*group), self._groups))
+
+
+def _pattern(structure: Structure, labels: np.ndarray, node_of: np.ndarray) -> sp.csc_array:
+    """The upper triangle of the blocks, given the node of each unknown."""
+    i, j = (structure.graph + sp.eye_array(structure.node_count, dtype=bool)).nonzero()
+    within = labels[i] == labels[j]
+    graph = sp.csr_array((within[within], (i[within], j[within])), structure.graph.shape)
+    return sp.triu(graph[node_of][:, node_of], format="csc").sorted_indices()
+
+
+def _places(pattern: sp.csc_array, tables: list[np.ndarray]) -> list[np.ndarray]:
+    """For each pair of unknowns in a row of a table, its place in the pattern, or past the end."""
+    n = pattern.shape[0]
+    keys = np.repeat(np.arange(n) * n, np.diff(pattern.indptr)) + pattern.indices
+
+    def of_column(table: np.ndarray, column: np.ndarray) -> np.ndarray:
+        wanted = column[:, None] * n + table
+        found = keys.searchsorted(wanted)
+        return np.where(keys.take(found, mode="clip") == wanted, found, len(keys)).astype(np.int32)
+
+    return [np.hstack([of_column(table, column) for column in table.T]).ravel() for table in tables]

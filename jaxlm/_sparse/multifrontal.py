@@ -15,14 +15,14 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from .._linear.direct import Direct
 from .._linear.system import System
 from .._problem.matrices import diagonal_matrix
 from .._problem.problem import Operator
 from .._util.arrays import Vector, matmul
-from .blocks import BlockJacobian, Squares, cross
-from .direct import Direct
-from .fronts import Layout, Placement
-from .residual import tables_of, take
+from .blocks import Squares
+from .fronts import Layout
+from .matrix import NormalMatrix
 
 
 class Factor(NamedTuple):
@@ -48,22 +48,13 @@ class Multifrontal(Direct):
     def _offsets(self) -> list[int]:
         return np.cumsum([0, *(math.prod(b.shape) for b in self.layout.batches)]).tolist()
 
-    def _assemble(self, system: System, placements: list[Placement]) -> Array:
-        jacobian = BlockJacobian.at(system.problem, system.point)
-        free = tables_of(system.restrict(jnp.ones_like(system.shift)), jacobian.variables)
-        fronts = jnp.zeros(self._offsets[-1], jacobian.dtype)
-        for term, placement in zip(jacobian.terms, placements, strict=True):
-            blocks = [s.blocks * take(free[s.variable], s.rows)[:, None] for s in term]
-            whole = jnp.concatenate(blocks, axis=2)
-            fronts = _add(fronts, placement.entries, cross(whole, whole))
-        return fronts
-
-    def factorise(self, system: System) -> list[Factor]:
-        """The factors of the system's matrix. They are NaN unless it is positive definite."""
+    def factorise(self, matrix: NormalMatrix) -> list[Factor]:
+        """The factors are NaN unless the matrix is positive definite."""
         # Under the user's jit the indices are constants, which XLA would spend minutes folding.
-        layout = lax.optimization_barrier(self.layout)
-        shift = system.shift if system.free is None else jnp.where(system.free, system.shift, 1)
-        fronts, factors = self._assemble(system, layout.observations), []
+        layout, shift = lax.optimization_barrier(self.layout), matrix.diagonal
+        fronts, factors = jnp.zeros(self._offsets[-1], shift.dtype), []
+        for squares, placement in zip(matrix.squares, layout.observations, strict=True):
+            fronts = _add(fronts, placement.entries, squares)
         for batch, offset in zip(layout.batches, self._offsets, strict=False):
             p, own = batch.pivots.shape[1], fronts[offset : offset + math.prod(batch.shape)]
             # Unless the batch is read out first, XLA copies the whole vector to update it.
@@ -109,7 +100,7 @@ class Multifrontal(Direct):
         return [_read(inverse, placement.entries) for placement in layout.rows]
 
     def _approximate_inverse(self, system: System) -> Operator:
-        factors = self.factorise(system)
+        factors = self.factorise(NormalMatrix.of(system))
         return lambda rhs: self.solve_with(factors, rhs)
 
 

@@ -1,5 +1,7 @@
 """A sparse problem's residual, as a function of the solver's vector."""
 
+import operator
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -128,12 +130,17 @@ class SparseResidual(Residual):
         pairs = zip(self.indices.slots[number], self.indices.rows[number], strict=True)
         return [take(tables[slot], rows) for slot, rows in pairs]
 
-    def piece(self, number: int, rows: list[Table]) -> Float[Array, "observations k"]:
-        flat = jax.vmap(partial(_flat_result, self.functions[number]))(self._given(number), rows)
-        return flat.astype(rows[0].dtype)
+    def each(self, number: int, x: Vector, compute: Callable[..., Any], mapper: Any) -> Any:
+        """`compute(residual, rows)` for each observation of a term, where both are its own."""
+
+        def of_observation(given: Any, rows: list[Vector]) -> Any:
+            function = partial(_flat_result, self.functions[number], given)
+            return compute(lambda rows: function(rows).astype(x.dtype), rows)
+
+        return mapper(of_observation)(self._given(number), self.gather(number, x))
 
     def pieces(self, x: Vector) -> list[Array]:
-        return [self.piece(k, self.gather(k, x)) for k in range(len(self.functions))]
+        return [self.each(k, x, operator.call, jax.vmap) for k in range(len(self.functions))]
 
     def outputs(self, x: Vector) -> tuple[Any, Any]:
         residuals = []

@@ -36,6 +36,11 @@ class Variable(NamedTuple):
     def entries(self) -> slice:
         return slice(self.first_entry, self.first_entry + self.rows * self.width)
 
+    @property
+    def unknowns(self) -> np.ndarray:
+        """The place of each row's unknowns in the solver's vector."""
+        return np.arange(self.entries.start, self.entries.stop).reshape(self.rows, self.width)
+
 
 class Indices(eqx.Module):
     """Rows and observations, renumbered so that neighbours are near each other in memory."""
@@ -130,6 +135,13 @@ class Structure:
         return [
             [self.variables[v].first_node + index for v, index in zip(slots, indices, strict=True)]
             for slots, indices in zip(self.slots, rows or self.rows, strict=True)
+        ]
+
+    def unknowns(self) -> list[np.ndarray]:
+        """For each term, the unknowns that each observation touches, slot after slot."""
+        return [
+            np.hstack([self.variables[v].unknowns[r] for v, r in zip(slots, rows, strict=True)])
+            for slots, rows in zip(self.slots, self.rows, strict=True)
         ]
 
     def _graph(self, rows: list[list[np.ndarray]] | None = None) -> scipy.sparse.csr_array:
