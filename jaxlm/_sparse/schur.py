@@ -14,7 +14,7 @@ from .._linear.cg import Iterative
 from .._linear.system import NeedsStructure, System
 from .._problem.problem import Operator
 from .._util.arrays import Count, Vector, count
-from .blocks import BlockJacobian, Slot, cross, invert, times
+from .blocks import BlockJacobian, Slot, cross, inverse_roots, invert, times, transposed_times
 from .residual import Table, tables_of, take, vector_of
 from .structure import Structure
 
@@ -60,26 +60,21 @@ class Schur(Iterative, NeedsStructure):
         return dataclasses.replace(self, eliminate=self.eliminate or choices[0])
 
     def _solve(self, system: System) -> tuple[Vector, Count]:
-        reduction = _Reduction(system, self.eliminate)
+        reduction = Reduction(system, self.eliminate)
         rhs, complete = reduction.reduce(system.rhs)
         if not rhs.size:
             return complete(rhs), count(0)
         # The reduced vector is short, but each product with it passes over the whole Jacobian.
         with separate_kernels():
-            step, steps = self._iterate(system, reduction.apply, rhs, reduction.precondition)
+            step, steps = self._iterate(system, reduction.apply, rhs, reduction.block_jacobi())
         return complete(step), steps
 
     def _approximate_inverse(self, system: System) -> Operator:
-        reduction = _Reduction(system, self.eliminate)
-
-        def inverse(v: Vector) -> Vector:
-            rhs, complete = reduction.reduce(v)
-            return complete(reduction.precondition(rhs))
-
-        return inverse
+        reduction = Reduction(system, self.eliminate)
+        return reduction.whole_inverse(reduction.block_jacobi())
 
 
-class _Reduction:
+class Reduction:
     """With J = [C E] and V = EᵀE + damping, the matrix S = Cᵀ(I − EV⁻¹Eᵀ)C + damping."""
 
     def __init__(self, system: System, name: str | None) -> None:
@@ -92,23 +87,17 @@ class _Reduction:
             [None] * len(variables) if system.free is None else tables_of(system.free, variables)
         )
         self.unravel = ravel_pytree({k: self.shift[k] for k in self.kept})[1]
-        self.inverses = {
-            self.eliminated: self._invert(self.eliminated, jacobian.squares(self.eliminated))
-        }
-        for k in self.kept:
-            squares = jacobian.collect(k, (variables[k].width,) * 2, self._diagonal_share)
-            self.inverses[k] = self._invert(k, squares)
-
-    def _invert(self, variable: int, squares: Array) -> Array:
-        return invert(squares, self.shift[variable], self.free[variable])
+        k = self.eliminated
+        self.roots = inverse_roots(jacobian.squares(k), self.shift[k], self.free[k])  # of V
 
     def _diagonal_share(self, term: int, slot: Slot) -> Array:
-        projected = slot.blocks
+        share = cross(slot.blocks, slot.blocks)
         for other in self.jacobian.terms[term]:
             if other.variable == self.eliminated:
-                spread = cross(take(self.inverses[self.eliminated], other.rows), other.blocks.mT)
-                projected -= cross(cross(other.blocks.mT, spread), slot.blocks)
-        return cross(slot.blocks, projected)
+                half = cross(take(self.roots, other.rows).mT, cross(other.blocks, slot.blocks))
+                half = jax.lax.optimization_barrier(half)
+                share -= cross(half, half)
+        return share
 
     def _join(self, tables: dict[int, Table]) -> Vector:
         masked = [
@@ -117,7 +106,7 @@ class _Reduction:
         return vector_of(masked) if masked else jnp.zeros(0, self.jacobian.dtype)
 
     def _solve_eliminated(self, table: Table) -> Table:
-        return times(self.inverses[self.eliminated], table)
+        return transposed_times(self.roots, times(self.roots, table))
 
     def apply(self, v: Vector) -> Vector:
         jacobian, tables = self.jacobian, self.unravel(v)
@@ -130,8 +119,20 @@ class _Reduction:
             {k: jacobian.pull(left, k) + self.shift[k] * tables[k] for k in self.kept}
         )
 
-    def precondition(self, v: Vector) -> Vector:
-        return self._join({k: times(self.inverses[k], t) for k, t in self.unravel(v).items()})
+    def block_jacobi(self) -> Operator:
+        """The inverse of S's diagonal blocks."""
+        jacobian, inverses = self.jacobian, {}
+        for k in self.kept:
+            squares = jacobian.collect(k, (jacobian.variables[k].width,) * 2, self._diagonal_share)
+            inverses[k] = invert(squares, self.shift[k], self.free[k])
+        return lambda v: self._join({k: times(inverses[k], t) for k, t in self.unravel(v).items()})
+
+    def whole_inverse(self, reduced_inverse: Operator) -> Operator:
+        def inverse(v: Vector) -> Vector:
+            rhs, complete = self.reduce(v)
+            return complete(reduced_inverse(rhs))
+
+        return inverse
 
     def reduce(self, rhs: Vector) -> tuple[Vector, Operator]:
         """The reduced right-hand side, and the map from a reduced solution to a whole one."""
