@@ -136,6 +136,17 @@ class LM(Method):
         return _State(self.damping.update(state.rule, report), scaling)
 
 
+class ForgetfulLM(LM):
+    """LM whose scaling follows the current column norms, and not their running maximum.
+
+    In a bundle adjustment, points that are seen from nearly one direction recede by orders of
+    magnitude. Their first norms would hold them back until no damping was left for the others.
+    """
+
+    def _update(self, state: _State, trial: Trial) -> _State:
+        return super()._update(state, trial)._replace(scaling=Scaling.at(trial.after))
+
+
 def _accelerate(system: System, solver: LinearSolver, proposal: Proposal) -> Proposal:
     """Add ½a to the step v, where (JᵀJ + γD²)a = −Jᵀr_vv, or give up if a is too large."""
     problem, x = system.problem, system.problem.inside(system.point.x)

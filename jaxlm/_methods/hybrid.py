@@ -1,0 +1,65 @@
+"""LM on a sparse problem, with Newton's model in place of Gauss-Newton's while it predicts better.
+
+Where the residuals stay large, JᵀJ misses much of the curvature in the weakly held directions. Only
+heavy damping then keeps Gauss-Newton stable, and it takes hundreds of steps.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from .._linear.definite import until_definite
+from .._linear.system import LinearSolver, System
+from .._problem.problem import Point, Problem
+from .._sparse.hessian import hessian_of
+from .._util.arrays import Flag, Scalar, divide, inner
+from .lm import LM
+from .method import Proposal, Trial, damped_step
+
+# While a step changes the cost by more than this part, the residuals are not yet the final ones.
+_MOST_CHANGE = 0.2
+# While Gauss-Newton's prediction is this close, it converges quickly, and its steps cost less.
+_GOOD_PREDICTION = 0.1
+
+
+class _State(NamedTuple):
+    lm: Any
+    is_newton: Flag
+    curvature: Scalar  # along the last step, in units of the damping
+
+
+class HybridLM(LM):
+    def _init(self, point: Point) -> Any:
+        return _State(super()._init(point), jnp.asarray(False), jnp.zeros_like(point.cost))
+
+    def _system(self, problem: Problem, point: Point, state: Any, forcing: Scalar) -> System:
+        return super()._system(problem, point, state.lm, forcing)
+
+    def _propose(self, system: System, solver: LinearSolver, state: Any) -> Proposal:
+        if system.reversible:  # Reverse mode cannot pass through the repeated attempts.
+            return super()._propose(system, solver, state.lm)
+        system = system.replace(hessian=hessian_of(system, state.is_newton))
+
+        def attempt(damping: Scalar) -> Proposal:
+            return damped_step(system.replace(damping=damping), solver, self.damping.eta)
+
+        return until_definite(attempt, system.damping, state.curvature / 10, growth=4)
+
+    def _vetoes(self, state: Any, point: Point, candidate: Point) -> Flag | bool:
+        return super()._vetoes(state.lm, point, candidate)
+
+    def _update(self, state: Any, trial: Trial) -> Any:
+        proposal, before = trial.proposal, trial.before
+        actual, penalty = trial.gain_ratio * proposal.predicted, proposal.damping * proposal.length
+        gauss_newton = -inner(before.gradient, proposal.direction) - proposal.curvature / 2
+        error_to_beat = jnp.where(
+            state.is_newton,
+            jnp.abs(actual - proposal.predicted - penalty / 2),
+            _GOOD_PREDICTION * gauss_newton,
+        )
+        is_newton = jnp.abs(actual - gauss_newton) > error_to_beat
+        return _State(
+            lm=super()._update(state.lm, trial),
+            is_newton=is_newton & (jnp.abs(actual) < _MOST_CHANGE * before.cost),
+            curvature=jnp.nan_to_num(divide(proposal.curvature, proposal.length), posinf=0),
+        )
