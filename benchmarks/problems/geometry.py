@@ -43,9 +43,15 @@ def reproject(camera: Array, point: Array, pixel: Array) -> Array:
     return camera[6] * (1 + radius * (camera[7] + camera[8] * radius)) * flat - pixel
 
 
-def ladybug() -> Scene:
-    with lzma.open(data_path("bal", "problem-49-7776-pre.txt.xz"), "rt") as file:
-        numbers = np.array(file.read().split(), float)
+BUNDLES = {"ladybug": ("49-7776", 13344.242), "bal-39": ("39-18060", 60438.83)}
+
+
+def bundle_file(name: str) -> bytes:
+    return lzma.decompress(data_path("bal", f"problem-{BUNDLES[name][0]}-pre.txt.xz").read_bytes())
+
+
+def bundle(name: str) -> Scene:
+    numbers = np.array(bundle_file(name).split(), float)
     cameras, _, count = numbers[:3].astype(int)
     table, values = numbers[3 : 3 + 4 * count].reshape(-1, 4), numbers[3 + 4 * count :]
     on = [("cameras", table[:, 0].astype(int)), ("points", table[:, 1].astype(int))]
@@ -53,9 +59,8 @@ def ladybug() -> Scene:
         "cameras": values[: 9 * cameras].reshape(-1, 9),
         "points": values[9 * cameras :].reshape(-1, 3),
     }
-    return Scene(
-        jaxlm.SparseProblem([jaxlm.Term(reproject, on, (table[:, 2:],))]), start, 13344.242
-    )
+    problem = jaxlm.SparseProblem([jaxlm.Term(reproject, on, (table[:, 2:],))])
+    return Scene(problem, start, BUNDLES[name][1])
 
 
 def planar_edge(a: Array, b: Array, measured: Array, weight: Array) -> Array:
@@ -86,13 +91,17 @@ POSE_GRAPHS = {
     "intel": ("input_INTEL", 215.83023 / 2),
     "m3500": ("input_M3500_g2o", 137.91295 / 2),
     "sphere": ("sphere2500", 727.14967 / 2),
+    "garage": ("parking-garage", 1.23869 / 2),
+    "city": ("city10000", 511.985 / 2),
 }
 
 
+def pose_graph_file(name: str) -> bytes:
+    return lzma.decompress(data_path("g2o", f"{POSE_GRAPHS[name][0]}.g2o.xz").read_bytes())
+
+
 def pose_graph(name: str) -> Scene:
-    stem, optimum = POSE_GRAPHS[name]
-    with lzma.open(data_path("g2o", f"{stem}.g2o.xz"), "rt") as file:
-        lines = [line.split() for line in file]
+    lines = [line.split() for line in pose_graph_file(name).decode().splitlines()]
     poses, edges = (
         np.array([line[1:] for line in lines if line and line[0].startswith(kind)], float)
         for kind in ("VERTEX", "EDGE")
@@ -108,4 +117,15 @@ def pose_graph(name: str) -> Scene:
         (measured, np.linalg.cholesky(information).mT),
     )
     problem = jaxlm.SparseProblem([term], fixed={"poses": np.arange(len(poses)) == 0})
-    return Scene(problem, {"poses": poses}, optimum)
+    return Scene(problem, {"poses": poses}, POSE_GRAPHS[name][1])
+
+
+def shuffled(scene: Scene) -> Scene:
+    """The same scene, with its rows and observations in a random order."""
+    rng, (term,) = np.random.default_rng(0), scene.problem.terms
+    orders = {name: rng.permutation(len(table)) for name, table in scene.start.items()}
+    seen = rng.permutation(len(term.data[0]))
+    on = [(name, np.argsort(orders[name])[index[seen]]) for name, index in term.on.pairs]
+    fixed = {name: mask[orders[name]] for name, mask in scene.problem.fixed.pairs}
+    problem = jaxlm.SparseProblem([jaxlm.Term(term.fn, on, [a[seen] for a in term.data])], fixed)
+    return Scene(problem, {k: table[orders[k]] for k, table in scene.start.items()}, scene.optimum)

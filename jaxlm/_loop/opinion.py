@@ -21,6 +21,7 @@ from .zero_root import heads_for_zero_root
 
 # Damping below this many ε of the diagonal leaves an ill-conditioned matrix ill-conditioned.
 _LIGHT_DAMPING = 300
+_UNDERSTATEMENT = 4
 
 
 class _Look(NamedTuple):
@@ -59,6 +60,9 @@ def first_opinion(
     is_stuck = state.is_stuck | ~jnp.isfinite(plain.damping)
     test = (seen.seems_done & ~seen.stands_in) | is_stuck | is_due
     is_pending = test | seen.stands_in | seen.is_vanishing | search.is_active | state.suspects_noise
+    # A damped step understates what is left, and a review that finds more has been wasted.
+    if stopping.negligible is not None and not stopping.trusts_quiet_steps:
+        is_pending |= tests.is_negligible(stopping, point, _UNDERSTATEMENT * plain.predicted)
     return seen.status, Request(is_pending=is_pending, test=test, step=seen.stands_in)
 
 

@@ -32,6 +32,7 @@ class _Verdict(NamedTuple):
     proposal: Proposal
     search: Search
     test_next: Flag  # whether the next point seems to have converged
+    is_last: Flag | None
 
 
 def reviewed(task: Task, state: State) -> State:
@@ -39,7 +40,11 @@ def reviewed(task: Task, state: State) -> State:
     false = jnp.asarray(False)
     task, frozen = without_gradient((in_chart(task, state.point.chart), state))
     own = _Verdict(
-        status=state.status, proposal=frozen.proposal, search=frozen.search, test_next=false
+        status=state.status,
+        proposal=frozen.proposal,
+        search=frozen.search,
+        test_next=false,
+        is_last=state.is_last,
     )
     verdict = when_rare(state.request.is_pending, lambda: _review(task, frozen), own)
     if task.reversible:
@@ -52,6 +57,7 @@ def reviewed(task: Task, state: State) -> State:
         status=verdict.status,
         proposal=verdict.proposal,
         search=verdict.search,
+        is_last=verdict.is_last,
         request=Request(is_pending=false, test=verdict.test_next, step=false),
     )
 
@@ -127,12 +133,17 @@ def _review(task: Task, state: State) -> _Verdict:
     to_root = proposal._replace(x=zero_root.x, predicted=point.cost - zero_root.cost)
     proposal = select(best.gain > 0, proposal._replace(x=best.x, predicted=best.gain), proposal)
     proposal = select(is_searching | is_testing | is_standing_in, proposal, state.proposal)
+    is_last = None
+    if stopping.negligible is not None:
+        is_last = tests.is_negligible(stopping, point, undamped.decrease) & (best.gain == 0)
+        is_last &= ~is_searching & ~is_standing_in & ~is_weak
     inner_steps = state.proposal.inner_steps + plain.inner_steps
     return _Verdict(
         status=tests.within_limit(stopping, state.steps, status),
         proposal=select(zero_root.is_found, to_root, proposal)._replace(inner_steps=inner_steps),
         search=search,
         test_next=is_standing_in & has_converged,
+        is_last=is_last,
     )
 
 

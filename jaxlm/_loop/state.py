@@ -32,6 +32,7 @@ class State(NamedTuple):
     solver_memory: PyTree[Array]
     tests: StoppingState
     request: Request
+    is_last: Flag | None  # whether the review found so little left that the proposal ends the solve
     search: Search
     shrinkage: Scalar  # see `extrapolation`
     uphill_steps: Count  # see `watchdog`
@@ -80,9 +81,10 @@ def start(task: Task) -> State:
             lambda a: jnp.asarray(a, jnp.result_type(a)), task.method._init(point)
         ),
         solver_memory=task.solver._initial_memory(task.problem),
-        tests=StoppingState.blank(point.x),
+        tests=StoppingState.blank(task.stopping, point.x),
         search=Search.idle(zero),
         request=Request(is_pending=false, test=false, step=false),
+        is_last=None if task.stopping.negligible is None else false,
         shrinkage=zero,
         uphill_steps=count(0),
         steps=count(-1),

@@ -34,7 +34,7 @@ from .opinion import first_opinion
 from .review import reviewed
 from .search import Search
 from .state import State
-from .stopping import first_of, is_running, status_at_point, within_limit
+from .stopping import after_last_step, first_of, is_running, status_at_point, within_limit
 from .task import Task
 
 _LOOSEST_FORCING = 0.1
@@ -89,6 +89,7 @@ def _advance(task: Task, state: State) -> State:
     is_fresh = is_first | (was_searching & trial.accepted)
     tests = state.tests.update(*lax.stop_gradient((stopping, problem, trial)), is_first, is_fresh)
     status = status_at_point(stopping, problem, point, candidate, is_first)
+    status = after_last_step(status, state.is_last, tests)
 
     origin, uphill_steps, is_uphill = point, state.uphill_steps, jnp.asarray(False)
     if limit := task.max_uphill_steps:
@@ -116,6 +117,7 @@ def _advance(task: Task, state: State) -> State:
         solver_memory=solver_memory,
         tests=tests,
         request=request,
+        is_last=state.is_last,
         search=search,
         shrinkage=shrinkage,
         uphill_steps=uphill_steps,

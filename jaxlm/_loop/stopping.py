@@ -31,12 +31,18 @@ _POOR_STEPS_BETWEEN_MEASUREMENTS, _MOST_POOR_STEPS = 16, 64
 # A residual that sums many terms is noisier, by up to this factor, than rounding x explains. Steps
 # that chase such noise are mostly accepted, so they too count as weak evidence.
 _LONG_SUMS = 30
+_QUIET_STEPS = 4
 
 
 class Stopping(eqx.Module):
     ftol: Scalar
     xtol: Scalar
     gtol: Scalar
+    # A gain of this part of the cost does not matter. Once no more is left, one last step is taken.
+    negligible: float | None = eqx.field(static=True)
+    # Whether a few nearly undamped steps that promise no more are proof enough. A point that
+    # recedes to infinity keeps promising the gain beyond it, so the review would never agree.
+    trusts_quiet_steps: bool = eqx.field(static=True)
     stop_when: Charted | None  # x -> bool
     max_steps: int = eqx.field(static=True)
 
@@ -49,9 +55,10 @@ class StoppingState(NamedTuple):
     stagnation: Count
     poor_steps: Count  # heavily damped steps that fell well short of their prediction
     largest_norms: Vector  # of each column, so far
+    quiet_steps: Count | None  # in a row
 
     @classmethod
-    def blank(cls, x: Vector) -> "StoppingState":
+    def blank(cls, stopping: Stopping, x: Vector) -> "StoppingState":
         zero = jnp.zeros((), x.dtype)
         return cls(
             cost_noise=zero,
@@ -59,6 +66,7 @@ class StoppingState(NamedTuple):
             stagnation=count(0),
             poor_steps=count(0),
             largest_norms=jnp.zeros_like(x),
+            quiet_steps=count(0) if stopping.trusts_quiet_steps else None,
         )
 
     def update(
@@ -79,12 +87,18 @@ class StoppingState(NamedTuple):
         is_uncertain = ~trial.accepted & (predicted <= self.cost_noise)
         is_uncertain |= 2 * predicted <= (_LONG_SUMS * before.residual_noise(problem.eps)) ** 2
         evidence = jnp.where(is_fruitless, _FRUITLESS, _UNCERTAIN * count(is_uncertain))
+        quiet_steps = self.quiet_steps
+        if quiet_steps is not None:
+            is_quiet = (predicted > 0) & is_negligible(stopping, before, predicted)
+            is_quiet &= trial.proposal.damping <= 10 * problem.eps**0.5
+            quiet_steps = jnp.where(is_quiet, quiet_steps + 1, 0)
         return StoppingState(
             cost_noise=after.cost_noise(problem.eps),
             first_cost=jnp.where(is_first, after.cost, self.first_cost),
             stagnation=jnp.where(has_gained | is_fresh, 0, self.stagnation + evidence),
             poor_steps=jnp.where(is_moving | is_first, 0, self.poor_steps + count(is_poor)),
             largest_norms=jnp.maximum(self.largest_norms, after.column_norms),
+            quiet_steps=quiet_steps,
         )
 
     @property
@@ -135,6 +149,14 @@ def status_at_point(
     return first_of((~is_running(fault), fault), (fired, Status.STOP_WHEN))
 
 
+def after_last_step(status: Count, was_last: Flag | None, state: StoppingState) -> Count:
+    """The status, in a solve that may end once the gain is negligible."""
+    if was_last is None:
+        return status
+    is_quiet = state.quiet_steps is not None and state.quiet_steps >= _QUIET_STEPS
+    return first_of((~is_running(status), status), (was_last | is_quiet, Status.FTOL))
+
+
 def within_limit(stopping: Stopping, steps: Count, status: Count) -> Count:
     return first_of((~is_running(status), status), (steps >= stopping.max_steps, Status.MAX_STEPS))
 
@@ -179,6 +201,10 @@ def tolerance_status(
         test(stopping.xtol, is_settled, Status.XTOL),
         (is_rounding, Status.PRECISION_FLOOR),
     )
+
+
+def is_negligible(stopping: Stopping, point: Point, decrease: Scalar) -> Flag | bool:
+    return stopping.negligible is not None and jnp.abs(decrease) <= stopping.negligible * point.cost
 
 
 def may_be_final(

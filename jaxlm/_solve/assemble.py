@@ -45,7 +45,7 @@ def assemble(
     solver = options.linear_solver or choices.function_solver(residual, x0.size, options.method)
     assert isinstance(solver, LinearSolver)
     is_pose_graph = isinstance(fn.model, Model) and fn.model.is_pose_graph
-    method, max_uphill_steps = choices.strategy(options.method, solver, x0.size, is_pose_graph)
+    method, max_uphill_steps = choices.strategy(problem, options.method, solver, is_pose_graph)
     form = choices.jacobian_form(solver, residual, x0.size, in_batch=False)
     problem = dataclasses.replace(problem, lineariser=form)
     obstacle = choices.why_not_one_kernel(problem, solver, options, is_plain_call)
@@ -191,10 +191,13 @@ def _stopping(
         return jnp.asarray(options.stop_when(coordinates.unknowns(x, chart), residual))
 
     max_steps = options.max_steps
+    negligible = choices.negligible_gain(problem, method) if options.ftol is None else None
     return Stopping(
         ftol=tolerance(options.ftol, 1),
         xtol=tolerance(options.xtol, 4),
         gtol=tolerance(options.gtol, 1),
+        negligible=negligible,
+        trusts_quiet_steps=negligible is not None and choices.trusts_quiet_steps(method),
         stop_when=None
         if options.stop_when is None
         else Charted(fires, problem.start, problem.chart),

@@ -17,6 +17,7 @@ from .._backend import (
     Flags,
     flags_for_small_fits,
     has_whole_kernels,
+    is_cpu,
     lanes_that_fit,
     recomputes_stencils,
 )
@@ -24,12 +25,14 @@ from .._derivatives.implicit import Implicit
 from .._linear.accurate import AccurateCG
 from .._linear.cg import CG, MOST_ITERATIONS
 from .._linear.cholesky import Cholesky
+from .._linear.direct import Direct
 from .._linear.dual import DualCholesky, DualSVD
 from .._linear.qr import QR
 from .._linear.system import LinearSolver
 from .._loop.task import Chunking, KernelForms, Review
 from .._methods.damping import Nielsen, QuickNielsen
-from .._methods.lm import LM
+from .._methods.hybrid import HybridLM
+from .._methods.lm import LM, ForgetfulLM
 from .._methods.method import Method
 from .._methods.scaling import MOST_SAFEGUARDED_UNKNOWNS
 from .._methods.singular_scaling import SingularScalingLM
@@ -40,8 +43,12 @@ from .._problem.matrix_free import MatrixFree
 from .._problem.problem import FunctionResidual, Lineariser, Problem, Residual
 from .._sparse.banded import Banded, bandwidth
 from .._sparse.blocks import Blocks
-from .._sparse.direct import Direct
-from .._sparse.fronts import FrontalAnalysis
+from .._sparse.dense_schur import DenseSchur
+from .._sparse.direct import HostSolver
+from .._sparse.fill import is_affordable
+from .._sparse.fronts import MOST_FRONTAL_ENTRIES, FrontalAnalysis
+from .._sparse.hessian import has_second_derivatives
+from .._sparse.libraries import installed
 from .._sparse.multifrontal import Multifrontal
 from .._sparse.residual import SparseResidual
 from .._sparse.schur import Schur, independent_variables
@@ -65,14 +72,23 @@ _MOST_DUAL_WORK = 2**33
 # travels one edge in each CG iteration, so a factorisation is worth far more there.
 _MOST_BANDED_WORK = 3e7
 _MOST_BANDED_WORK_IN_POSE_GRAPH = 2e10
+# An accelerator launches several kernels for each block of the band, one after another.
+_MOST_SEQUENTIAL_BLOCKS = 32
+# A library's factorisation may take as long as this many iterations of CG, and 2 GB.
+_CG_ITERATIONS, _CG_ITERATIONS_IN_POSE_GRAPH, _MOST_FACTOR_ENTRIES = 200, 2000, 2**28
+# With priors, the first steps take few iterations of CG. A large problem that `stop_when` ends
+# there would spend most of its time preparing to factorise.
+_MOST_FACTORISED_TO_STOP_EARLY = 200_000
+# Beyond these, forming and factorising a Schur complement costs more than CG on it.
+_MOST_IN_DENSE_SCHUR, _MOST_PAIRS_PER_OBSERVATION = 1500, 16
 
 
 def function_solver(residual: Residual, n: int, method: Method) -> LinearSolver:
     """The default for a residual function."""
     m, has_examples = sum(residual.sizes), isinstance(residual, ExampleResidual)
     is_wide = n > max(m, _MOST_REVIEWED_DENSELY) and residual.modes.reverse
-    is_affordable = m <= _MOST_FACTORISED_ROWS and (has_examples or m * m * n <= _MOST_DUAL_WORK)
-    if is_wide and is_affordable and isinstance(method, LM):
+    is_in_budget = m <= _MOST_FACTORISED_ROWS and (has_examples or m * m * n <= _MOST_DUAL_WORK)
+    if is_wide and is_in_budget and isinstance(method, LM):
         return DualCholesky()
     if not _can_be_dense(residual, n):
         is_in_reach = n <= _MOST_UNKNOWNS_IN_HESSIAN and m * n <= _MOST_ENTRIES_FROM_EXAMPLES
@@ -101,23 +117,55 @@ def has_dense_hessian(solver: LinearSolver, n: int) -> bool:
     return is_small_dual or isinstance(solver, Cholesky | QR)
 
 
-def sparse_solver(structure: Structure, method: Method) -> LinearSolver:
+def sparse_solver(structure: Structure, method: Method, stops_early: bool = False) -> LinearSolver:
     """The default for a `SparseProblem`."""
     if isinstance(method, Split):
         return method.solver
     if isinstance(method, SingularScalingLM):  # its LᵀL does not have the pattern of JᵀJ
         return CG()
-    return _solver_for_graph(structure)
+    library_speed = max((library.speed for library in installed()), default=0)
+    if stops_early and structure.size > _MOST_FACTORISED_TO_STOP_EARLY:
+        library_speed *= is_pose_graph(structure)
+    return _solver_for_graph(structure, is_cpu(), library_speed)
 
 
 @functools.lru_cache(maxsize=8)
-def _solver_for_graph(structure: Structure) -> LinearSolver:
-    budget = _MOST_BANDED_WORK_IN_POSE_GRAPH if is_pose_graph(structure) else _MOST_BANDED_WORK
-    if structure.size * bandwidth(structure) ** 2 <= budget:
+def _solver_for_graph(structure: Structure, on_cpu: bool, library_speed: int) -> LinearSolver:
+    n, b, pose_graph = structure.size, bandwidth(structure), is_pose_graph(structure)
+    if n * b**2 <= _MOST_BANDED_WORK and (on_cpu or n <= _MOST_SEQUENTIAL_BLOCKS * max(b, 16)):
         return Banded(structure)
     if (name := _variable_to_eliminate(structure)) is not None:
-        return Schur(name)
+        return form_of_schur(structure, Schur(name))
+    if not on_cpu:
+        is_hard_for_cg = pose_graph or n * b**2 <= _MOST_BANDED_WORK
+        return (is_hard_for_cg and exact_factorisation(structure, is_optional=True)) or CG()
+    if library_speed:
+        iterations = _CG_ITERATIONS_IN_POSE_GRAPH if pose_graph else _CG_ITERATIONS
+        entries = structure.widths @ (structure.graph @ structure.widths + structure.widths)
+        work = library_speed * iterations * float(entries)
+        if is_affordable(structure, work, _MOST_FACTOR_ENTRIES):
+            return HostSolver(structure, 1, "SparseCholesky")
+    if pose_graph and n * b**2 <= _MOST_BANDED_WORK_IN_POSE_GRAPH:
+        return Banded(structure)
     return CG()
+
+
+@functools.lru_cache(maxsize=8)
+def _dense_schur(structure: Structure, name: str) -> DenseSchur | None:
+    number = structure.number_of(name, "`Schur`")
+    variable = structure.variables[number]
+    neighbours = np.diff(structure.graph.indptr)[variable.nodes].astype(float)
+    observations = sum(len(rows[0]) for rows in structure.rows)
+    is_small = 0 < structure.size - variable.rows * variable.width <= _MOST_IN_DENSE_SCHUR
+    is_quick = neighbours @ neighbours / 2 <= _MOST_PAIRS_PER_OBSERVATION * observations
+    return DenseSchur(structure, name) if is_small and is_quick else None
+
+
+def form_of_schur(structure: Structure, schur: Schur) -> LinearSolver:
+    """A small reduced matrix is formed, unless the user has set the options of its CG."""
+    if schur.max_steps is not None or schur.rtol is not None:
+        return schur
+    return _dense_schur(structure, schur.eliminate) or schur
 
 
 def _variable_to_eliminate(structure: Structure) -> str | None:
@@ -215,8 +263,6 @@ def defers_review(problem: Problem) -> bool:
 
 # An SVD of this size takes about a minute.
 _MOST_UNKNOWNS_IN_SVD, _MOST_ENTRIES_IN_SVD = 4096, 2**26
-# Fronts of this size take about 6 GB in float64, with their factors and the work on them.
-_MOST_FRONTAL_ENTRIES = 2**28
 
 
 def has_dense_errors(residual: Residual, n: int) -> bool:
@@ -233,11 +279,16 @@ def errors_solver(residual: Residual, n: int) -> LinearSolver:
 def exact_factorisation(structure: Structure, is_optional: bool = False) -> Multifrontal | None:
     """None if it is too large. Where CG would do as well, it may take only half the memory."""
     analysis = FrontalAnalysis.of(structure)
-    limit = _MOST_FRONTAL_ENTRIES // 2 if is_optional else _MOST_FRONTAL_ENTRIES
+    limit = MOST_FRONTAL_ENTRIES // 2 if is_optional else MOST_FRONTAL_ENTRIES
     return Multifrontal(analysis.layout) if analysis.entries <= limit else None
 
 
 # The damping, and the start for pose graphs.
+
+
+# Gauss-Newton is quick on graphs of poses in space, whose Hessians are slow to compile.
+_WIDEST_HESSIAN, _WIDEST_HESSIAN_IN_PLAIN_POSE_GRAPH = 24, 9
+_MOST_SOLVED_FULLY = 1000
 
 
 class Strategy(NamedTuple):
@@ -245,30 +296,75 @@ class Strategy(NamedTuple):
     max_uphill_steps: int
 
 
-def strategy(method: Method, solver: LinearSolver, n: int, pose_graph: bool) -> Strategy:
+def strategy(problem: Problem, method: Method, solver: LinearSolver, pose_graph: bool) -> Strategy:
     """The method with its constants set for this problem, and how far it may go uphill."""
     if not (isinstance(method, LM) and isinstance(method.damping, Nielsen)):
         return Strategy(method=method, max_uphill_steps=0)
-    is_default = eqx.tree_equal(method, LM()) is True
-    max_uphill_steps = 0
+    rule, is_default = method.damping, eqx.tree_equal(method, LM()) is True
+    if problem.start.size <= MOST_SAFEGUARDED_UNKNOWNS:
+        bold = QuickNielsen(initial=rule.initial, fastest=rule.fastest, eta=rule.eta)
+        return Strategy(method=LM(bold, method.scale, method.geodesic), max_uphill_steps=0)
+    kind: Any = LM
+    first_damping, max_uphill_steps = rule.initial, 0
     if is_default and isinstance(solver, Direct) and pose_graph:
         # Closing a loop bends a long chain of poses. Gauss-Newton overshoots that bend and corrects
         # it a step or two later, where a method that must always descend needs hundreds of steps.
-        method, max_uphill_steps = LM(damping=1e-14), 3
-    if n > MOST_SAFEGUARDED_UNKNOWNS:
-        # In a large problem a tenfold cut in the damping is nearly always too much for some part,
-        # and a rejected step is expensive.
-        method = eqx.tree_at(lambda lm: lm.damping.fastest, method, 1 / 3)  # the least factor
-    else:
-        rule = method.damping
-        bold = QuickNielsen(initial=rule.initial, fastest=rule.fastest, eta=rule.eta)  # type: ignore[attr-defined]
-        method = LM(bold, method.scale, method.geodesic)
-    return Strategy(method=method, max_uphill_steps=max_uphill_steps)
+        first_damping, max_uphill_steps = 1e-14, 3
+    if _may_use_newton(problem, method, solver, pose_graph):
+        kind = HybridLM
+    elif is_default and _is_bundle(problem, solver):
+        kind, first_damping = ForgetfulLM, 1e-4  # Its start comes from a triangulation.
+    # In a large problem a tenfold cut in the damping is nearly always too much for some part, and a
+    # rejected step is expensive.
+    rule = Nielsen(initial=first_damping, fastest=1 / 3, eta=rule.eta)
+    return Strategy(kind(rule, method.scale, method.geodesic), max_uphill_steps)
+
+
+def _is_bundle(problem: Problem, solver: LinearSolver) -> bool:
+    """Whether points are eliminated to leave several cameras. A global fit leaves single rows."""
+    if not (
+        isinstance(solver, Schur | DenseSchur) and isinstance(problem.residual, SparseResidual)
+    ):
+        return False
+    return any(v.rows > 1 for v in problem.residual.indices.variables if v.name != solver.eliminate)
+
+
+def _may_use_newton(problem: Problem, method: LM, solver: LinearSolver, pose_graph: bool) -> bool:
+    """The eliminating solvers work on J itself, and a wide term's Hessian costs many Jacobians."""
+    residual = problem.residual
+    if method.geodesic or not isinstance(residual, SparseResidual):
+        return False
+    if not isinstance(solver, Banded | HostSolver | Multifrontal | CG):
+        return False
+    indices = residual.indices
+    widest = max(sum(indices.variables[slot].width for slot in slots) for slots in indices.slots)
+    is_plain_graph = pose_graph and all(loss is None for loss in problem.losses)
+    limit = _WIDEST_HESSIAN_IN_PLAIN_POSE_GRAPH if is_plain_graph else _WIDEST_HESSIAN
+    return widest <= limit and has_second_derivatives(problem)
 
 
 def extrapolates(method: Method) -> bool:
     """The papers' methods take the papers' steps, and geodesic steps are already corrected."""
     return isinstance(method, LM) and isinstance(method.damping, Nielsen) and not method.geodesic
+
+
+def negligible_gain(problem: Problem, method: Method) -> float | None:
+    """The part of the cost that a large sparse problem need not chase, unless `ftol` is given.
+
+    Some row of such a problem always converges slowly. The variance of a residual is about 2/m of
+    the cost, so this gain moves no combination of unknowns by a tenth of its standard error.
+    """
+    is_large = isinstance(problem.residual, SparseResidual)
+    is_large &= problem.start.size > _MOST_SOLVED_FULLY
+    # The papers' methods gain little in each of many steps, and would be reviewed at every one.
+    if not (is_large and isinstance(method, LM) and isinstance(method.damping, Nielsen)):
+        return None
+    gain = min(0.01 / sum(problem.residual.sizes), 1e-7)
+    return gain if gain > problem.eps else None
+
+
+def trusts_quiet_steps(method: Method) -> bool:
+    return isinstance(method, ForgetfulLM)
 
 
 def max_steps(method: Method) -> int:

@@ -6,13 +6,14 @@ from typing import Any, TypeAlias
 import jax
 from jaxtyping import Array, PyTree
 
+from .._linear.direct import Direct
 from .._linear.system import NeedsStructure
 from .._methods.singular_scaling import SingularScalingLM
 from .._methods.split import Split
 from .._problem.examples import Examples
 from .._problem.losses import as_loss
 from .._problem.per_example import PerExample
-from .._sparse.direct import Direct, HostSolver
+from .._sparse.direct import HostSolver
 from .._sparse.residual import Model
 from .._sparse.schur import Schur
 from .._sparse.structure import structure_of
@@ -51,7 +52,9 @@ def analyse(
     if isinstance(method, SingularScalingLM) and isinstance(solver, Direct | Schur):
         raise ValueError("`SingularScalingLM` needs `CG()` as its sparse `linear_solver`.")
     if solver is None or isinstance(method, Split):
-        solver = choices.sparse_solver(structure, method)
+        solver = choices.sparse_solver(structure, method, options.stop_when is not None)
+    elif isinstance(solver, Schur):
+        solver = choices.form_of_schur(structure, solver)
     model = Model(
         functions=[term.fn for term in fn.terms],
         data=[term.data for term in fn.terms],

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxlm
 from benchmarks.problems import geometry
 from benchmarks.problems.network import network, stopping_rule
+from benchmarks.problems.survey import load
 
 from ..common import TIGHT, central
 
@@ -126,7 +127,8 @@ def test_mistakes_name_the_term(on, data, text):
 
 
 def test_a_missing_extra_says_how_to_install_it(monkeypatch):
-    monkeypatch.setitem(sys.modules, "qdldl", None)
+    for module in ("qdldl", "cvxopt"):
+        monkeypatch.setitem(sys.modules, module, None)
     survey = network(30)
     with pytest.raises(ImportError, match=r"pip install .*\[sparse\]"):
         jaxlm.least_squares(
@@ -202,11 +204,18 @@ def test_the_program_does_not_grow_with_the_observations():
     assert operations(20_000) <= operations(200)
 
 
-@pytest.mark.parametrize("name", ["ladybug", *geometry.POSE_GRAPHS])
+@pytest.mark.parametrize("name", [*geometry.BUNDLES, *geometry.POSE_GRAPHS])
 @pytest.mark.optimised
 @pytest.mark.slow
 def test_real_problems_reach_their_optima(name):
-    scene = geometry.ladybug() if name == "ladybug" else geometry.pose_graph(name)
+    is_bundle = name in geometry.BUNDLES
+    scene = geometry.shuffled((geometry.bundle if is_bundle else geometry.pose_graph)(name))
     sol = jaxlm.least_squares(scene.problem, scene.start)
-    assert sol.success
-    assert_allclose(sol.cost, scene.optimum, rtol=1e-3)
+    assert sol.success and sol.steps <= (35 if is_bundle else 10)
+    assert_allclose(sol.cost, scene.optimum, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_authors_survey_converges_in_few_steps():
+    sol = jaxlm.least_squares(*load("0.1"))
+    assert sol.success and sol.steps <= 80 and sol.cost < 384
