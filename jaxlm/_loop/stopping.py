@@ -204,7 +204,7 @@ def tolerance_status(
 
 
 def is_negligible(stopping: Stopping, point: Point, decrease: Scalar) -> Flag | bool:
-    return stopping.negligible is not None and jnp.abs(decrease) <= stopping.negligible * point.cost
+    return stopping.negligible is not None and jnp.abs(decrease) < stopping.negligible * point.cost
 
 
 def may_be_final(

@@ -354,13 +354,12 @@ def negligible_gain(problem: Problem, method: Method) -> float | None:
     Some row of such a problem always converges slowly. The variance of a residual is about 2/m of
     the cost, so this gain moves no combination of unknowns by a tenth of its standard error.
     """
-    is_large = isinstance(problem.residual, SparseResidual)
-    is_large &= problem.start.size > _MOST_SOLVED_FULLY
     # The papers' methods gain little in each of many steps, and would be reviewed at every one.
-    if not (is_large and isinstance(method, LM) and isinstance(method.damping, Nielsen)):
+    is_default_rule = isinstance(method, LM) and type(method.damping) is Nielsen
+    if not (isinstance(problem.residual, SparseResidual) and is_default_rule):
         return None
     gain = min(0.01 / sum(problem.residual.sizes), 1e-7)
-    return gain if gain > problem.eps else None
+    return gain if gain > problem.eps and problem.start.size > _MOST_SOLVED_FULLY else 0
 
 
 def trusts_quiet_steps(method: Method) -> bool:
