@@ -20,6 +20,8 @@ def with_manifolds(options: Options, start: Start, is_sparse: bool) -> Options:
     if options.manifolds is None:
         return options
     types = start.types()
+    if is_sparse:
+        _check_tables(options.manifolds, types)
     labels = _labels(options.manifolds, types)
     parts, structure = jax.tree.flatten(labels, is_leaf=lambda node: isinstance(node, Manifold))
     parts = [part if isinstance(part, Manifold) else None for part in parts]
@@ -38,6 +40,14 @@ def with_manifolds(options: Options, start: Start, is_sparse: bool) -> Options:
     return options._replace(manifolds=manifolds)
 
 
+def _check_tables(manifolds: Any, types: Any) -> None:
+    if not (isinstance(types, dict) and isinstance(manifolds, dict)):
+        raise TypeError("For a SparseProblem, the unknowns and `manifolds` must both be dicts.")
+    for name in manifolds.keys() & types.keys():
+        if type(types[name]) is list:
+            raise TypeError(f"{name!r} is a list. Stack its points along a first axis.")
+
+
 def _labels(prefix: Any, tree: PyTree) -> PyTree:
     """The tree, with a Manifold for each point and False for every other array."""
     if isinstance(prefix, Manifold) and jax.tree.leaves(tree):
@@ -45,7 +55,11 @@ def _labels(prefix: Any, tree: PyTree) -> PyTree:
     if prefix is None or tree is None:
         return jax.tree.map(lambda _: False, tree)
     if isinstance(prefix, dict) and isinstance(tree, dict):
+        for key in prefix.keys() - tree.keys():
+            raise ValueError(f"`manifolds` names {key!r}, where `x0` has {list(tree)}.")
         prefix = dict.fromkeys(tree) | prefix
+    if callable(prefix) and jax.tree_util.all_leaves([prefix]):
+        raise ValueError("In `manifolds`, write `jaxlm.Manifold(retract, dimension)`.")
     (parts, given), (subtrees, wanted) = children(prefix), children(tree)
     if given != wanted or jax.tree_util.all_leaves([prefix]):
         raise ValueError(

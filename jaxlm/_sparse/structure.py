@@ -183,8 +183,8 @@ class Structure:
             v = self.variables[number]
             if mask.dtype != bool or mask.shape not in ((), (v.rows,), (v.rows, *v.row_shape)):
                 raise ValueError(
-                    f"`fixed[{name!r}]` must be a boolean mask of shape ({v.rows},), "
-                    f"not {mask.dtype}{list(mask.shape)}."
+                    f"`fixed[{name!r}]` must be a boolean mask of shape ({v.rows},) or "
+                    f"{(v.rows, *v.row_shape)}, not {mask.dtype}{list(mask.shape)}."
                 )
             held = np.broadcast_to(mask.reshape(v.rows if mask.ndim else 1, -1), (v.rows, v.width))
             free[v.entries] = ~held[self.row_order[number]].ravel()
@@ -211,7 +211,8 @@ _cached_structure = functools.lru_cache(maxsize=8)(Structure)
 def structure_of(problem: SparseProblem, x0: Any) -> Structure:
     if not (isinstance(x0, dict) and all(getattr(a, "ndim", 0) for a in x0.values())):
         raise TypeError(
-            "For a SparseProblem, `x0` must be a dict of arrays with a row per variable."
+            "For a SparseProblem, the unknowns must be a dict of arrays, each a table of rows. A "
+            "table that is a pytree, such as a batch of poses, needs an entry in `manifolds`."
         )
     terms = tuple((term.name, term.on) for term in problem.terms)
     return _cached_structure(terms, problem.fixed, tuple((k, x0[k].shape) for k in sorted(x0)))

@@ -126,5 +126,6 @@ def _check_lengths(term: Term, where: str) -> None:
     if len(set(lengths)) > 1 or any(row != (lengths[0],) for row in rows):
         raise ValueError(
             f"In {where}, the indices and `data` must all have one row for each observation, but "
-            f"their lengths are {lengths} and {[row[0] if row else None for row in rows]}."
+            f"their lengths are {lengths} and {[row[0] if row else None for row in rows]}. "
+            "Pass what the observations share in `args`."
         )

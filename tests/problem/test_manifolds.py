@@ -127,6 +127,7 @@ def test_a_robust_pose_graph_equals_the_one_in_angles():
     [
         ({"turn": ROTATIONS}, "structure"),
         (jaxlm.Manifold(lambda r, v: v, 3), "`retract` must return"),
+        (ROTATIONS.retract, "write `jaxlm.Manifold"),
         ("so3", "jaxlm.Manifold"),
     ],
 )
