@@ -12,6 +12,15 @@ jax.config.update("jax_num_cpu_devices", 3)
 
 def pytest_addoption(parser):
     parser.addoption("--optimise", action="store_true", help="compile every test as users do")
+    parser.addoption("--first-cases", action="store_true", help="run one case of each test")
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("first_cases"):
+        firsts = {}
+        for item in items:
+            firsts.setdefault((item.path, item.originalname), item)
+        items[:] = firsts.values()
 
 
 def pytest_configure(config):

@@ -45,6 +45,7 @@ def test_cycled_analyses_beat_the_observations():
 
 @pytest.mark.optimised
 @pytest.mark.slow
+@pytest.mark.study
 def test_training_recovers_the_forcing():
     experiment = lorenz96.experiment(40, windows=16)
     backgrounds = experiment.truth + 0.5 * np.random.default_rng(1).normal(size=(16, 40))
@@ -71,6 +72,7 @@ def train(loss, params, optimiser, steps):
 
 @linux
 @pytest.mark.slow
+@pytest.mark.study
 def test_a_window_of_100_000_variables():
     code = """
 from benchmarks.problems import lorenz96

@@ -167,6 +167,7 @@ def test_intervals_of_a_dense_fit_cover_the_truth(held):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_intervals_of_a_shared_parameter_cover_the_truth():
     def covers(ys):
         problem, start = global_fit.problem(ys)

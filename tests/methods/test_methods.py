@@ -207,6 +207,7 @@ def regularise(problem, L, **options):
 
 @pytest.mark.optimised
 @pytest.mark.slow
+@pytest.mark.study
 def test_the_coefficient_problem():
     problem = inverse.coefficient()
     plain = regularise(problem, np.eye(64), max_steps=200)
@@ -222,6 +223,7 @@ def test_the_coefficient_problem():
 
 @pytest.mark.optimised
 @pytest.mark.slow
+@pytest.mark.study
 def test_conductivity_on_a_grid():
     problem = inverse.conductivity()
     smooth, plain = (regularise(problem, L) for L in (jaxlm.first_differences(), lambda x: x))

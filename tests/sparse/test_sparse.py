@@ -176,6 +176,7 @@ def test_a_large_network_reaches_the_stopping_rule(options):
 
 @pytest.mark.optimised
 @pytest.mark.slow
+@pytest.mark.study
 def test_network_gradient_matches_finite_differences():
     survey = network(100)
 
