@@ -1,5 +1,5 @@
 // Times Ceres on a bundle adjustment, read from standard input, until it reaches a target cost.
-// Usage: ladybug <linear solver> <target cost>. Prints seconds, steps and the cost.
+// Usage: bundle <linear solver> <target cost>. Prints seconds, steps and the cost.
 #include <ceres/ceres.h>
 #include <ceres/rotation.h>
 

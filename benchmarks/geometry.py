@@ -1,13 +1,16 @@
-"""Bundle adjustment and pose graphs, beside jaxls and Ceres."""
+"""Bundle adjustment and pose graphs, beside Ceres, GTSAM and jaxls."""
 
-import lzma
+import contextlib
+import importlib
 import subprocess
+import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import gtsam
 import jax
 import jax.numpy as jnp
 import jaxls
@@ -17,7 +20,7 @@ from loguru import logger
 import jaxlm
 
 from .harness import Report, once, timed
-from .problems import data_path, geometry
+from .problems import geometry
 
 
 def _row(report: Report, scene: str, solver: str, steps: Any, cost: Any, *seconds: Any) -> None:
@@ -76,57 +79,112 @@ def _beside_jaxls(
         )
 
 
-def _beside_ceres(report: Report, target: float) -> None:
-    data = lzma.decompress(data_path("bal", "problem-49-7776-pre.txt.xz").read_bytes())
+def _build_ceres(folder: str) -> str | None:
+    program, source = f"{folder}/bundle", Path(__file__).with_name("bundle.cc")
+    flags = ["-O3", "-std=c++17", "-I/usr/include/eigen3", "-lceres", "-lglog", "-pthread"]
+    try:
+        subprocess.run(["g++", source, "-o", program, *flags], check=True, capture_output=True)
+    except (OSError, subprocess.CalledProcessError):
+        return None
+    return program
+
+
+def _beside_ceres(report: Report, name: str, program: str | None, target: float) -> None:
+    if program is None:
+        return report.row(name, "Ceres: not run; needs g++ and libceres-dev", "", "", "", "")
+    data = geometry.bundle_file(name)
+    for solver in ("dense_schur", "sparse_schur", "iterative_schur"):
+        runs = [
+            subprocess.check_output([program, solver, str(target)], input=data) for _ in range(3)
+        ]
+        seconds, steps, cost = np.median(np.array([run.split() for run in runs], float), axis=0)
+        _row(report, name, f"Ceres, {solver}", steps, cost, seconds, "")
+
+
+def _beside_gtsam(report: Report, name: str, is_spatial: bool) -> None:
+    with tempfile.NamedTemporaryFile(suffix=".g2o") as file:
+        Path(file.name).write_bytes(geometry.pose_graph_file(name))
+        graph, start = gtsam.readG2o(file.name, is_spatial)
+    noise = gtsam.noiseModel.Isotropic.Sigma(6 if is_spatial else 3, 1e-3)
+    if is_spatial:
+        graph.add(gtsam.PriorFactorPose3(0, start.atPose3(0), noise))
+    else:
+        graph.add(gtsam.PriorFactorPose2(0, start.atPose2(0), noise))
+
+    def solve() -> tuple[int, float]:
+        optimiser = gtsam.LevenbergMarquardtOptimizer(graph, start)
+        optimiser.optimize()
+        return optimiser.iterations(), optimiser.error()
+
+    result, seconds, _ = timed(solve, 5)
+    _row(report, name, "GTSAM, LM", *result, seconds, "")
+
+
+@contextlib.contextmanager
+def _without(*modules: str) -> Iterator[None]:
+    """As if they were not installed."""
+    hidden = {name: importlib.import_module(name) for name in modules}
+    sys.modules.update(dict.fromkeys(hidden))
+    try:
+        yield
+    finally:
+        sys.modules.update(hidden)
+
+
+def _ours(report: Report, name: str, title: str, scene: geometry.Scene, **options: Any) -> float:
+    sol, *seconds = timed(lambda: jaxlm.least_squares(scene.problem, scene.start, **options), 3)
+    _row(report, name, title + ("" if sol.success else ", failed"), sol.steps, sol.cost, *seconds)
+    return seconds[0]
+
+
+_COLUMNS = "Problem", "Solver", "Steps", "Cost", "Seconds", "First call, s"
+
+
+def _bundles(report: Report) -> None:
+    report.table(
+        "Bundle adjustment",
+        "To within 0.1% of the optimum, except for the rows marked *to the end*.",
+        *_COLUMNS,
+    )
     with tempfile.TemporaryDirectory() as folder:
-        program, source = f"{folder}/ladybug", Path(__file__).with_name("ladybug.cc")
-        flags = ["-O3", "-std=c++17", "-I/usr/include/eigen3", "-lceres", "-lglog", "-pthread"]
-        try:
-            subprocess.run(["g++", source, "-o", program, *flags], check=True, capture_output=True)
-        except (OSError, subprocess.CalledProcessError):
-            return report.row(
-                "ladybug", "Ceres: not run; needs g++ and libceres-dev", "", "", "", ""
-            )
-        for solver in ("dense_schur", "iterative_schur"):
-            runs = [
-                subprocess.check_output([program, solver, str(target)], input=data)
-                for _ in range(3)
-            ]
-            seconds, steps, cost = np.median(np.array([run.split() for run in runs], float), axis=0)
-            _row(report, "ladybug", f"Ceres, {solver}", steps, cost, seconds, "")
+        ceres = _build_ceres(folder)
+        for name in geometry.BUNDLES:
+            scene = geometry.shuffled(geometry.bundle(name))
+            target = 1.001 * scene.optimum
+
+            def reached(_: Any, residuals: list[jax.Array], target: float = target) -> jax.Array:
+                return jnp.sum(residuals[0] ** 2) / 2 <= target
+
+            _ours(report, name, "jaxlm, to the end", scene)
+            seconds = _ours(report, name, "jaxlm", scene, stop_when=reached)
+            _beside_ceres(report, name, ceres, target)
+            _beside_jaxls(report, name, scene, target, seconds)
+
+
+def _pose_graphs(report: Report) -> None:
+    report.table(
+        "Pose graphs",
+        "jaxlm and GTSAM run to their ends, with no options. GTSAM has its own form of the "
+        "residual, so in space its cost differs. jaxls stops within 0.1% of the optimum.",
+        *_COLUMNS,
+    )
+    for name in geometry.POSE_GRAPHS:
+        scene = geometry.shuffled(geometry.pose_graph(name))
+        seconds = _ours(report, name, "jaxlm with `cholmod`", scene)
+        _beside_gtsam(report, name, scene.start["poses"].shape[1] > 3)
+        with _without("cvxopt"):
+            _ours(report, name, "jaxlm with `sparse`", scene)
+        with _without("cvxopt", "qdldl"):
+            _ours(report, name, "jaxlm with no extra", scene)
+        _beside_jaxls(report, name, scene, 1.001 * scene.optimum, seconds)
 
 
 def main(report: Report) -> None:
     logger.disable("jaxls")
-    report.table(
-        "To within 0.1% of the optimum",
-        "Float64, once compiled. Ceres has two threads. jaxls has the same residuals and its "
-        "default CG, and is given up once it has taken twice as long as the first row. "
-        "*Converged* rows have no target.",
-        *("Problem", "Solver", "Steps", "Cost", "Seconds", "First call, s"),
+    report.text(
+        "Float64, once compiled. jaxlm and jaxls get the rows and observations shuffled, and the "
+        "same residuals. Ceres, with two threads, and GTSAM read the files as they are. jaxls has "
+        "its default CG, and is given up once it has taken twice as long as jaxlm."
     )
-    for name in ("ladybug", *geometry.POSE_GRAPHS):
-        scene = geometry.ladybug() if name == "ladybug" else geometry.pose_graph(name)
-        target = 1.001 * scene.optimum
-
-        def reached(_: Any, residuals: list[jax.Array], target: float = target) -> jax.Array:
-            return jnp.sum(residuals[0] ** 2) / 2 <= target
-
-        ours = {
-            "jaxlm": {"stop_when": reached},
-            "jaxlm, SparseCholesky": {
-                "stop_when": reached,
-                "linear_solver": jaxlm.SparseCholesky(),
-            },
-            "jaxlm, converged": {},
-        }
-        times = []
-        for title, options in ours.items():
-            sol, *seconds = timed(
-                lambda s=scene, o=options: jaxlm.least_squares(s.problem, s.start, **o)
-            )
-            _row(report, name, title, sol.steps, sol.cost, *seconds)
-            times.append(seconds[0])
-        if name == "ladybug":
-            _beside_ceres(report, target)
-        _beside_jaxls(report, name, scene, target, times[0])
+    _bundles(report)
+    _pose_graphs(report)

@@ -1,11 +1,29 @@
 """The studies of Krejić, Malaspina and Swaenen, on the survey network."""
 
+from functools import partial
+
 from matplotlib import pyplot
 
 import jaxlm
 
-from .harness import Report
+from .harness import Report, timed
+from .problems import survey
 from .survey import COLUMNS, cells, measure
+
+
+def _authors_network(report: Report) -> None:
+    report.table(
+        "The authors' own network",
+        "982 points, from starts of three noise levels, with no stopping rule. Times exclude "
+        "compilation. From the truth the cost ends near 380.",
+        *("Noise", "Method", "Status", "Steps", "Cost", "Seconds"),
+    )
+    for noise in ("0.1", "0.5", "1.0"):
+        problem, start = survey.load(noise)
+        for name, method in (("default", jaxlm.LM()), ("SplitLM(blocks=4)", jaxlm.SplitLM(4))):
+            sol, seconds, _ = timed(partial(jaxlm.least_squares, problem, start, method=method), 1)
+            status = jaxlm.Status(int(sol.status)).name
+            report.row(noise, name, status, sol.steps, f"{sol.cost:,.1f}", seconds)
 
 
 def main(report: Report) -> None:
@@ -43,3 +61,4 @@ def main(report: Report) -> None:
     left.legend()
     right.legend()
     report.plot(figure, "split", "Time against size and against the number of blocks")
+    _authors_network(report)

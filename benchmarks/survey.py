@@ -1,7 +1,6 @@
 """The survey network, beside LM with Pardiso. Every run has a fresh process."""
 
 import multiprocessing
-import resource
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -13,7 +12,7 @@ import scipy.sparse as sp
 
 import jaxlm
 
-from .harness import Report, once, timed
+from .harness import Report, in_own_process, once, peak_gigabytes, timed
 from .problems import network as survey
 
 
@@ -87,7 +86,7 @@ def _measure(unknowns: int, options: dict[str, Any]) -> Run:
     net, start = survey.network(unknowns), time.perf_counter()
     result = (_with_pardiso if "positive" in options else _with_jaxlm)(net, **options)
     seconds = time.perf_counter() - start
-    return Run(seconds, *result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6)
+    return Run(seconds, *result, peak_gigabytes())
 
 
 def measure(unknowns: int, **options: Any) -> Run:
@@ -101,6 +100,25 @@ COLUMNS = "Seconds", "Steps", "Cost", "Rule met", "Peak GB"
 
 def cells(run: Run) -> tuple[Any, ...]:
     return run.seconds, run.steps, f"{run.cost:,.0f}", "yes" if run.reached else "no", run.gigabytes
+
+
+def _converge(unknowns: int) -> None:
+    net = survey.network(unknowns)
+    sol, seconds = once(lambda: jaxlm.least_squares(net.problem(), {"points": net.start}))
+    print(sol.status, sol.steps, sol.cost, net.expected_cost, seconds, peak_gigabytes())
+
+
+def _convergence(report: Report) -> None:
+    report.table(
+        "To convergence",
+        "No options, with the `cholmod` extra, in a fresh process. Analysis and compilation are "
+        "included. At the minimum the cost is near (m − N)/2.",
+        *("Unknowns", "Status", "Steps", "Cost", "(m − N)/2", "Seconds", "Peak GB"),
+    )
+    for unknowns in (100_000, 1_000_000):
+        status, steps, *costs, seconds, gigabytes = in_own_process(_converge, unknowns)
+        outcome = jaxlm.Status(int(status)).name, int(steps), *(f"{c:,.0f}" for c in costs)
+        report.row(f"{unknowns:,}", *outcome, seconds, gigabytes)
 
 
 def main(report: Report) -> None:
@@ -135,17 +153,16 @@ def main(report: Report) -> None:
         )
         base = base or seconds
 
+    _convergence(report)
     net = survey.network(100_000)
 
     def cost(data: Any) -> tuple[jax.Array, jaxlm.Solution]:
         sol = jaxlm.least_squares(net.problem(data), {"points": net.start})
         return ((sol.x["points"] - net.truth) ** 2).mean(), sol
 
-    (gradient, sol), seconds = once(lambda: jax.grad(cost, has_aux=True)(net.data))
+    (gradient, _), seconds = once(lambda: jax.grad(cost, has_aux=True)(net.data))
     finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))
     report.text(
-        f"Run to convergence at 100,000 unknowns: {jaxlm.Status(int(sol.status)).name} after "
-        f"{sol.steps} steps, at cost {sol.cost:,.0f} where (m − N)/2 = {net.expected_cost:,.0f}. "
-        f"That took {seconds:.0f} s, with compilation and with the gradient in every observation, "
-        f"which is {'' if finite else 'not '}finite."
+        f"At 100,000 unknowns, the solve and its gradient in every observation took {seconds:.0f} "
+        f"s with compilation. The gradient is {'' if finite else 'not '}finite."
     )
