@@ -72,9 +72,12 @@ _MOST_DUAL_WORK = 2**33
 # travels one edge in each CG iteration, so a factorisation is worth far more there.
 _MOST_BANDED_WORK = 3e7
 _MOST_BANDED_WORK_IN_POSE_GRAPH = 2e10
+# From here a multifrontal factorisation is so much faster that it repays its longer compilation.
+# Each of its multiplications takes about as long as one of CG's.
+_LEAST_BANDED_WORK_FOR_FRONTS = 4e9
 # An accelerator launches several kernels for each block of the band, one after another.
 _MOST_SEQUENTIAL_BLOCKS = 32
-# A library's factorisation may take as long as this many iterations of CG, and 2 GB.
+# A sparse factorisation may take as long as this many iterations of CG, and 2 GB.
 _CG_ITERATIONS, _CG_ITERATIONS_IN_POSE_GRAPH, _MOST_FACTOR_ENTRIES = 200, 2000, 2**28
 # With priors, the first steps take few iterations of CG. A large problem that `stop_when` ends
 # there would spend most of its time preparing to factorise.
@@ -139,15 +142,21 @@ def _solver_for_graph(structure: Structure, on_cpu: bool, library_speed: int) ->
     if not on_cpu:
         is_hard_for_cg = pose_graph or n * b**2 <= _MOST_BANDED_WORK
         return (is_hard_for_cg and exact_factorisation(structure, is_optional=True)) or CG()
-    if library_speed:
-        iterations = _CG_ITERATIONS_IN_POSE_GRAPH if pose_graph else _CG_ITERATIONS
-        entries = structure.widths @ (structure.graph @ structure.widths + structure.widths)
-        work = library_speed * iterations * float(entries)
-        if is_affordable(structure, work, _MOST_FACTOR_ENTRIES):
-            return HostSolver(structure, 1, "SparseCholesky")
-    if pose_graph and n * b**2 <= _MOST_BANDED_WORK_IN_POSE_GRAPH:
-        return Banded(structure)
-    return CG()
+    if library_speed and _repays_factorising(structure, library_speed):
+        return HostSolver(structure, 1, "SparseCholesky")
+    if not pose_graph:
+        return CG()
+    if n * b**2 >= _LEAST_BANDED_WORK_FOR_FRONTS and _repays_factorising(structure, speed=1):
+        if multifrontal := exact_factorisation(structure, is_optional=True):
+            return multifrontal
+    return Banded(structure) if n * b**2 <= _MOST_BANDED_WORK_IN_POSE_GRAPH else CG()
+
+
+def _repays_factorising(structure: Structure, speed: int) -> bool:
+    """Whether a factorisation that does `speed` multiplications for each of CG's is the quicker."""
+    iterations = _CG_ITERATIONS_IN_POSE_GRAPH if is_pose_graph(structure) else _CG_ITERATIONS
+    entries = structure.widths @ (structure.graph @ structure.widths + structure.widths)
+    return is_affordable(structure, speed * iterations * float(entries), _MOST_FACTOR_ENTRIES)
 
 
 @functools.lru_cache(maxsize=8)

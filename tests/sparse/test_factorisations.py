@@ -98,7 +98,9 @@ def test_the_estimate_of_fill_is_near_that_of_a_real_factor():
         ((), True, "grid", Cholmod),
         (("cvxopt",), True, "grid", Qdldl),
         (("cvxopt", "qdldl"), True, "grid", "Banded"),
+        (("cvxopt", "qdldl"), True, "wide grid", "Multifrontal"),
         ((), True, "random", "CG"),
+        (("cvxopt", "qdldl"), True, "random", "CG"),
         ((), False, "grid", "Multifrontal"),
         ((), False, "chain", "Multifrontal"),
     ],
@@ -108,7 +110,8 @@ def test_the_default_suits_the_graph_and_the_machine(monkeypatch, missing, on_cp
         monkeypatch.setitem(sys.modules, module, None)
     monkeypatch.setattr(choices, "is_cpu", lambda: on_cpu)
     edges = {"random": RNG.integers(10_000, size=(2, 60_000)), "chain": np.arange(999) + [[0], [1]]}
-    structure = structure_of(*(grid(50) if kind == "grid" else graph(*edges[kind])))
+    sides = {"grid": 50, "wide grid": 160}
+    structure = structure_of(*(grid(sides[kind]) if kind in sides else graph(*edges[kind])))
     solver = choices.sparse_solver(structure, jaxlm.LM())
     if isinstance(wanted, str):
         assert type(solver).__name__ == wanted
