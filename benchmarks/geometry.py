@@ -64,10 +64,14 @@ def _beside_jaxls(
     """Allow more and more steps, until it reaches the target or has plainly lost."""
     for title, config in (("jaxls, LM", jaxls.TrustRegionConfig()), ("jaxls, Gauss-Newton", None)):
         compile_for = _jaxls(scene, config)
+        runs = []
         for allowed in (2, 4, 6, 9, 14, 20, 30, 50, 100):
             (cost, steps), seconds = once(compile_for(allowed))
+            runs.append((cost, steps, seconds))
             if not cost > target or steps < allowed or seconds > 2 * ours:
                 break
+        # Its cost can rise again with more steps, so its last run need not be its best.
+        cost, steps, seconds = min(runs, key=lambda run: np.nan_to_num(run[0], nan=np.inf))
         _row(
             report,
             name,
@@ -184,7 +188,8 @@ def main(report: Report) -> None:
     report.text(
         "Float64, once compiled. jaxlm and jaxls get the rows and observations shuffled, and the "
         "same residuals. Ceres, with two threads, and GTSAM read the files as they are. jaxls has "
-        "its default CG, and is given up once it has taken twice as long as jaxlm."
+        "its default CG, and is given up once it has taken twice as long as jaxlm. Its row is "
+        "the run with the lowest cost."
     )
     _bundles(report)
     _pose_graphs(report)
