@@ -1,7 +1,8 @@
 """Record what a release promises: `python tests/released/record.py FOLDER`.
 
-Run it with that release installed, under the oldest supported JAX. It writes the public interface
-and the files that users store. A folder that has been committed is never written again.
+Run it with a checkout of that release installed in editable mode, under the oldest supported JAX.
+It writes the public interface, the examples in the docs, and the files that users store. A file
+that has been committed is never written again.
 """
 
 import dataclasses
@@ -10,6 +11,7 @@ import inspect
 import json
 import operator
 import pickle
+import re
 import sys
 from pathlib import Path
 
@@ -105,6 +107,54 @@ def analysis():
     return layer()(BACKGROUND, OBSERVATIONS)
 
 
+def ensemble(scale=1.0, localisation=None):
+    members = scale * np.array([[1.0, -1.2], [0.4, -0.9], [1.5, -0.3]])
+    return jaxlm.assimilation.Ensemble(members, scale * 1.1, localisation)
+
+
+def ensemble_layer(scale=1.0):
+    """A layer with the leaves that `layer` lacks: an ensemble, its localisation and a loss."""
+    return jaxlm.assimilation.FourDVar(
+        jnp.sin,
+        operator.itemgetter(slice(1)),
+        background_cov=ensemble(scale, scale * jnp.array([[1.0, 0.3], [0.3, 1.0]])),
+        observation_cov=scale * 0.1,
+        steps_between=(0, 2),
+        observation_loss=jaxlm.Huber(scale * 1.5),
+    )
+
+
+def ensemble_analysis(background_cov=None):
+    cov = ensemble() if background_cov is None else background_cov
+    smoother = jaxlm.assimilation.FourDVar(jnp.sin, operator.itemgetter(slice(1)), cov, 0.1)
+    return smoother(BACKGROUND, OBSERVATIONS)
+
+
+def turn(point, angle):
+    """A retraction on the unit circle."""
+    return jnp.cos(angle) * point + jnp.sin(angle) * jnp.stack([-point[1], point[0]])
+
+
+def manifold_solution(circle=None):
+    """Its solution is the direction (0.6, 0.8) and the length 5."""
+    return jaxlm.least_squares(
+        lambda p: p["length"] * p["direction"] - np.array([3.0, 4.0]),
+        {"direction": np.array([1.0, 0.0]), "length": 1.0},
+        manifolds={"direction": circle or jaxlm.Manifold(turn, 1)},
+    )
+
+
+def parts():
+    """The other objects that users hold. The functions in them are ones that pickle can name."""
+    rows = [("x", np.arange(2))], (np.array([[1.0, 2.0], [3.0, 4.0]]),)
+    return {
+        "ensemble": ensemble(),
+        "manifold": jaxlm.Manifold(operator.add, 2),
+        "per_example": jaxlm.PerExample(operator.sub, (np.array([1.0, 2.0, 6.0]),)),
+        "term": jaxlm.Term(operator.sub, *rows, loss=jaxlm.Huber(2.0), loss_on="norm"),
+    }
+
+
 def train(state=None):
     """One update of the optimiser, from a stored state or a new one."""
     optimiser, params = jaxlm.training.levenberg_marquardt(), {"height": 1.0, "rate": 2.0}
@@ -139,7 +189,27 @@ def sparse_problem():
     return jaxlm.SparseProblem([term], fixed={"x": np.array([True, False, False])})
 
 
-RESULTS = {"solution": solution, "analysis": analysis, "lm_state": lambda: train()[1]}
+RESULTS = {
+    "solution": solution,
+    "analysis": analysis,
+    "lm_state": lambda: train()[1],
+    "ensemble_analysis": ensemble_analysis,
+    "manifold_solution": manifold_solution,
+}
+LAYERS = {"layer": layer, "ensemble_layer": ensemble_layer}
+
+
+def examples(checkout):
+    """The Python code of each page of the docs that has some, by the page's name."""
+    pages = [checkout / "README.md", *sorted(checkout.glob("docs/*.md"))]
+    code = {page.name: re.findall(r"```python\n(.*?)```", page.read_text(), re.S) for page in pages}
+    return {name: "\n".join(blocks) for name, blocks in code.items() if blocks}
+
+
+def record_examples(checkout, folder):
+    lines = {name: code.splitlines() for name, code in examples(checkout).items()}
+    text = json.dumps(lines, indent=0, ensure_ascii=False)
+    (folder / "examples.json").write_text(text + "\n")
 
 
 def record(folder):
@@ -147,10 +217,12 @@ def record(folder):
     interface = {name: describe(value) for name, value in sorted(public_objects().items())}
     lines = [f"{json.dumps(name)}: {json.dumps(entry)}" for name, entry in interface.items()]
     (folder / "interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    record_examples(Path(jaxlm.__file__).parents[1], folder)
     results = {name: make() for name, make in RESULTS.items()}
-    for name, value in (results | {"options": options(), "problem": sparse_problem()}).items():
+    others = {"options": options(), "problem": sparse_problem(), "parts": parts()}
+    for name, value in (results | others).items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(value))
-    for name, value in (results | {"layer": layer()}).items():
+    for name, value in (results | {name: make() for name, make in LAYERS.items()}).items():
         eqx.tree_serialise_leaves(folder / f"{name}.eqx", value)
 
 

@@ -15,7 +15,19 @@ import jaxlm
 from . import record
 
 VERSIONS = sorted(Path(__file__).parent.glob("version_*"))
-pytestmark = pytest.mark.parametrize("folder", VERSIONS, ids=lambda folder: folder.name)
+# Version 1 had no ensembles, manifolds or `PerExample`.
+ADDED_IN_VERSION_2 = ("ensemble_analysis", "manifold_solution", "ensemble_layer")
+every_version = pytest.mark.parametrize("folder", VERSIONS, ids=lambda folder: folder.name)
+since_version_2 = pytest.mark.parametrize("folder", VERSIONS[1:], ids=lambda folder: folder.name)
+
+
+def each_stored(names):
+    cases = [
+        pytest.param(folder, name, id=f"{folder.name}-{name}")
+        for name in names
+        for folder in (VERSIONS[1:] if name in ADDED_IN_VERSION_2 else VERSIONS)
+    ]
+    return pytest.mark.parametrize(("folder", "name"), cases)
 
 
 def unpickle(folder, name):
@@ -43,13 +55,14 @@ def assert_same_contents(found, wanted):
         assert found == wanted
 
 
-@pytest.mark.parametrize("name", record.RESULTS)
+@each_stored(record.RESULTS)
 def test_a_checkpoint_of_a_result_holds_what_its_pickle_does(folder, name):
     loaded = eqx.tree_deserialise_leaves(folder / f"{name}.eqx", record.RESULTS[name]())
     assert_same_contents(loaded, unpickle(folder, name))
     assert_same_contents(jax.tree.map(lambda leaf: leaf, unpickle(folder, name)), loaded)
 
 
+@every_version
 def test_a_solution_can_be_read_and_restarted(folder):
     stored = unpickle(folder, "solution")
     assert stored.success and "Converged" in stored.message and "cost" in repr(stored)
@@ -60,14 +73,21 @@ def test_a_solution_can_be_read_and_restarted(folder):
     assert_allclose(jaxlm.least_squares(record.decay, stored.x).cost, stored.cost)
 
 
+@each_stored(record.LAYERS)
+def test_a_checkpoint_of_a_layer_fills_every_leaf(folder, name):
+    make = record.LAYERS[name]
+    assert_same_contents(eqx.tree_deserialise_leaves(folder / f"{name}.eqx", make(2.0)), make())
+
+
+@every_version
 def test_a_layer_gives_the_analysis_that_was_stored(folder):
     layer = eqx.tree_deserialise_leaves(folder / "layer.eqx", record.layer(scale=2.0))
-    assert_same_contents(layer, record.layer())
     stored, found = unpickle(folder, "analysis"), layer(record.BACKGROUND, record.OBSERVATIONS)
     assert_allclose(found.trajectory, stored.trajectory, rtol=1e-6)
     assert_array_equal(stored.initial_state, stored.trajectory[0])
 
 
+@every_version
 def test_training_goes_on_from_a_stored_state(folder):
     stored = unpickle(folder, "lm_state")
     assert_allclose(stored.cost, np.sum(record.decay({"height": 1, "rate": 2}) ** 2) / 2)
@@ -77,10 +97,36 @@ def test_training_goes_on_from_a_stored_state(folder):
     jax.tree.map(assert_allclose, updates, wanted)
 
 
-@pytest.mark.parametrize("name", record.options())
+@each_stored(record.options())
 def test_stored_options_keep_their_values_and_solve(folder, name):
     options = unpickle(folder, "options")[name]
     assert_same_contents(options, record.options()[name])
     sol = jaxlm.least_squares(unpickle(folder, "problem"), {"x": np.ones(3)}, **options)
     assert sol.success
     assert_allclose(sol.x["x"], [1, 2, 3], rtol=1e-7)
+
+
+@since_version_2
+def test_a_stored_ensemble_gives_the_update_that_was_stored(folder):
+    stored = unpickle(folder, "ensemble_analysis")
+    found = record.ensemble_analysis(unpickle(folder, "parts")["ensemble"])
+    assert stored.ensemble.shape == (3, 2)
+    assert_allclose(found.ensemble, stored.ensemble, rtol=1e-6)
+    assert_allclose(found.trajectory, stored.trajectory, rtol=1e-6)
+
+
+@since_version_2
+def test_a_solution_on_a_manifold_holds_its_point(folder):
+    stored = unpickle(folder, "manifold_solution")
+    assert stored.success
+    assert_allclose([*stored.x["direction"], stored.x["length"]], [0.6, 0.8, 5])
+
+
+@since_version_2
+def test_stored_parts_keep_their_values_and_solve(folder):
+    parts = unpickle(folder, "parts")
+    assert_same_contents(parts, record.parts())
+    assert_allclose(jaxlm.least_squares(parts["per_example"], 0.0).x, 3)
+    problem, manifolds = jaxlm.SparseProblem([parts["term"]]), {"x": parts["manifold"]}
+    sol = jaxlm.least_squares(problem, {"x": np.zeros((2, 2))}, manifolds=manifolds)
+    assert_allclose(sol.x["x"], [[1, 2], [3, 4]])
