@@ -64,3 +64,10 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def run_example(code):
+    """Run a page's code. It is in float32, as for a new user, unless it turns on x64 itself."""
+    assert "assert" in code
+    with jax.enable_x64("jax_enable_x64" in code):
+        exec(compile(code, "<example>", "exec"), {})

@@ -2,6 +2,7 @@ import gc
 import os
 
 import jax
+import numpy as np
 import pytest
 
 from benchmarks.problems import MissingData
@@ -15,12 +16,21 @@ def pytest_addoption(parser):
     parser.addoption("--first-cases", action="store_true", help="run one case of each test")
 
 
+@pytest.hookimpl(trylast=True)  # The first case is chosen from those that `-m` has selected.
 def pytest_collection_modifyitems(config, items):
     if config.getoption("first_cases"):
         firsts = {}
         for item in items:
-            firsts.setdefault((item.path, item.originalname), item)
+            name = item.name if "every_case" in item.keywords else item.originalname
+            firsts.setdefault((item.path, name), item)
         items[:] = firsts.values()
+
+
+@pytest.fixture(params=[np.float64, np.float32])
+def dtype(request):
+    """Each precision in turn, with JAX set as a user of that precision has it."""
+    with jax.enable_x64(request.param is np.float64):
+        yield request.param
 
 
 def pytest_configure(config):

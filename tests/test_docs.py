@@ -2,33 +2,30 @@
 
 import doctest
 import re
+import shlex
+import subprocess
+import sys
 
-import jax
 import nbclient
 import nbformat
 import pytest
 
 import jaxlm
 
-from .common import ROOT
+from .common import ROOT, run_example
+from .released.record import examples
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-CODE = {
-    page.name: re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL) for page in PAGES
-}
-
-
+EXAMPLES = examples(ROOT)
 SLOW = {"odes.md", "training.md", "uncertainty.md"}
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(k, marks=[pytest.mark.slow] * (k in SLOW)) for k in CODE if CODE[k]]
+    "name", [pytest.param(k, marks=[pytest.mark.slow] * (k in SLOW)) for k in EXAMPLES]
 )
+@pytest.mark.every_case
 def test_examples_pass_their_own_assertions(name):
-    code = "\n".join(CODE[name])
-    assert "assert" in code
-    with jax.enable_x64("jax_enable_x64" in code):
-        exec(compile(code, name, "exec"), {})
+    run_example(EXAMPLES[name])
 
 
 def test_links_lead_somewhere():
@@ -54,3 +51,11 @@ def test_notebook_runs_and_plots(path, monkeypatch):
     notebook = nbclient.execute(nbformat.read(path, 4), timeout=300)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+def test_ci_selects_every_example_and_one_case_of_other_slow_tests():
+    (selection,) = re.findall(r"pytest -n 2 (-m .*); fi", (ROOT / ".ci" / "run").read_text())
+    command = [sys.executable, "-m", "pytest", "--collect-only", "-n0", *shlex.split(selection)]
+    listed = subprocess.check_output([*command, "--verbosity=-1", __file__], cwd=ROOT, text=True)
+    assert [name for name in SLOW if f"[{name}]" not in listed] == []
+    assert listed.count("test_notebook_runs_and_plots") == 1
