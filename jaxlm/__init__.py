@@ -1,5 +1,7 @@
 """A differentiable Levenberg-Marquardt solver for nonlinear least squares in JAX."""
 
+import importlib.metadata as _metadata
+
 from . import assimilation, plotting, training
 from ._derivatives.implicit import Implicit
 from ._derivatives.unrolled import Unrolled
@@ -26,6 +28,11 @@ from ._solve.single import least_squares
 from ._sparse.direct import SparseCholesky, SplitPreconditioner
 from ._sparse.schur import Schur
 from ._sparse.terms import SparseProblem, Term
+
+try:
+    __version__ = _metadata.version("jaxlm")
+except _metadata.PackageNotFoundError:  # A checkout that was never installed has no metadata.
+    __version__ = "0+unknown"
 
 __all__ = [
     "Arctan",

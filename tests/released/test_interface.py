@@ -1,10 +1,14 @@
 """A program written against a release keeps working."""
 
 import json
+import tomllib
 from pathlib import Path
 
 import pytest
 
+import jaxlm
+
+from ..common import ROOT
 from .record import describe, public_objects
 
 RELEASED = [
@@ -30,5 +34,10 @@ def test_a_released_name_is_used_as_before(name, released):
     assert [name for name, kind, default in added if default is None and "VAR" not in kind] == []
 
 
-def test_the_record_is_there():
-    assert len(RELEASED) > 40
+def test_every_release_has_its_record():
+    assert {case.id.split("-")[0] for case in RELEASED} == {"version_1", "version_2"}
+
+
+def test_the_version_is_that_of_the_package():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    assert jaxlm.__version__ == project["version"]
