@@ -23,7 +23,7 @@ def _is_function(node: object) -> bool:
 
 def may_be_singular(residual: Residual) -> bool:
     """An inner solver is left out: compiling it twice more would double a long compilation."""
-    has_guards = any(function.guarded is not None for function in residual.traced_functions)
+    has_guards = any(function.has_singularities for function in residual.traced_functions)
     return has_guards and not residual.iterates
 
 

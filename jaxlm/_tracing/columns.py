@@ -23,8 +23,8 @@ from .interpret import ELEMENTWISE, REARRANGING, evaluate, interpret, rearrange_
 
 # An operation that sets any other parameter takes the ordinary path.
 _UNDERSTOOD = frozenset(
-    """axes axis broadcast_dimensions dimensions limit_indices new_dtype new_sizes permutation
-    rounding_method shape sizes start_indices strides weak_type y""".split()
+    """axes axis broadcast_dimensions dimensions limit_indices modes new_dtype new_sizes
+    permutation rounding_method shape sizes start_indices strides weak_type y""".split()
 )
 # Beyond these sizes the bookkeeping, which is done on the host, would slow the tracing.
 _LARGEST_REARRANGED = 10_000
@@ -135,7 +135,7 @@ def _elementwise(
         if equation.primitive.name == "div":
             # Division is slow, so all the partial derivatives share one reciprocal.
             change = tangents.get(0, 0) - result * tangents[1] if 1 in tangents else tangents[0]
-            return jnp.broadcast_to(change * jnp.reciprocal(values[1]), result.shape)
+            return jnp.broadcast_to(_times_reciprocal(change, values[1]), result.shape)
 
         def of_moving(moving: dict[int, Array]) -> Array:
             return evaluate(equation, *(moving.get(k, v) for k, v in enumerate(values)))[0]
@@ -143,6 +143,13 @@ def _elementwise(
         return jax.jvp(of_moving, ({k: values[k] for k in tangents},), (tangents,))[1]
 
     return [_Partial(unknown, push(tangents)) for unknown, tangents in groups.values()]
+
+
+def _times_reciprocal(numerator: Array, divisor: Any) -> Array:
+    """The reciprocal of a number near the dtype's largest underflows, and a quarter's does not."""
+    divisor = jnp.asarray(divisor)
+    scale = jnp.where(jnp.abs(divisor) > 1, jnp.full_like(divisor, 0.25), jnp.ones_like(divisor))
+    return (numerator * scale) * jnp.reciprocal(divisor * scale)
 
 
 def _broadcast(equation: JaxprEqn, partial: _Partial, result: Array) -> _Partial:

@@ -9,8 +9,8 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 # Operations whose result at each position depends only on the operands at that position.
 ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp complex conj
-    convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt
-    imag integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg not
+    convert_element_type copy cos cosh digamma div drop_overflow eq erf erf_inv erfc exp exp2 expm1
+    floor ge gt imag integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg not
     one_minus_square or pow real rem round rsqrt select_n sign sin sinh sqrt square stop_gradient
     sub tan tanh xor""".split()
 )
@@ -21,9 +21,10 @@ Rule = Callable[[JaxprEqn, list[Any]], Sequence[Any]]
 
 
 def evaluate(equation: JaxprEqn, *operands: Any) -> list[Any]:
-    """The operation's ordinary results."""
+    """The operation's ordinary results, under the settings that JAX had when it was traced."""
     primitive = equation.primitive
-    results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    with equation.ctx.manager:
+        results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
     return list(results) if primitive.multiple_results else [results]
 
 

@@ -4,19 +4,20 @@ In (dose / c)**h at a dose of zero, and in 1 / (1 + exp(z)) where the exponentia
 intermediate value is stuck at zero or infinity, and the true derivative through it is zero. So such
 entries are treated as constants. No value changes. That is wrong only if the unknowns themselves
 sit on the singularity, which `_problem/singular_point.py` looks for.
+
+This file decides which operations need a guard, and `guards.py` has the guards.
 """
 
-import functools
-from collections.abc import Container, Sequence
+import itertools
+from collections.abc import Container, Iterable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
-from jaxtyping import Array
 
 from .control_flow import run_with_bodies, take_apart
+from .guards import Guards, guarded_result
 from .interpret import evaluate
 
 _GROWING = {"exp", "exp2", "expm1", "sinh", "cosh", "pow"}
@@ -34,13 +35,17 @@ _NONLINEAR |= {"mul", "square", "integer_pow"}
 _ORDINARY, _POLE, _HUGE = range(3)
 
 
-def guarded(jaxpr: Jaxpr, unknowns: Sequence[Any]) -> Jaxpr | None:
-    """The program with guards, or None if it needs none. `unknowns` are among its inputs."""
-    plan = _Plan(jaxpr, _ORDINARY, is_absorbed=False, parameters=_parameters(jaxpr, unknowns))
+def guarded(jaxpr: Jaxpr, unknowns: Sequence[Any]) -> tuple[Jaxpr, bool]:
+    """The program with its guards, and whether any is for a singularity.
+
+    `unknowns` are among its inputs.
+    """
+    moving = [variable in set(unknowns) for variable in jaxpr.invars]
+    plan = _Plan(jaxpr, _ORDINARY, False, moving, _parameters(jaxpr, unknowns))
     if not plan.is_needed:
-        return None
+        return jaxpr, False
     traced = jax.make_jaxpr(plan.run)(*(v.aval for v in jaxpr.invars))
-    return None if traced.consts else traced.jaxpr
+    return (jaxpr, False) if traced.consts else (traced.jaxpr, plan.is_singular)
 
 
 def _parameters(jaxpr: Jaxpr, unknowns: Sequence[Any]) -> set[Any]:
@@ -69,10 +74,18 @@ def _bodies(equation: JaxprEqn) -> list[Any]:
 
 
 class _Plan:
-    """Which operations need a guard. An infinity matters only if a later one can absorb it."""
+    """Which operations need a guard. An infinity matters only if a later one can absorb it.
+
+    `moving_inputs` says which inputs depend on the unknowns.
+    """
 
     def __init__(
-        self, traced: Any, risk_of_inputs: int, is_absorbed: bool, parameters: Container[Any] = ()
+        self,
+        traced: Any,
+        risk_of_inputs: int,
+        is_absorbed: bool,
+        moving_inputs: Iterable[bool],
+        parameters: Container[Any] = (),
     ) -> None:
         self._jaxpr, self._consts = getattr(traced, "jaxpr", traced), getattr(traced, "consts", [])
         absorbed = self._absorbed(is_absorbed)
@@ -80,7 +93,8 @@ class _Plan:
         flattened = self._absorbed(False, barriers=("log", "log1p"))
         selected = self._absorbed(is_absorbed, saturation=False)
         risks = dict.fromkeys(self._jaxpr.invars, risk_of_inputs)
-        self._steps: list[tuple[JaxprEqn, list[_Plan], tuple[bool, ...]]] = []
+        moving = set(itertools.compress(self._jaxpr.invars, moving_inputs))
+        self._steps: list[tuple[JaxprEqn, list[_Plan], Guards]] = []
         for equation in self._jaxpr.eqns:
             name = equation.primitive.name
             given = [
@@ -88,7 +102,11 @@ class _Plan:
             ]
             incoming = max(given, default=_ORDINARY)
             matters = not absorbed.isdisjoint(equation.outvars)
-            plans = [_Plan(body, incoming, matters) for body in _bodies(equation)]
+            moves = [not isinstance(v, Literal) and v in moving for v in equation.invars]
+            moving.update(equation.outvars if any(moves) else ())
+            # In a loop, whatever moves can reach any input of the body.
+            inner = moves if name == "jit" else itertools.repeat(any(moves))
+            plans = [_Plan(body, incoming, matters, inner) for body in _bodies(equation)]
             has_pole = name in _WITH_POLES or _is_reciprocal(equation)
             if name == "div":
                 divisor, (result,) = equation.invars[1], equation.outvars
@@ -104,18 +122,29 @@ class _Plan:
             is_real = name in _NONLINEAR and all(
                 jnp.issubdtype(v.aval.dtype, jnp.floating) for v in equation.outvars
             )
-            guards = (
-                is_real and name in _WITH_BRANCH_POINTS,
-                is_real and matters and risk > _ORDINARY,
-                is_real
+            # Ordinary units can take float32, but not float64, to where a square overflows.
+            is_wide = is_real and equation.outvars[0].aval.dtype == jnp.float64
+            guards = Guards(
+                branch_point=is_real and name in _WITH_BRANCH_POINTS,
+                infinity=is_real and matters and risk > _ORDINARY,
+                absorbs_overflow=is_real
                 and _saturates(equation)
-                and incoming >= (_POLE if name == "pow" else _HUGE),
-                is_real and name in _GROWING and not flattened.isdisjoint(equation.outvars),
+                and given[name == "div"] >= (_POLE if name == "pow" else _HUGE),
+                feeds_overflow=is_real
+                and risk == _HUGE
+                and not flattened.isdisjoint(equation.outvars),
+                large_base=is_real
+                and (name in ("div", "pow", "rsqrt") or _is_reciprocal(equation))
+                and moves[name == "div"]
+                and (incoming == _HUGE or not is_wide),
             )
             self._steps.append((equation, plans, guards))
         self.risk: int = max(risks.values(), default=_ORDINARY)
         self.is_needed: bool = any(
             any(guards) or any(plan.is_needed for plan in plans) for _, plans, guards in self._steps
+        )
+        self.is_singular: bool = any(
+            part.is_singular for _, plans, guards in self._steps for part in (guards, *plans)
         )
 
     def _absorbed(
@@ -147,7 +176,7 @@ class _Plan:
             operands = read(equation.invars)
             with equation.ctx.manager:
                 if any(guards):
-                    results = [_guard(equation, operands, *guards)]
+                    results = [guarded_result(equation, operands, guards)]
                 elif not any(plan.is_needed for plan in plans):
                     results = evaluate(equation, *operands)
                 elif parts := take_apart(equation):
@@ -156,54 +185,3 @@ class _Plan:
                     results = plans[0].run(*operands)
             values.update(zip(equation.outvars, results, strict=True))
         return read(self._jaxpr.outvars)
-
-
-def _at_branch_point(name: str, operands: list[Array]) -> Array:
-    if name == "pow":
-        return (operands[0] == 0) & (operands[1] < 2) & (operands[1] != 0)
-    if name == "atan2":
-        return (operands[0] == 0) & (operands[1] == 0)
-    return operands[0] == 0 if name in ("sqrt", "cbrt") else jnp.abs(operands[0]) == 1
-
-
-def _guard(
-    equation: JaxprEqn,
-    operands: list[Any],
-    at_branch: bool,
-    at_infinity: bool,
-    at_overflow: bool,
-    near_infinity: bool,
-) -> Array:
-    """The operation's result, with no derivative where it is singular."""
-    name, dtype = equation.primitive.name, equation.outvars[0].aval.dtype  # type: ignore[attr-defined]
-    limits, shape = jnp.finfo(dtype), equation.outvars[0].aval.shape  # type: ignore[attr-defined]
-    operands = [jnp.asarray(operand) for operand in operands]
-    frozen = lax.stop_gradient(operands)
-    masks = [_at_branch_point(name, frozen)] if at_branch else []
-    if at_infinity:
-        # A second derivative multiplies by the first, which overflows before the value does.
-        largest = float(limits.max) / (2**16 if near_infinity and limits.bits >= 32 else 1)
-        masks.append(~(jnp.abs(evaluate(equation, *frozen)[0]) <= largest))
-    if at_overflow:
-        # A derivative overflows a little before its value does.
-        masks.append(jnp.abs(frozen[name == "div"]) > 2.0 ** (3 * limits.maxexp // 4))
-    mask = jnp.broadcast_to(functools.reduce(jnp.logical_or, masks), shape)
-
-    def hold(value: Array) -> Array:
-        value = jnp.broadcast_to(value, shape)
-        return lax.select(mask, lax.stop_gradient(value), value)
-
-    # Holding the result discards the NaN of forward mode, and holding the operands that of reverse.
-    held = [hold(operand) for operand in operands]
-    if name == "div" and at_overflow:
-        # The quotient rule squares the denominator. Scaling by a power of two changes no digit.
-        scale, eighth = jnp.ones_like(frozen[1]), limits.maxexp // 8
-        for k in (2, 4):
-            is_large = jnp.abs(frozen[1]) > 2.0 ** (k * eighth)
-            scale = jnp.where(is_large, dtype.type(2.0 ** -((k + 1) * eighth)), scale)
-        held = [jnp.broadcast_to(scale, shape) * operand for operand in held]
-    result = hold(evaluate(equation, *held)[0])
-    if name == "pow":  # A first power is smooth at zero, though its second derivative is 0·∞.
-        is_identity = jnp.broadcast_to((frozen[0] == 0) & (frozen[1] == 1), shape)
-        result = lax.select(is_identity, jnp.broadcast_to(operands[0], shape), result)
-    return result

@@ -1,12 +1,12 @@
 """A user's function as a pytree, with everything that it closes over among the leaves."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from jaxtyping import Array
 
 from .singularities import guarded
@@ -20,7 +20,8 @@ class Traced(eqx.Module):
 
     captured: list[Array]
     jaxpr: Jaxpr = eqx.field(static=True)
-    guarded: Jaxpr | None = eqx.field(static=True)  # see `singularities`
+    guarded: Jaxpr = eqx.field(static=True)  # see `singularities`
+    has_singularities: bool = eqx.field(static=True)
     _outputs: Any = eqx.field(static=True)
 
     def __init__(self, function: Callable[..., Any], *examples: Any, guard: bool = False) -> None:
@@ -33,7 +34,8 @@ class Traced(eqx.Module):
         self.jaxpr = Jaxpr([], inputs, inner.outvars, inner.eqns, inner.effects, names)
         unknowns = inner.invars[len(inner.invars) - len(jax.tree.leaves(examples)) :]
         unknowns = unknowns[: len(jax.tree.leaves(examples[:1]))]
-        self.guarded = guarded(self.jaxpr, unknowns) if guard else None
+        found = guarded(self.jaxpr, unknowns) if guard else (self.jaxpr, False)
+        self.guarded, self.has_singularities = found
         leaves, structure = jax.tree.flatten(shapes)
         self._outputs = structure, tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in leaves)
 
@@ -45,18 +47,20 @@ class Traced(eqx.Module):
         return self._run(self.jaxpr, args)
 
     def __call__(self, *args: Any) -> Any:
-        return self._run(self.jaxpr if self.guarded is None else self.guarded, args)
+        return self._run(self.guarded, args)
 
     def _run(self, jaxpr: Jaxpr, args: Any) -> Any:
         outputs = jax.core.eval_jaxpr(jaxpr, [], *self.captured, *jax.tree.leaves(args))
         return jax.tree.unflatten(self._outputs[0], [jnp.asarray(leaf) for leaf in outputs])
 
 
-def primitives(jaxpr: Jaxpr) -> set[str]:
-    """The names of the operations in a program, at any depth."""
-    names = set()
+def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """The operations in a program, at any depth."""
     for equation in jaxpr.eqns:
-        names.add(equation.primitive.name)
+        yield equation
         for inner in jaxprs_in_params(equation.params):
-            names |= primitives(inner)
-    return names
+            yield from equations(inner)
+
+
+def primitives(jaxpr: Jaxpr) -> set[str]:
+    return {equation.primitive.name for equation in equations(jaxpr)}

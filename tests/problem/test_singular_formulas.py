@@ -119,7 +119,7 @@ def test_only_a_divisor_that_holds_data_is_guarded():
     t = np.linspace(0, 2, 9)
 
     def has_guards(model):
-        return Traced(model, np.ones(2), guard=True).guarded is not None
+        return Traced(model, np.ones(2), guard=True).has_singularities
 
     assert not has_guards(lambda p: p[0] * jnp.exp(-(t**2) / (2 * p[1] ** 2)))
     assert has_guards(lambda p: p[0] * jnp.exp(-1 / (p[1] * t)))
