@@ -21,8 +21,10 @@ def values_and_slopes(
     """The results of a `custom_jvp_call` and their slopes in one operand, if it is elementwise."""
     shape, operands = jnp.shape(operands[position]), [jnp.asarray(a) for a in operands]
     results: list[Any] = [v.aval for v in equation.outvars]
+    # One slope describes only a real function of a real number.
     if any(a.shape not in ((), shape) for a in operands) or not all(
-        r.shape == shape and jnp.issubdtype(r.dtype, jnp.floating) for r in results
+        a.shape == shape and jnp.issubdtype(a.dtype, jnp.floating)
+        for a in (operands[position], *results)
     ):
         return None
 
