@@ -12,10 +12,10 @@ from .._linear.system import Hessian, System
 from .._problem.losses import cost_of
 from .._problem.problem import Problem
 from .._tracing.traced import primitives
-from .._transforms.autodiff import find_modes
+from .._transforms.autodiff import find_modes, jacfwd
 from .._transforms.lanes import any_lane
 from .._transforms.rows import map_rows
-from .._util.arrays import Flag, Matrix, Vector
+from .._util.arrays import Flag, Matrix, Scalar, Vector
 from .blocks import BlockJacobian, Squares, squares_times
 from .residual import SparseResidual
 
@@ -55,8 +55,14 @@ def _of_term(problem: Problem, number: int, x: Vector) -> Squares:
     residual, loss = problem.residual, problem.losses[number]
     assert isinstance(residual, SparseResidual)
 
-    def of_observation(function: Callable[..., Vector], rows: list[Vector]) -> Matrix:
+    def of_observation(
+        function: Callable[..., Vector], rows: list[Vector]
+    ) -> tuple[Scalar, Matrix]:
         whole, split = ravel_pytree(rows)
-        return jax.hessian(lambda v: cost_of(function(split(v)), loss))(whole)
 
-    return residual.each(number, x, of_observation, map_rows)
+        def cost(v: Vector) -> Scalar:
+            return cost_of(function(split(v)), loss)
+
+        return cost(whole), jacfwd(jax.grad(cost), whole)
+
+    return residual.each(number, x, of_observation, map_rows)[1]

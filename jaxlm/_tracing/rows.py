@@ -23,7 +23,11 @@ class NotByEntry(Exception):
 
 
 def over_rows(jaxpr: Jaxpr, shared: list[Any], tables: list[Array]) -> list[Array]:
-    """`vmap` of a jaxpr over tables. All the rows share its constants."""
+    """`vmap` of a jaxpr over tables. All the rows share its constants.
+
+    The first result is a function's value, and the others are its derivatives. Only in those are
+    products with zero left out, since a zero of the function's own may meet a NaN.
+    """
     graph, length = _RowGraph(), len(tables[0])
     results = graph.results(jaxpr, shared, tables)
     is_table = {id(table) for table in tables}
@@ -59,7 +63,20 @@ def _check(types: list[Any]) -> None:
             raise NotByEntry
 
 
+def _first_result(jaxpr: Jaxpr) -> Jaxpr:
+    """The part of the program that computes its first result."""
+    needed, equations = {id(jaxpr.outvars[0])}, []
+    for equation in reversed(jaxpr.eqns):
+        if not needed.isdisjoint(map(id, equation.outvars)):
+            needed.update(map(id, equation.invars))
+            equations.append(equation)
+    names = jaxpr.debug_info._replace(result_paths=None)
+    return jaxpr.replace(outvars=jaxpr.outvars[:1], eqns=equations[::-1], debug_info=names)
+
+
 class _RowGraph(Graph):
+    _skips_zeros = False
+
     def results(self, jaxpr: Jaxpr, shared: list[Any], tables: list[Array]) -> list[np.ndarray]:
         def row(table: Array, like: Any) -> np.ndarray:
             places = (Place(table, k) for k in range(like.size))
@@ -68,7 +85,11 @@ class _RowGraph(Graph):
 
         given, returned = ([v.aval for v in atoms] for atoms in (jaxpr.invars, jaxpr.outvars))
         _check(given + returned)
-        results = interpret(jaxpr, shared, list(map(row, tables, given)), self.apply)
+        rows = list(map(row, tables, given))
+        # The value's operations enter the graph as they are, and the second pass finds them there.
+        interpret(_first_result(jaxpr), shared, rows, self.apply)
+        self._skips_zeros = True
+        results = interpret(jaxpr, shared, rows, self.apply)
         return list(map(self._split, results, returned))
 
     def _operate(
@@ -76,6 +97,8 @@ class _RowGraph(Graph):
     ) -> Scalar:
         if len(self._known) > 4 * MOST_SCALARS_IN_ROW:  # Many turn out to be unused.
             raise NotByEntry
+        if not self._skips_zeros or self._key(name, settings, given) in self._known:
+            return super()._operate(name, operation, settings, dtype, *given)
         # The unit vectors along which a derivative is taken make most of its terms trivial.
         for a, b in (given, given[::-1]) if name in ("add", "add_any", "mul") else ():
             if a.constant == 0:

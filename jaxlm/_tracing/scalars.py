@@ -146,9 +146,11 @@ class Graph:
             return given[1]
         if name in _ON_CONSTANTS and all(operand.constant is not None for operand in given):
             return self._constant(_ON_CONSTANTS[name](*(a.constant for a in given)), dtype)
-        if name in _COMMUTATIVE:
-            given = tuple(sorted(given, key=lambda operand: operand.number))
-        return self._scalar((name, settings, given), dtype, operation=operation, operands=given)
+        key = self._key(name, settings, given)
+        return self._scalar(key, dtype, operation=operation, operands=given)
+
+    def _key(self, name: str, settings: Hashable, operands: tuple[Scalar, ...]) -> Hashable:
+        return name, settings, frozenset(operands) if name in _COMMUTATIVE else operands
 
     def apply(self, equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
         name, params = equation.primitive.name, equation.params

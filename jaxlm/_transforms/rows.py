@@ -17,7 +17,10 @@ from .kernels import on_one_cpu
 
 
 def map_rows(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jax.vmap(function)`, which is also how it is differentiated and batched."""
+    """`jax.vmap(function)`, which is also how it is differentiated and batched.
+
+    The function returns an array of values, and then their derivatives.
+    """
     return partial(_mapped, function)
 
 
