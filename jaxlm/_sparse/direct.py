@@ -15,6 +15,7 @@ from .._linear.krylov import conjugate_gradient
 from .._linear.preconditioners import Preconditioner
 from .._linear.system import NeedsStructure, System
 from .._problem.problem import Operator
+from .._tracing.callbacks import WideCallback, is_x64_local
 from .._transforms.kernels import on_one_cpu
 from .._util.arrays import Vector, epsilon
 from .blocks import squares_times
@@ -47,7 +48,10 @@ class HostSolver(Direct):
 
         def on_host(inputs: Any) -> Vector:
             _, values, rhs = inputs
-            return jax.pure_callback(factors.solve, rhs, values, rhs)
+            if not is_x64_local():
+                return jax.pure_callback(factors.solve, rhs, values, rhs)
+            like = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype)
+            return WideCallback(lambda *a: [factors.solve(*a)], (like,))([values, rhs])[0]
 
         def in_jax(inputs: Any) -> Vector:
             matrix, _, rhs = inputs

@@ -1,0 +1,82 @@
+"""Callbacks that keep 64 bits when x64 is on only within `with jax.enable_x64(True)`.
+
+That setting belongs to the calling thread. XLA may run a callback on another, where JAX would round
+its arguments and results to 32 bits. So they cross as pairs of 32-bit words, which nothing rounds.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.experimental import io_callback
+from jaxtyping import Array
+
+CALLBACKS = ("pure_callback", "io_callback")
+_WIDE = tuple(map(np.dtype, ("float64", "int64", "uint64", "complex128")))
+
+
+def is_x64_local() -> bool:
+    """Whether x64 is on in this thread, and off in a new one."""
+    if not jax.enable_x64.value:
+        return False
+    with ThreadPoolExecutor(1) as pool:
+        return not pool.submit(lambda: jax.enable_x64.value).result()
+
+
+@dataclasses.dataclass(frozen=True)
+class WideCallback:
+    """`jax.pure_callback` or `io_callback` of a function from arrays to a sequence of arrays."""
+
+    function: Callable[..., Sequence[Any]]
+    result_types: tuple[Any, ...]
+    is_pure: bool = True
+    options: tuple[tuple[str, Any], ...] = ()  # further keywords for JAX's function
+
+    def __call__(self, operands: list[Any]) -> list[Array]:
+        operands = [jnp.asarray(operand) for operand in operands]
+        dtypes = [operand.dtype for operand in operands]
+
+        def on_host(*words: Any) -> list[np.ndarray]:
+            with jax.enable_x64(True):
+                given = [
+                    jnp.asarray(_host_value(*pair)) for pair in zip(words, dtypes, strict=True)
+                ]
+                pairs = zip(self.function(*given), self.result_types, strict=True)
+                return [_host_words(np.asarray(result), like.dtype) for result, like in pairs]
+
+        types = jax.eval_shape(lambda results: list(map(_words, results)), self.result_types)
+        call: Callable = jax.pure_callback if self.is_pure else io_callback
+        found = call(on_host, types, *map(_words, operands), **dict(self.options))
+        return [_value(*pair) for pair in zip(found, self.result_types, strict=True)]
+
+
+def _words(value: Array) -> Array:
+    if value.dtype not in _WIDE:
+        return value
+    if jnp.iscomplexobj(value):
+        return jnp.concatenate([_words(value.real), _words(value.imag)], axis=-1)
+    return lax.bitcast_convert_type(value, np.uint32)
+
+
+def _value(words: Array, like: Any) -> Array:
+    if like.dtype not in _WIDE:
+        return words
+    if like.dtype.kind == "c":
+        parts = (lax.bitcast_convert_type(part, np.float64) for part in jnp.split(words, 2, -1))
+        return lax.complex(*parts)
+    return lax.bitcast_convert_type(words, like.dtype)
+
+
+def _host_words(value: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    if dtype not in _WIDE:
+        return value
+    return np.ascontiguousarray(value[..., None], dtype).view(np.uint32)
+
+
+def _host_value(words: Any, dtype: np.dtype) -> np.ndarray:
+    return np.ascontiguousarray(words).view(dtype)[..., 0] if dtype in _WIDE else words
