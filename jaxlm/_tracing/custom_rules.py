@@ -15,19 +15,34 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import JaxprEqn
 
 from .interpret import evaluate
-from .program import Program, share_out
+from .program import Action, Program, share_out
 
 RULE_CALLS = ("custom_jvp_call", "custom_vjp_call")
 
 
+def closure_of(equation: JaxprEqn) -> list[int]:
+    """The real or complex operands that a function with a custom rule closes over."""
+    count = equation.params["num_consts"] if equation.primitive.name in RULE_CALLS else 0
+    return [k for k in range(count) if _is_inexact(equation.invars[k].aval)]
+
+
 def trace_rule(equation: JaxprEqn) -> tuple[list[Any], tuple[int, ...]] | None:
     """The jaxprs of the rule, and the operands that it differentiates. None if it is unusual."""
-    types = [atom.aval for atom in equation.invars]
     if equation.params["symbolic_zeros"] or not all(_is_inexact(v.aval) for v in equation.outvars):
         return None
-    moving = tuple(
-        k for k in range(equation.params["num_consts"], len(types)) if _is_inexact(types[k])
-    )
+    inexact = [k for k, atom in enumerate(equation.invars) if _is_inexact(atom.aval)]
+    for first in range(len(closure_of(equation)), len(inexact) + 1):
+        try:
+            return _rule_in(equation, tuple(inexact[first:])), tuple(inexact[first:])
+        except Exception as error:  # A rule may raise anything to refuse a derivative.
+            # Within another rule, only this error shows which of the operands are closed over.
+            if "closed-over" not in str(error):
+                break
+    return None
+
+
+def _rule_in(equation: JaxprEqn, moving: tuple[int, ...]) -> list[Any]:
+    types = [atom.aval for atom in equation.invars]
 
     def of_moving(operands: Sequence[Any], *new: Any) -> list[Any]:
         replaced = dict(zip(moving, new, strict=True))
@@ -40,13 +55,10 @@ def trace_rule(equation: JaxprEqn) -> tuple[list[Any], tuple[int, ...]] | None:
     def forward(operands: list[Any]) -> Any:
         return jax.vjp(functools.partial(of_moving, operands), *(operands[k] for k in moving))
 
-    try:
-        if equation.primitive.name == "custom_jvp_call":
-            return [jax.make_jaxpr(push)(types, [types[k] for k in moving])], moving
-        first, (results, pullback) = jax.make_jaxpr(forward, return_shape=True)(types)
-        return [first, jax.make_jaxpr(lambda pull, u: pull(u))(pullback, results)], moving
-    except Exception:  # A rule may raise anything to refuse a derivative that is never asked for.
-        return None
+    if equation.primitive.name == "custom_jvp_call":
+        return [jax.make_jaxpr(push)(types, [types[k] for k in moving])]
+    first, (results, pullback) = jax.make_jaxpr(forward, return_shape=True)(types)
+    return [first, jax.make_jaxpr(lambda pull, u: pull(u))(pullback, results)]
 
 
 def _is_inexact(aval: Any) -> bool:
@@ -126,3 +138,30 @@ class UntracedRule:
             )
 
         return function(*operands)
+
+
+@dataclasses.dataclass(frozen=True)
+class FixedClosure:
+    """A call that refuses a derivative in the values that its function closes over.
+
+    The rule says nothing of those, and under `jit` JAX would take their derivatives to be zero.
+    """
+
+    call: Action
+    closed: tuple[int, ...]  # their places among the operands
+
+    def __call__(self, operands: list[Any]) -> Sequence[Any]:
+        return self.call([_fixed(a) if k in self.closed else a for k, a in enumerate(operands)])
+
+
+@jax.custom_jvp
+def _fixed(value: Any) -> Any:
+    return value
+
+
+@_fixed.defjvp
+def _refuse_closure(*_: Any) -> Any:
+    raise RuntimeError(
+        "A function with a custom_jvp or custom_vjp rule closes over a value that is being "
+        "differentiated, and its rule does not cover that closure. Pass the value as an argument."
+    )

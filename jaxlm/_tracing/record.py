@@ -7,8 +7,8 @@ call. The values that it read become arguments, and the rest is a `Program` that
 import dataclasses
 import functools
 import weakref
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,12 +17,22 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array, PyTree
 
+from .._util.arrays import is_traced
+from .callbacks import CALLBACKS, WideCallback, is_x64_local
 from .context import full_precision, is_staged, is_transformed
 from .control_flow import run_with_bodies, take_apart
-from .custom_rules import RULE_CALLS, CustomJvp, CustomVjp, UntracedRule, trace_rule
+from .custom_rules import (
+    RULE_CALLS,
+    CustomJvp,
+    CustomVjp,
+    FixedClosure,
+    UntracedRule,
+    closure_of,
+    trace_rule,
+)
 from .interpret import evaluate
 from .program import Action, Bind, Fixed, Operand, Operation, Program, share_out
-from .traced import primitives
+from .traced import equations, primitives
 
 # The order to which custom rules are traced. A solve differentiates its residual at most twice,
 # and each derivative of the solve does so once more.
@@ -76,11 +86,12 @@ def _has_checks(traced: Any) -> bool:
     return bool(traced.effects) and "check" in primitives(traced.jaxpr)
 
 
-def _convert(traced: Any, order: int | None, hoist: bool = True) -> tuple[Program, list[Any]]:
-    """The program and its constants. Without `hoist`, every number stays in the program."""
+def _convert(traced: Any, order: int | None) -> tuple[Program, list[Any]]:
+    """The program and its constants."""
     jaxpr, constants = getattr(traced, "jaxpr", traced), list(getattr(traced, "consts", ()))
     numbers = {variable: -1 - k for k, variable in enumerate(jaxpr.constvars)}
     numbers |= {variable: k for k, variable in enumerate(jaxpr.invars)}
+    known = {v for v, value in zip(jaxpr.constvars, constants, strict=True) if not is_traced(value)}
     count, operations = len(jaxpr.invars), []
 
     def constant(value: Any) -> int:
@@ -92,13 +103,13 @@ def _convert(traced: Any, order: int | None, hoist: bool = True) -> tuple[Progra
             return numbers[atom]
         value = np.array(atom.val, atom.aval.dtype)  # type: ignore[attr-defined]
         is_data = jnp.issubdtype(value.dtype, jnp.inexact) or value.ndim
-        if hoist and is_data and not (is_exponent and not value.ndim and value in _CHEAP_EXPONENTS):
+        if is_data and not (is_exponent and not value.ndim and value in _CHEAP_EXPONENTS):
             return constant(value)
         own = atom.val.copy() if isinstance(atom.val, np.ndarray) else atom.val
         return Fixed((atom.aval, value.tobytes()), own)
 
     for equation in jaxpr.eqns:
-        action, captured = _action(equation, order) if hoist else (_bind(equation), [])
+        action, captured = _action(equation, order, known)
         is_power = equation.primitive.name == "pow"
         operands = [constant(value) for value in captured]
         given = [operand(atom, is_power and k == 1) for k, atom in enumerate(equation.invars)]
@@ -109,35 +120,80 @@ def _convert(traced: Any, order: int | None, hoist: bool = True) -> tuple[Progra
     return Program(tuple(operations), outputs, len(constants)), constants
 
 
-def _action(equation: JaxprEqn, order: int | None) -> tuple[Action, list[Any]]:
-    """What the operation does, and the constants inside it, which become its first operands."""
-    name, params = equation.primitive.name, equation.params
+def _action(equation: JaxprEqn, order: int | None, known: set[Any]) -> tuple[Action, list[Any]]:
+    """What the operation does, and the constants inside it, which become its first operands.
 
-    def opened(make: Callable, bodies: list[Any], orders: list[Any]) -> tuple[Action, list[Any]]:
-        programs, constants = zip(*map(_convert, bodies, orders), strict=True)
-        return make(programs), [value for own in constants for value in own]
+    `known` holds the variables whose values no transformation traces.
+    """
+    name, params = equation.primitive.name, equation.params
 
     if name == "axis_index":
         # The batch rule takes the place of the `vmap` that names the axis, so it is read now.
         return _Inline((_IDENTITY,)), evaluate(equation)
     if name == "check":
         return _Inline((_NOTHING,)), []
-    if (
-        name == "jit"
-        and (params["jaxpr"].consts or _has_checks(params["jaxpr"]))
-        and _is_plain_jit(params)
-    ):
-        return opened(_Inline, [params["jaxpr"]], [order])
+    if name == "jit" and _must_be_opened(params["jaxpr"]) and _is_plain_jit(params):
+        return _opened(_Inline, [params["jaxpr"]], [order])
     if parts := take_apart(equation):
-        return opened(functools.partial(_ControlFlow, parts[1]), parts[0], [order] * len(parts[0]))
-    if name in RULE_CALLS and order == 0:
-        return opened(UntracedRule, [params["call_jaxpr"]], [0])
-    if name in RULE_CALLS and order is not None and (rule := trace_rule(equation)):
-        kind = CustomJvp if name == "custom_jvp_call" else CustomVjp
-        bodies = [params["call_jaxpr"], *rule[0]]
-        orders = [order] + [order - 1] * len(rule[0])
-        return opened(functools.partial(kind, moving=rule[1]), bodies, orders)
-    return _bind(equation), []
+        return _opened(functools.partial(_ControlFlow, parts[1]), parts[0], [order] * len(parts[0]))
+    if name in CALLBACKS and is_x64_local():
+        return _wide_callback(name, params), []
+    if name in RULE_CALLS:
+        return _rule_action(equation, order, known)
+    return _bind(equation, order), []
+
+
+def _opened(make: Callable, bodies: list[Any], orders: list[Any]) -> tuple[Action, list[Any]]:
+    programs, constants = zip(*map(_convert, bodies, orders), strict=True)
+    return make(programs), [value for own in constants for value in own]
+
+
+def _rule_action(equation: JaxprEqn, order: int | None, known: set[Any]) -> tuple[Action, list]:
+    def variables(places: Iterable[int]) -> list[int]:
+        atoms = ((k, equation.invars[k]) for k in places)
+        return [k for k, atom in atoms if not (isinstance(atom, Literal) or atom in known)]
+
+    body, closed = equation.params["call_jaxpr"], variables(closure_of(equation))
+    if order is None and closed:  # By the time JAX traced this rule, its tracers would be stale.
+        order = _ORDER_TRANSFORMED
+    if order == 0:
+        action, constants = _opened(UntracedRule, [body], [0])
+    elif order is not None and (rule := trace_rule(equation)):
+        (jaxprs, moving), is_forward = rule, equation.primitive.name == "custom_jvp_call"
+        make = functools.partial(CustomJvp if is_forward else CustomVjp, moving=moving)
+        action, constants = _opened(make, [body, *jaxprs], [order] + [order - 1] * len(jaxprs))
+    else:
+        action, constants = _bind(equation, order), []
+    if closed:
+        action = FixedClosure(action, tuple(len(constants) + k for k in closed))
+    return action, constants
+
+
+def _must_be_opened(traced: Any) -> bool:
+    """Whether a function under `jit` holds values, or operations that cannot stay as they are."""
+    if traced.consts:
+        return True
+    if (found := _contents.get(traced)) is None:
+        inside = list(equations(traced.jaxpr))
+        found = _contents[traced] = _Contents(
+            has_check_or_closure=_has_checks(traced) or any(map(closure_of, inside)),
+            has_callback=any(equation.primitive.name in CALLBACKS for equation in inside),
+        )
+    return found.has_check_or_closure or (found.has_callback and is_x64_local())
+
+
+class _Contents(NamedTuple):
+    has_check_or_closure: bool
+    has_callback: bool
+
+
+_contents: weakref.WeakKeyDictionary[Any, _Contents] = weakref.WeakKeyDictionary()
+
+
+def _wide_callback(name: str, params: dict[str, Any]) -> WideCallback:
+    types = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in params["result_avals"])
+    options = tuple((k, params[k]) for k in ("sharding", "vmap_method", "ordered") if k in params)
+    return WideCallback(params["callback"], types, name == "pure_callback", options)
 
 
 def _is_plain_jit(params: dict[str, Any]) -> bool:
@@ -164,17 +220,38 @@ class _ControlFlow:
         return run_with_bodies(self.settings, bodies, inputs)
 
 
-def _bind(equation: JaxprEqn) -> Bind:
-    key = tuple((name, _key(value)) for name, value in equation.params.items())
+def _bind(equation: JaxprEqn, order: int | None) -> Bind:
+    params = equation.params
+    if equation.primitive.name == "reduce":  # Its jaxpr says all that the Python function does.
+        params = {name: value for name, value in params.items() if name != "computation"}
+    elif equation.primitive.name == "call_hi_primitive" and order is not None:
+        params = {"program": _lowered_with_derivative(equation)}
+    key = tuple((name, _key(value, order)) for name, value in params.items())
     return Bind(equation.primitive, key, equation.ctx, equation.params)
 
 
-def _key(value: Any) -> Any:
+def _lowered_with_derivative(equation: JaxprEqn) -> Hashable:
+    """What an operation computes, for one that hides its functions, as `lax.custom_root` does."""
+    types: list[Any] = [atom.aval for atom in equation.invars]
+
+    def with_derivative(operands: list[Any], tangents: list[Any]) -> Any:
+        return jax.jvp(functools.partial(evaluate, equation), operands, tangents)
+
+    try:
+        tangents = [like.to_tangent_aval() for like in types]
+        text = jax.jit(with_derivative, keep_unused=True).lower(types, tangents).as_text()
+    except Exception:  # It may have no derivative.
+        return tuple(equation.params.items())
+    # The text does not say which Python function a callback is.
+    return tuple(equation.params.items()) if "callback" in text else text
+
+
+def _key(value: Any, order: int | None) -> Any:
     """A stand-in for a parameter, equal to another's only if they have the same effect."""
     if isinstance(value, Jaxpr | ClosedJaxpr):
-        return _jaxpr_key(value)
+        return _jaxpr_key(value, order)
     if isinstance(value, tuple | list):
-        return type(value), *map(_key, value)
+        return type(value), *(_key(item, order) for item in value)
     try:
         hash(value)
     except TypeError:
@@ -182,16 +259,24 @@ def _key(value: Any) -> Any:
     return type(value), value
 
 
-_jaxpr_keys: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
+_jaxpr_keys: weakref.WeakKeyDictionary[Any, dict] = weakref.WeakKeyDictionary()
 
 
-def _jaxpr_key(traced: Any) -> Hashable:
+def _jaxpr_key(traced: Any, order: int | None) -> Hashable:
     """JAX hands out one jaxpr again for a function that is under `jit`, so its key is kept."""
-    if (key := _jaxpr_keys.get(traced)) is None:
+    keys = _jaxpr_keys.setdefault(traced, {})
+    if order not in keys:
         jaxpr = getattr(traced, "jaxpr", traced)
-        if jaxpr.constvars or not primitives(jaxpr).isdisjoint(RULE_CALLS):
-            key = object()  # Only the very same jaxpr is known to hold the same values and rules.
+        is_closed = len(jaxpr.constvars) == len(getattr(traced, "consts", ()))
+        if is_closed and "axis_index" not in primitives(jaxpr):
+            program, constants = _convert(traced, order)
+            keys[order] = tuple(v.aval for v in jaxpr.invars), program, *map(_bytes, constants)
         else:
-            key = tuple(v.aval for v in jaxpr.invars), _convert(traced, None, hoist=False)[0]
-        key = _jaxpr_keys.setdefault(traced, key)
-    return key
+            keys[order] = object()  # Only the very same jaxpr is known to compute the same.
+    return keys[order]
+
+
+def _bytes(constant: Any) -> Hashable:
+    if not isinstance(constant, np.ndarray):
+        return object()
+    return constant.dtype, constant.shape, constant.tobytes()
