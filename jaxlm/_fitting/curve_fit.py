@@ -13,12 +13,13 @@ import numpy as np
 from jaxtyping import Array
 
 from .._problem.losses import Loss, as_loss
-from .._solution import Status
+from .._solution import Solution, Status
 from .._solve.recording import record_residual
 from .._solve.single import least_squares
 from .._solve.start import checked_start
 from .._tracing.cache import compiled
-from .._tracing.context import forget_converted_copies, is_transformed
+from .._tracing.context import is_transformed
+from .._tracing.x64 import in_own_precision
 from .._util.arrays import is_traced
 from .._util.checks import check_count, check_range
 from .covariance import covariance_matrix
@@ -93,27 +94,22 @@ def curve_fit(
     options = _solver_options(method, options.pop("max_nfev", maxfev), options)
     options |= {"bounds": _as_pair(bounds), "loss": _as_loss(loss, f_scale)}
     x64_was_off = not is_transformed() and not jax.enable_x64.value
-    with jax.enable_x64(True) if x64_was_off else contextlib.nullcontext():
+    with contextlib.ExitStack() as settings:
+        if x64_was_off:
+            settings.enter_context(jax.enable_x64(True))
         data = curve_data(xdata, ydata, sigma, check_finite, nan_policy)
         start = _start(f, p0, options["bounds"], data.y.real.dtype)
         options["fixed"] = _checked_fixed(fixed, p0, len(start))
-        residual, data = _working_residual(f, xdata, data, start, x64_was_off)
+        residual, data = _working_residual(f, xdata, data, start)
+        if x64_was_off:
+            settings.enter_context(in_own_precision(residual, (start, data), f))
         solution = least_squares(residual, start, (data,), **options)
         traced = is_traced(solution.status)
         if not traced and not solution.success:
             bad_bounds = Status.INVALID_BOUNDS, Status.START_OUTSIDE_BOUNDS
             kind = ValueError if int(solution.status) in bad_bounds else RuntimeError
             raise kind(f"Optimal parameters not found. {solution.message}".replace("`x0`", "`p0`"))
-        fit, _ = recorded_fit(
-            residual,
-            solution.x,
-            (data,),
-            absolute_sigma,
-            data.present.sum() * (2 if jnp.iscomplexobj(solution.residual) else 1),
-            loss=options["loss"],
-            fixed=_held(options["fixed"], options["bounds"]),
-        )
-        pcov = compiled(covariance_matrix, fit, start)
+        pcov = _covariance(residual, solution, start, data, absolute_sigma, options)
         if not is_traced(pcov):
             _warn_of_undetermined(f, np.diag(pcov))
         results: tuple[Array, ...] = solution.x, pcov, solution.residual
@@ -128,6 +124,26 @@ def curve_fit(
     ier = jnp.where(solution.success, 1, jnp.where(solution.status == Status.MAX_STEPS.value, 5, 0))
     info = {"nfev": solution.steps + 1, "fvec": fvec}
     return popt, pcov, info, None if traced else solution.message, ier
+
+
+def _covariance(
+    residual: Callable[..., Array],
+    solution: Solution,
+    start: Array,
+    data: CurveData,
+    absolute_sigma: bool,
+    options: dict[str, Any],
+) -> Array:
+    fit, _ = recorded_fit(
+        residual,
+        solution.x,
+        (data,),
+        absolute_sigma,
+        data.present.sum() * (2 if jnp.iscomplexobj(solution.residual) else 1),
+        loss=options["loss"],
+        fixed=_held(options["fixed"], options["bounds"]),
+    )
+    return compiled(covariance_matrix, fit, start)
 
 
 def _checked_fixed(fixed: Any, p0: Any, n: int) -> Any:
@@ -171,7 +187,7 @@ def _residual(f: Callable[..., Any], params: Array, data: CurveData) -> Array:
 
 
 def _working_residual(
-    f: Callable[..., Any], xdata: Any, data: CurveData, start: Array, x64_was_off: bool
+    f: Callable[..., Any], xdata: Any, data: CurveData, start: Array
 ) -> tuple[Callable[..., Array], CurveData]:
     """The residual on `xdata` as traced floats or, if the model cannot take that, as in SciPy.
 
@@ -180,13 +196,7 @@ def _working_residual(
     """
 
     def tried(residual: Callable[..., Array], data: CurveData) -> tuple[Callable, CurveData]:
-        def constants() -> list[Any]:
-            return jax.tree.leaves(record_residual(residual, checked_start(start), (data,)).model)
-
-        if x64_was_off:
-            forget_converted_copies(constants)
-        else:
-            constants()
+        record_residual(residual, checked_start(start), (data,))
         return residual, data
 
     try:

@@ -19,8 +19,8 @@ from .._methods.singular_scaling import SingularScalingLM
 from .._problem.examples import Examples
 from .._sparse.residual import Model
 from .._sparse.terms import describe
-from .._tracing.context import is_converted_copy
 from .._tracing.record import Recording, record
+from .._tracing.x64 import is_converted_copy
 from .._util.data import warn_if_rounding_ruins
 from .manifolds import in_coordinates, recorded_manifolds
 from .options import Options
