@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._backend import (
@@ -69,13 +70,14 @@ def in_pieces(
     program = (
         jitted(function, *first, flags=flags).lower(array_leaves(*first, is_awaited=True)).compile()
     )
-    results = jax.tree.map(lambda part: _allocate(part, size, on_disk), program.out_info)
+    types = jax.eval_shape(_keys_as_numbers, program.out_info)
+    results = jax.tree.map(lambda part: _allocate(part, size, on_disk), types)
 
     def store(start: int) -> int:
         # The last piece overlaps its neighbour, so that all have one shape and one compilation.
         rows = slice(min(start, size - length), min(start + length, size))
         with jax.enable_x64(x64):  # This one also decides how NumPy arrays are read.
-            piece = program(array_leaves(*piece_inputs(rows), is_awaited=True))
+            piece = _keys_as_numbers(program(array_leaves(*piece_inputs(rows), is_awaited=True)))
         for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(piece), strict=True):
             whole[rows] = part
         return rows.stop
@@ -84,11 +86,25 @@ def in_pieces(
         for done in pool.map(store, range(0, size, length)):
             if bar is not None:
                 bar.show(done, done == size, {})
+    results = jax.tree.map(_with_keys_again, results, program.out_info)
     return results if on_disk else jax.device_put(results)
+
+
+def _is_key(leaf: Any) -> bool:
+    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _keys_as_numbers(tree: Any) -> Any:
+    """NumPy cannot hold random keys."""
+    return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if _is_key(leaf) else leaf, tree)
+
+
+def _with_keys_again(numbers: np.ndarray, like: Any) -> Any:
+    if not _is_key(like):
+        return numbers
+    return jax.random.wrap_key_data(numbers, impl=jax.random.key_impl(jnp.zeros((), like.dtype)))
 
 
 def _cannot_pass_by_numpy(leaf: Any) -> bool:
     """Whether an array is spread over devices, or holds random keys."""
-    return isinstance(leaf, jax.Array) and (
-        len(leaf.sharding.device_set) > 1 or jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.extended)
-    )
+    return isinstance(leaf, jax.Array) and (len(leaf.sharding.device_set) > 1 or _is_key(leaf))
