@@ -3,13 +3,18 @@
 Each is given the upper triangle's pattern once, and then its values as often as they change.
 """
 
+import contextlib
 import importlib
+import threading
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from .partition import optional
+
+_CHOLMOD_OPTIONS = threading.Lock()
 
 
 class Cholmod:
@@ -25,20 +30,35 @@ class Cholmod:
         self._cholmod, self._column = cholmod, matrix
         rows, columns = (matrix(index.astype(int)) for index in pattern.tocoo().coords)
         self._matrix = spmatrix(1.0, rows, columns, pattern.shape)
-        self._factor = cholmod.symbolic(self._matrix, uplo="U")
+        with self._default_options():
+            self._factor = cholmod.symbolic(self._matrix, uplo="U")
+
+    @contextlib.contextmanager
+    def _default_options(self) -> Iterator[None]:
+        """CVXOPT's options are global, and some select an LDLᵀ that takes indefinite matrices."""
+        options = self._cholmod.options
+        with _CHOLMOD_OPTIONS:
+            users = dict(options)
+            options.clear()
+            try:
+                yield
+            finally:
+                options.update(users)
 
     def factorise(self, values: np.ndarray) -> bool:
         """Whether the matrix is positive definite."""
         self._matrix.V = self._column(values)
         try:
-            self._cholmod.numeric(self._matrix, self._factor)
+            with self._default_options():
+                self._cholmod.numeric(self._matrix, self._factor)
         except ArithmeticError:
             return False
         return True
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
         column = self._column(rhs)
-        self._cholmod.solve(self._factor, column)
+        with self._default_options():
+            self._cholmod.solve(self._factor, column)
         return np.asarray(column)[:, 0]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import qdldl
 import scipy.sparse as sp
+from cvxopt import cholmod
 from numpy.testing import assert_allclose
 
 import jaxlm
@@ -75,6 +76,16 @@ def test_a_failed_factorisation_gives_no_solution(library):
         values[diagonal] = 1, 1, pivot, 1, 1, 1
         wanted = rhs / values[diagonal] if pivot > 0 else np.full(6, np.nan)
         assert_allclose(factors.solve(values, rhs), wanted)
+
+
+@pytest.mark.parametrize("supernodal", [0, 1])
+def test_the_users_options_for_cholmod_hide_no_indefinite_matrix(supernodal, dtype, monkeypatch):
+    monkeypatch.setitem(cholmod.options, "supernodal", supernodal)
+    factors = HostFactors(structure_of(*graph(np.arange(2), np.arange(1, 3))), 1, Cholmod)
+    values = np.zeros(factors.entries, dtype)
+    values[np.asarray(factors.places[-1])] = 1, 1, -1, 1, 1, 1
+    assert np.isnan(factors.solve(values, np.ones(6, dtype))).all()
+    assert cholmod.options == {"supernodal": supernodal}
 
 
 def test_cg_gives_no_solution_from_a_failed_preconditioner_or_an_indefinite_matrix():
