@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import os
 
@@ -67,3 +68,18 @@ def release_programs():
     """A process can map only so many compiled programs."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def globally():
+    """A context that sets x64 for every thread, which `jax.enable_x64` does not."""
+
+    @contextlib.contextmanager
+    def setting(x64):
+        jax.config.update("jax_enable_x64", x64)
+        try:
+            yield
+        finally:
+            jax.config.update("jax_enable_x64", True)
+
+    return setting
