@@ -11,13 +11,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from .._linear.cg import MOST_ITERATIONS
 from .._linear.system import Diagonal, System
 from .._methods.method import Proposal, damped_step
 from .._problem.manifold import in_chart
 from .._problem.problem import UndampedStep
 from .._solution import Status
 from .._transforms.lanes import when, when_rare
-from .._util.arrays import Count, Flag, divide, inner, root, select, without_gradient
+from .._util.arrays import Count, Flag, divide, inner, norm, root, select, without_gradient
 from . import stopping as tests
 from .noise import measure_noise
 from .search import Search
@@ -25,6 +26,8 @@ from .state import Request, State
 from .sweep import Best, is_singular, leave_bounds, sweep
 from .task import Task
 from .zero_root import try_zero_root
+
+_NEAR_ROUNDING = 300
 
 
 class _Verdict(NamedTuple):
@@ -112,7 +115,10 @@ def _review(task: Task, state: State) -> _Verdict:
         ),
         is_crawling=is_suspect & state.tests.is_crawling,
         is_dead_end=is_dead_end,
-        is_explained=is_explained | tests.noise_hides(point, noise, left),
+        # At the edge of the residual's domain, the cost may go on falling along that edge.
+        is_explained=(is_explained | tests.noise_hides(point, noise, left))
+        & ~(state.search.is_at_edge & ~is_weak)
+        & (plain.inner_steps < MOST_ITERATIONS),
     )
     begun = Search.begin(
         point,
@@ -167,8 +173,15 @@ def _systems(task: Task, state: State, is_standing_in: Flag) -> tuple[System, Sy
     """The method's subproblem, and the one that the review solves."""
     problem, point, search = task.problem, state.point, state.search
     # An iterative solver looks less far for hidden gains if the user has asked for fewer digits.
-    forcing = jnp.clip(1e-4 * (task.stopping.ftol / problem.eps) ** 0.25, 1e-4, 0.1)
-    forcing = jnp.maximum(forcing, 10 * problem.eps**0.5)
+    looseness = jnp.maximum(task.stopping.ftol / problem.eps, 1)
+    forcing = jnp.clip(1e-4 * looseness**0.25, max(1e-4, 10 * problem.eps**0.5), 0.1)
+    # A direction with a tiny singular value hides a large gain behind a tiny part of the gradient.
+    # So CG must take the gradient down to near the rounding of the residual, whatever its size is.
+    size = root(2 * point.cost)
+    gradient = norm(divide(point.restrict(point.gradient), point.column_norms))
+    needed = divide(_NEAR_ROUNDING * problem.eps * looseness**0.5 * size, gradient, 1)
+    is_exact_fit = size <= 4 * point.residual_noise(problem.eps)
+    forcing = jnp.where(is_exact_fit, forcing, jnp.minimum(forcing, needed))
     method_system = task.method._system(problem, point, state.method_memory, forcing)
     if task.review.lineariser is not None:
         problem = dataclasses.replace(problem, lineariser=task.review.lineariser)

@@ -34,6 +34,7 @@ class Search(NamedTuple):
     rise: Scalar  # of the cost, before that correction
     is_swept: Flag  # whether the best point of a `sweep` has been tried too
     is_blocked: Flag  # whether a lower point was refused because its Jacobian is not finite
+    is_at_edge: Flag  # whether the residual is NaN, and not higher, after the step of `too_long`
 
     @classmethod
     def idle(cls, like: Scalar) -> "Search":
@@ -48,6 +49,7 @@ class Search(NamedTuple):
             corrections=count(0),
             is_swept=jnp.asarray(False),
             is_blocked=jnp.asarray(False),
+            is_at_edge=jnp.asarray(False),
         )
 
     @classmethod
@@ -98,6 +100,7 @@ class Search(NamedTuple):
             too_short=jnp.where(is_long, self.too_short, self.tried),
             corrections=jnp.where(corrects, self.corrections + 1, 0),
             rise=rise,
+            is_at_edge=self.is_active & jnp.where(is_long, jnp.isnan(rise), self.is_at_edge),
             is_blocked=self.is_active
             & (self.is_blocked | (~candidate.is_finite & (-rise > 2 * point.cost_rounding(eps)))),
         )

@@ -38,6 +38,19 @@ def test_a_large_matrix_free_problem_does_not_hide_a_weak_direction():
     assert_allclose(sol.cost, np.linalg.lstsq(matrix, y)[1] / 2, rtol=1e-5)
 
 
+@pytest.mark.parametrize("spectrum", ["graded", "one tiny"])
+@pytest.mark.parametrize("shape", [(10, 100), (30, 100)])
+def test_a_wide_matrix_free_problem_gets_the_least_cost_or_fails(shape, spectrum, dtype):
+    rng, least = np.random.default_rng(0), 1e-12 if dtype is np.float64 else 3e-5
+    left, right = (np.linalg.qr(rng.normal(size=(rows, shape[0])))[0] for rows in shape)
+    values = np.geomspace(1, least, shape[0])
+    values[:-1] = values[:-1] if spectrum == "graded" else np.linspace(1, 0.1, shape[0] - 1)
+    matrix, y = left * values @ right.T, left.sum(1)
+    sol = jaxlm.least_squares(lambda x: matrix @ x - y, 0 * matrix[0], linear_solver=jaxlm.CG())
+    assert sol.cost < 1e-3 if sol.success else sol.status in (Status.STALLED, Status.MAX_STEPS)
+    assert sol.success or spectrum == "graded"
+
+
 @DTYPES
 def test_the_shoulder_of_a_sigmoid_is_no_minimum(dtype):
     x, y = dtype(200 * np.arange(7)), dtype([0, 0, 0.15, 0.3, 0.8, 0.9, 0.9])
