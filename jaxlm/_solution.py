@@ -55,12 +55,15 @@ _MESSAGES = {
     Status.NONFINITE_START: "The start `x0` is not finite: it holds a NaN or an infinity.",
     Status.NONFINITE_RESIDUAL: (
         "The residual at `x0` is not finite (NaN or infinite), or its square overflows. "
-        "Check the data, and that the model is defined at the start."
+        "Check the data, and that the model is defined at the start. In `poisson_residual`, look "
+        "for negative counts or expectations. In `FourDVar`, look for an ensemble member that has "
+        "blown up."
     ),
     Status.NONFINITE_JACOBIAN: (
         "The Jacobian at `x0` is not finite (NaN or infinite), or its square overflows. Look for "
         "a root or a logarithm of zero, as when an unknown starts at zero or exactly on a data "
-        "point, and move the start a little."
+        "point, and move the start a little. On a manifold, check that `retract` has a slope at "
+        "zero."
     ),
     Status.INVALID_BOUNDS: "In `bounds`, a lower bound is above its upper bound, or one is NaN.",
     Status.START_OUTSIDE_BOUNDS: "The start `x0` lies outside `bounds`. Move it with `jnp.clip`.",

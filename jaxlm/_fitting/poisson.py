@@ -1,13 +1,15 @@
 """The residual whose least-squares fit maximises the likelihood of counts."""
 
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._util.arrays import epsilon
+from .._util.arrays import epsilon, is_traced
 from .._util.data import as_data, as_floats
 
 # With μ expected and y counted, let v = (μ − y)/(μ + y). Below this |v| the logarithm in the
@@ -29,6 +31,12 @@ def poisson_residual(expected: ArrayLike, counts: ArrayLike) -> Array:
     dtype = jnp.result_type(mean, counted)
     if not jnp.issubdtype(dtype, jnp.floating):
         raise TypeError(f"`expected` and `counts` must be real, not {dtype}.")
+    if not is_traced(given := as_data(counts)) and (negative := np.less(given, 0).sum()):
+        message = (
+            f"`counts` holds negative counts ({negative} of them), for which the residual is NaN. "
+            "Fit the raw counts, and add any background to `expected`."
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
     dtype = jnp.promote_types(dtype, jnp.float32)
     return _deviance(*jnp.broadcast_arrays(mean.astype(dtype), counted.astype(dtype)))
 

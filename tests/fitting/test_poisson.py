@@ -42,11 +42,13 @@ def test_values_and_two_derivatives_are_accurate_everywhere(dtype):
         assert_allclose(found, values, rtol=ulps * np.finfo(dtype).eps)
 
 
+@pytest.mark.filterwarnings("ignore:.*negative counts")
 def test_an_empty_entry_is_harmless_and_a_negative_one_is_nan():
     assert jax.value_and_grad(jaxlm.poisson_residual)(0.0, 0) == (0, 0)
     assert np.isnan(jaxlm.poisson_residual([-1, -1, -1, 1, 0], [0, 1, -1, -1e-9, -1])).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*negative counts")
 def test_a_mean_is_fitted_with_its_derivative_and_bad_counts_fail():
     def fit(y, start=1.0):
         return jaxlm.least_squares(lambda a: jaxlm.poisson_residual(a * np.exp(-T), y), start)
@@ -104,3 +106,23 @@ def test_a_background_that_touches_zero_is_not_trapped_there():
     assert sol.success.mean() > 0.98
     faint = np.flatnonzero(sol.success & (sol.x[:, 4] < 1e-3))
     assert faint.size and max(likelihood_gap(sol.x[k], counts[k]) for k in faint) < 1e-3
+
+
+def test_an_empty_bin_whose_expectation_reaches_zero_gives_no_false_success(dtype):
+    matrix, counts = np.array([[3, 1], [1, 6], [0.5, 9]]), np.array([0, 4, 11])
+    sol = jaxlm.least_squares(lambda p: jaxlm.poisson_residual(matrix @ p, counts), np.ones(2))
+    assert sol.status == jaxlm.Status.STALLED and "bounds" in sol.message
+    # As the message advises, the first bin's expectation becomes an unknown with a bound.
+    matrix = matrix @ np.linalg.inv([[3, 1], [0, 1]])
+    sol = jaxlm.least_squares(
+        lambda q: jaxlm.poisson_residual(matrix @ q, counts), np.ones(2), bounds=(0, None)
+    )
+    assert sol.success
+    assert_allclose([sol.cost, *sol.x], [0.5112, 0, 1.0345], atol=1e-4)
+
+
+def test_negative_counts_are_named(dtype):
+    counts = np.array([3, -1, 0, -2])
+    with pytest.warns(RuntimeWarning, match=r"negative counts \(2 of"):
+        jaxlm.poisson_residual(1.0, counts)
+    assert "negative counts" in jaxlm.least_squares(jaxlm.poisson_residual, 1.0, (counts,)).message
