@@ -1,5 +1,6 @@
 """Levenberg-Marquardt as an Optax optimiser, for networks and physics-informed losses."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -67,6 +68,7 @@ def levenberg_marquardt(
     limits = Limits(least_damping=min_damping, most_attempts=max_attempts)
 
     def init(params: optax.Params) -> LMState:
+        _warn_of_integers(params)
         dtype = jnp.result_type(float, *jax.tree.leaves(checked_start(params).unknowns))
         return LMState(
             damping=jnp.asarray(damping, dtype),
@@ -107,3 +109,17 @@ def levenberg_marquardt(
 
 def _is_masked(node: Any) -> bool:
     return isinstance(node, optax.MaskedNode)
+
+
+def _warn_of_integers(params: optax.Params) -> None:
+    """A module's own integers are its counters and sizes, and are not meant to be trained."""
+    unknowns = jax.tree.leaves_with_path(checked_start(params).unknowns)
+    given = dict(jax.tree.leaves_with_path(params))
+    paths = [p for p, _ in unknowns if jnp.issubdtype(jnp.result_type(given[p]), jnp.integer)]
+    if paths:
+        names = ", ".join(f"`params{jax.tree_util.keystr(path)}`" for path in paths)
+        message = (
+            f"Integer parameters cannot be trained, since `optax.apply_updates` rounds their "
+            f"updates away: {names}. Make them floats, or close over them."
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=3)

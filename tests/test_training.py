@@ -1,5 +1,7 @@
 """The optimiser, as users of Optax call it."""
 
+import warnings
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -167,3 +169,12 @@ def test_a_fitted_batch_leaves_the_optimiser_ready_for_the_next():
 
     found = jax.lax.scan(step, (np.zeros(5), optimiser.init(np.zeros(5))), targets)[0][0]
     assert_allclose(found, np.linalg.lstsq(A.T, targets[-1])[0], rtol=1e-6)
+
+
+@pytest.mark.parametrize("integer", [3, np.array([3])], ids=["number", "array"])
+def test_an_integer_parameter_is_named(integer, dtype):
+    optimiser = jaxlm.training.levenberg_marquardt()
+    with pytest.warns(RuntimeWarning, match=r"Integer.*: `params\['offset'\]`\. "):
+        optimiser.init({"rate": 1.0, "offset": integer})
+    with warnings.catch_warnings(action="error"):
+        optimiser.init(eqx.nn.Linear(2, 2, key=jax.random.key(0)))
