@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .._tracing.traced import Traced
-from .._util.arrays import Tree, Vector, divide, select
+from .._util.arrays import Flag, Tree, Vector, divide, epsilon, norm, select
 from .._util.checks import check_count, check_type
 
 
@@ -138,6 +138,32 @@ class Manifolds(eqx.Module):
             return jnp.where(jnp.isfinite(found), found, 0) + 0 * _flat(point).sum()
 
         return self.merged(jax.lax.stop_gradient(self._map(sizes, self.points_of(tree))), tree)
+
+    def lack_slopes(self, points: list[Any]) -> Flag:
+        """Whether a retraction moves some point to first order, yet has a slope of zero there.
+
+        A `where` that returns the point itself at a tangent of zero does that. No step could then
+        be seen to help, and the start would pass for a minimum.
+        """
+
+        def lacks_slope(manifold: Manifold, point: PyTree) -> Flag:
+            here = _flat(point)
+            basis = jnp.eye(manifold.dimension, dtype=here.dtype)
+
+            def moved(tangent: Array) -> Array:
+                return _flat(manifold.retract(point, tangent))
+
+            def along(unit: Array) -> Flag:
+                slope = jax.jvp(moved, (0 * unit,), (unit,))[1]
+                lengths = jnp.array([1 / 32, 1 / 16], here.dtype)
+                near, far = jax.vmap(lambda t: norm(moved(t * unit) - here))(lengths)
+                is_first_order = (near > 0.4 * far) & (near > 100 * epsilon(here) * norm(here))
+                return jnp.all(slope == 0) & is_first_order
+
+            return jnp.any(jax.vmap(along)(basis))
+
+        found = jax.tree.leaves(self._map(lacks_slope, jax.lax.stop_gradient(points)))
+        return jnp.stack([jnp.any(flags) for flags in found]).any()
 
     def coordinate_types(self, tree: PyTree) -> PyTree:
         def describe(manifold: Manifold | None, part: PyTree) -> Any:

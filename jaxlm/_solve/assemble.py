@@ -59,6 +59,10 @@ def assemble(
             chunking.kernel is not None,
         )
         problem = dataclasses.replace(problem, start_shift=shift)
+    if coordinates.manifolds is not None and problem.chart is not None:
+        shift = jnp.zeros_like(x0) if problem.start_shift is None else problem.start_shift
+        is_stuck = coordinates.manifolds.lack_slopes(problem.chart.points)
+        problem = dataclasses.replace(problem, start_shift=jnp.where(is_stuck, jnp.nan, shift))
     solver = solver._prepare(problem, coordinates)
     task = Task(
         problem=problem,

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._problem.manifold import Manifold, Manifolds
+from .._solution import Solution, Status
 from .._tracing.record import record
 from .._util.arrays import is_traced
 from .arguments import children, map_prefix
@@ -108,3 +109,16 @@ def recorded_manifolds(manifolds: Manifolds, types: PyTree) -> Manifolds:
 
     parts = list(map(recorded, manifolds.parts, manifolds.split(types)))
     return Manifolds(parts=parts, structure=manifolds.structure, by_rows=manifolds.by_rows)
+
+
+def check_retractions(options: Options, solution: Solution) -> None:
+    """Raise if a retraction with no slope made the solve fail. Under `jit` the status stands."""
+    if options.manifolds is None or is_traced(solution.status):
+        return
+    if solution.status == Status.NONFINITE_JACOBIAN and not is_traced((options, solution.x)):
+        if options.manifolds.lack_slopes(options.manifolds.points_of(solution.x)):
+            raise ValueError(
+                "A retraction in `manifolds` has no slope at a tangent of zero, where the solver "
+                "differentiates it. If `retract` guards that case with `where`, return its first-"
+                "order form there, such as I + skew(v), and not the point itself."
+            )

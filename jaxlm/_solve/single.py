@@ -29,7 +29,7 @@ from .._util.arrays import is_traced
 from . import choices
 from .arguments import as_arguments
 from .assemble import assemble
-from .manifolds import in_coordinates, with_manifolds
+from .manifolds import check_retractions, in_coordinates, with_manifolds
 from .options import Options, checked_options
 from .recording import Recorded, array_arguments, record_options, record_residual
 from .sparse import Residuals, analyse
@@ -126,6 +126,7 @@ def least_squares(
             solution, paused = compiled(_solve_in_stages, *inputs, None, flags=flags)
             if paused is not None and np.asarray(solution.status) == Status.RUNNING:
                 solution, _ = compiled(_solve_in_stages, *inputs, paused, flags=flags)
+    check_retractions(options, solution)
     if isinstance(residual.model, Recording) and residual.model.has_checks:
         cast(Callable, fn)(start.with_rest(Start(solution.x, None).presented), *args)
     return finish(solution, start, throw)

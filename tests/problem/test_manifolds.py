@@ -134,3 +134,28 @@ def test_a_robust_pose_graph_equals_the_one_in_angles():
 def test_mistakes_are_named(manifolds, words):
     with pytest.raises(ValueError, match=words):
         jaxlm.least_squares(misfit, SO3.identity(), (POINTS,), manifolds=manifolds)
+
+
+def test_a_retraction_with_no_slope_at_zero_is_named(dtype):
+    def rodrigues(rotation, v):
+        is_zero = v @ v == 0
+        angle = jnp.sqrt(jnp.where(is_zero, 1, v @ v))
+        k = jnp.cross(jnp.eye(3), v[None] / angle)
+        turn = jnp.eye(3) + jnp.sin(angle) * k + (1 - jnp.cos(angle)) * k @ k
+        return rotation @ jnp.where(is_zero, jnp.eye(3), turn)
+
+    def fit(start):
+        target, rotations = np.eye(3)[[1, 2, 0]], jaxlm.Manifold(rodrigues, 3)
+        return jaxlm.least_squares(lambda r: r - target, start, manifolds=rotations)
+
+    with pytest.raises(ValueError, match="retraction.*no slope"):
+        fit(np.eye(3))
+    sol = jax.jit(fit)(np.eye(3))
+    assert not sol.success and "`retract`" in sol.message
+
+
+def test_a_retraction_may_have_a_direction_that_moves_nothing():
+    sphere = jaxlm.Manifold(lambda p, v: (p + v) / jnp.linalg.norm(p + v), 3)
+    sol = jaxlm.least_squares(lambda p: p - np.array([3, 0, 4]), np.eye(3)[2], manifolds=sphere)
+    assert sol.success
+    assert_allclose(sol.x, [0.6, 0, 0.8], atol=1e-6)
