@@ -1,10 +1,12 @@
 """Variational data assimilation as a differentiable layer."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ._assimilation.ensemble import Ensemble, ensemble_root, updated_weights
@@ -15,6 +17,7 @@ from ._assimilation.roots import checked_covariance, root_of
 from ._assimilation.window import Steps, Window, checked_steps
 from ._fitting.uncertainty import uncertainty
 from ._linear.cg import CG
+from ._loop.stopping import confirmed
 from ._methods.lm import LM
 from ._problem.losses import Loss, OnLastLeaf, as_loss
 from ._solution import Solution
@@ -162,6 +165,8 @@ class FourDVar(eqx.Module):
                 weights = updated_weights(posterior.of(lambda control: control["initial"]))
                 controls = solution.x["initial"].reshape(1, -1) + weights
             ensemble = jax.vmap(window.initial_state)(controls)
+            status = confirmed(solution.status, jnp.sum(controls))
+            solution = dataclasses.replace(solution, status=status, success=status > 0)
         initial_state = jax.tree.map(lambda leaf: leaf[0], solution.aux)
         return Analysis(initial_state, solution.aux, solution, ensemble)
 

@@ -246,3 +246,23 @@ def test_mistakes_are_reported_by_name(changes, words):
     }
     with pytest.raises(ValueError, match=words):
         FourDVar(**given)(np.zeros(3), np.zeros((4, 2)), **call)
+
+
+@pytest.mark.filterwarnings("ignore:The uncertainty is NaN")
+def test_a_member_that_has_blown_up_is_a_failure_and_a_distant_one_is_not(dtype):
+    members = np.random.default_rng(0).normal(size=(6, 4))
+
+    def analyse(members):
+        ensemble = jaxlm.assimilation.Ensemble(members)
+        layer = jaxlm.assimilation.FourDVar(lambda x: x, lambda x: x, ensemble, 1.0)
+        return layer(np.zeros(4), np.ones((1, 4)))
+
+    members[0] *= 50
+    analysis, prior = analyse(members), np.cov(members.T)
+    gain = prior @ np.linalg.inv(prior + np.eye(4))
+    assert analysis.solution.success
+    assert_allclose(analysis.initial_state, gain.sum(1), atol=1e-3)
+    assert_allclose(np.cov(analysis.ensemble.T), gain, atol=1e-3)
+    members[0] *= (1e19 if dtype is np.float64 else 1e8) / 50
+    solution = analyse(members).solution
+    assert not solution.success and "blown up" in solution.message

@@ -8,10 +8,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._util.arrays import Matrix, Vector, matmul
+from .._util.arrays import Flag, Matrix, Vector, epsilon, matmul, norm
 from .._util.checks import check_range
 from .layout import Layout, as_arrays, in_precision, shapes
 from .roots import Root, checked_covariance, root_of
+
+# The updated members may be wrong by at most this part of their spread.
+_MOST_LOST = 0.1
 
 
 class Ensemble(eqx.Module):
@@ -47,7 +50,17 @@ def _anomalies(ensemble: Ensemble, like: PyTree) -> Float[Array, "members n"]:
         raise ValueError(f"Each of `members` has shape {one}, but `background` has {shapes(like)}.")
     rows = jax.vmap(layout.flatten)(in_precision(ensemble.members, layout.dtype))
     factor = jnp.asarray(ensemble.inflation, layout.dtype) / (len(rows) - 1) ** 0.5
-    return factor * (rows - rows.mean(axis=0, keepdims=True))
+    anomalies = factor * (rows - rows.mean(axis=0, keepdims=True))
+    return anomalies * jnp.where(
+        _has_blown_up(lax.stop_gradient(rows)), jnp.nan, jnp.ones_like(factor)
+    )
+
+
+def _has_blown_up(rows: Float[Array, "members n"]) -> Flag:
+    """Whether a member is so far out that the covariance loses the others' spread to rounding."""
+    distances = jax.vmap(norm)(rows - jnp.median(rows, axis=0, keepdims=True))
+    typical = jnp.median(distances)
+    return (typical > 0) & (epsilon(rows) ** 0.5 * jnp.max(distances) > _MOST_LOST * typical)
 
 
 def ensemble_root(ensemble: Ensemble, like: PyTree) -> Root:
