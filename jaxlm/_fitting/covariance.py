@@ -8,10 +8,9 @@ from jaxtyping import ArrayLike
 from .._problem.losses import Loss
 from .._solve.sparse import Residuals
 from .._sparse.terms import SparseProblem
-from .._tracing.cache import compiled
 from .._util.arrays import Matrix
 from .dense_covariance import DenseCovariance
-from .fit import Fit, Linearised, recorded_fit
+from .fit import Linearised, measured, recorded_fit
 
 
 def covariance(
@@ -48,10 +47,9 @@ def covariance(
         raise TypeError("A SparseProblem has no dense covariance. Use `jaxlm.uncertainty`.")
     options = {"loss": loss, "fixed": fixed, "manifolds": manifolds, "has_aux": has_aux}
     fit, _ = recorded_fit(fn, x, args, absolute_sigma, observations, **options)
-    return compiled(covariance_matrix, fit, None)
+    return measured(covariance_matrix, fit, None)
 
 
-def covariance_matrix(fit: Fit, start: ArrayLike | None) -> Matrix:
+def covariance_matrix(linearised: Linearised, start: ArrayLike | None) -> Matrix:
     """Given the `start` of the fit, a parameter on a plateau counts as undetermined."""
-    linearised = Linearised(fit)
     return DenseCovariance(linearised, start).blocks(jnp.arange(linearised.x.size)[None])[0]

@@ -24,7 +24,7 @@ from .._util.arrays import is_traced
 from .._util.checks import check_count, check_range
 from .covariance import covariance_matrix
 from .curve_data import CurveData, as_numbers, concrete_predictors, curve_data
-from .fit import recorded_fit
+from .fit import Fit, Linearised, recorded_fit
 from .scipy_loss import CallableLoss
 
 _AUTODIFF = "derivatives come from JAX, so leave it out, or give the model a jax.custom_jvp"
@@ -143,7 +143,12 @@ def _covariance(
         loss=options["loss"],
         fixed=_held(options["fixed"], options["bounds"]),
     )
-    return compiled(covariance_matrix, fit, start)
+    return compiled(_covariance_of, fit, start)
+
+
+def _covariance_of(fit: Fit, start: Array) -> Array:
+    """Exact data are common here, and get no warning from SciPy either."""
+    return covariance_matrix(Linearised(fit), start)
 
 
 def _checked_fixed(fixed: Any, p0: Any, n: int) -> Any:

@@ -1,6 +1,8 @@
 """A fit at its solution: what every form of its covariance starts from."""
 
 import dataclasses
+import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._problem.problem import Coordinates, Problem
+from .._problem.problem import Coordinates, Problem, joined
 from .._problem.singular_point import may_be_singular, shift_off_singularity
 from .._solution import Solution
 from .._solve.arguments import as_arguments
@@ -21,7 +23,18 @@ from .._solve.sparse import Residuals, analyse
 from .._solve.start import Start, checked_start
 from .._sparse.residual import Model
 from .._sparse.terms import SparseProblem
-from .._util.arrays import Mask, Scalar, Vector, divide, is_traced, without_gradient
+from .._tracing.cache import compiled
+from .._transforms.autodiff import directional_derivative
+from .._util.arrays import (
+    Flag,
+    Mask,
+    Scalar,
+    Vector,
+    divide,
+    generic_vector,
+    is_traced,
+    without_gradient,
+)
 from .._util.checks import check_range
 
 
@@ -70,15 +83,17 @@ def recorded_fit(
 class Linearised:
     """The fit in the solver's vector, while tracing."""
 
+    given: Fit
     problem: Problem
     coordinates: Coordinates
     x: Vector  # where the Jacobian is taken
     free: Mask
+    hides_noise: Flag | bool = False  # whether `noise_variance` found only rounding to measure
 
     def __init__(self, fit: Fit) -> None:
         start = Start(unknowns=fit.unknowns, rest=None)
         problem, self.coordinates = flat_problem(fit.residual, start, fit.args, fit.options)
-        self._fit, self.x = fit, problem.start
+        self.given, self.x = fit, problem.start
         self.free = jnp.ones(self.x.shape, bool) if problem.movable is None else problem.movable
         model = fit.residual.model
         if isinstance(model, Model) and (unobserved := model.indices.unobserved) is not None:
@@ -90,15 +105,35 @@ class Linearised:
             shift = shift_off_singularity(*without_gradient((problem, self.x)))
             self.x += jnp.where(jnp.isnan(shift), 0, shift)
 
+    @property
+    def _observations(self) -> Scalar:
+        number = self.given.observations
+        number = sum(self.problem.residual.sizes) if number is None else number
+        return jnp.asarray(number, self.x.dtype)
+
+    def _rounding_variance(self) -> Scalar:
+        """The square of a residual's rounding if most residuals are below theirs, and else zero."""
+        problem, x = without_gradient((self.problem, self.x))
+        rounded = problem.eps * generic_vector(x, 0) * jnp.where(self.free, x, 0)
+        found = directional_derivative(problem.residual.pieces, x, rounded, problem.residual.modes)
+        values, rounding = map(joined, found)
+        is_hidden = jnp.abs(values) < jnp.abs(rounding)
+        number = jnp.sum(is_hidden, dtype=x.dtype)
+        # A few heavily weighted rows, such as constraints, must not set the size for the others.
+        size = divide(jnp.sum(jnp.log(jnp.where(is_hidden, jnp.abs(rounding), 1))), number)
+        return jnp.where(2 * number > self._observations, jnp.exp(2 * size), 0)
+
     def noise_variance(self, cost: Scalar, rank: Scalar) -> tuple[Scalar, Array]:
         """s², and whether the data leave no degree of freedom to estimate it from."""
-        if self._fit.absolute_sigma:
+        if self.given.absolute_sigma:
             variance, is_saturated = jnp.ones_like(cost), jnp.asarray(False)
         else:
-            number = self._fit.observations
-            number = sum(self.problem.residual.sizes) if number is None else number
-            freedom = jnp.asarray(number, cost.dtype) - rank
+            freedom = self._observations - rank
             variance, is_saturated = divide(2 * cost, freedom), freedom <= 0
+            rounding = self._rounding_variance()
+            self.hides_noise = (variance < rounding) & ~is_saturated
+            # Errors that are spread evenly over one unit in the last place have about this size.
+            variance = jnp.maximum(variance, rounding / 16)
         # Missing data can leave the Jacobian finite, but the fit has failed all the same.
         return jnp.where(jnp.isfinite(cost), variance, jnp.nan), is_saturated
 
@@ -108,6 +143,24 @@ class Linearised:
         flat = jax.random.normal(key, (sum(like.size for like in likes),), self.x.dtype)
         parts = jnp.split(flat, np.cumsum([like.size for like in likes[:-1]], dtype=int))
         return [part.reshape(like.shape) for part, like in zip(parts, likes, strict=True)]
+
+
+def measured(function: Callable[..., Any], fit: Fit, *args: Any) -> Any:
+    """`function(Linearised(fit), *args)`, compiled, with a warning if s² measures only rounding."""
+    result, hides_noise = compiled(_with_flag, function, fit, args)
+    if not is_traced(hides_noise) and hides_noise:
+        message = (
+            f"The residuals are below the rounding of {fit.residual.precision.dtype}, so these "
+            "errors show that rounding and not the data's noise. Subtract an offset from the data "
+            "and the unknowns, use float64, or weigh the residuals and pass `absolute_sigma=True`."
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    return result
+
+
+def _with_flag(function: Callable[..., Any], fit: Fit, args: tuple[Any, ...]) -> tuple[Any, Any]:
+    linearised = Linearised(fit)
+    return function(linearised, *args), linearised.hides_noise
 
 
 def flagged(covariance: Array, is_undetermined: Array, is_held: Array | None = None) -> Array:

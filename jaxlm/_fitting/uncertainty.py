@@ -23,14 +23,13 @@ from .._sparse.multifrontal import Multifrontal
 from .._sparse.residual import SparseResidual, take, vector_of
 from .._sparse.structure import Structure, structure_of
 from .._sparse.terms import SparseProblem
-from .._tracing.cache import compiled
 from .._tracing.record import Recording, record
 from .._tracing.traced import primitives
 from .._transforms.autodiff import find_modes, jacobian
 from .._util.arrays import Vector, is_traced, root
 from .._util.checks import check_count, check_type
 from .dense_covariance import DenseCovariance
-from .fit import Fit, Linearised, recorded_fit
+from .fit import Fit, Linearised, measured, recorded_fit
 from .large_covariance import CovarianceBySolves, marginal_covariances
 from .table import MOST_ROWS, table
 
@@ -101,7 +100,7 @@ class Uncertainty:
 
     def std(self) -> PyTree[Array]:
         """The standard error of each unknown, as a pytree like `x`."""
-        errors = compiled(_std, self._fit, self._factorisation())
+        errors = measured(_std, self._fit, self._factorisation())
         return self._start.with_rest(_checked(errors))
 
     def blocks(self, name: str) -> Float[Array, "rows d d"]:
@@ -113,7 +112,7 @@ class Uncertainty:
                 f"`blocks` needs the key of an array with rows in a dict `x`, not {name!r}. There "
                 f"are {tables or 'none'}. For any other part, use `std()` or `of(g)`."
             )
-        return _checked(compiled(_blocks, self._fit, self._factorisation(), name))
+        return _checked(measured(_blocks, self._fit, self._factorisation(), name))
 
     def of(self, g: Callable[[Any], Any]) -> Float[Array, "k k"]:
         """The covariance of the flattened `g(x)`, to first order. Each output costs one solve."""
@@ -124,13 +123,13 @@ class Uncertainty:
             pieces = real_pieces(g(start.with_rest(x)))
             return ravel_pytree([jnp.asarray(piece, dtype) for piece in pieces])[0]
 
-        return _checked(compiled(_of, self._with_solver(), record(flat, start.types(dtype))))
+        return _checked(measured(_of, self._with_solver(), record(flat, start.types(dtype))))
 
     def sample(self, key: Array, count: int) -> PyTree[Array]:
         """Draws from N(x, covariance), as a pytree like `x` with a leading axis of `count`."""
         check_type("key", key, (jax.Array, np.ndarray), "a key such as jax.random.key(0)")
         check_count("count", 0 if count is None else count)
-        draws = compiled(_sample, self._with_solver(), key, int(count))
+        draws = measured(_sample, self._with_solver(), key, int(count))
         return self._start.with_rest(_checked(draws))
 
     def __repr__(self) -> str:
@@ -173,31 +172,30 @@ def _dense(fit: Linearised) -> DenseCovariance:
     return DenseCovariance(fit)
 
 
-def _by_products(fit: Fit) -> tuple[Linearised, DenseCovariance | CovarianceBySolves]:
-    linearised = Linearised(fit)
+def _by_products(linearised: Linearised) -> DenseCovariance | CovarianceBySolves:
     residual, n = linearised.problem.residual, linearised.x.size
-    solver: Any = fit.options.linear_solver or choices.errors_solver(residual, n)
+    solver: Any = linearised.given.options.linear_solver or choices.errors_solver(residual, n)
     if isinstance(solver, Cholesky | QR):
-        return linearised, DenseCovariance(linearised)
-    return linearised, CovarianceBySolves(linearised, solver)
+        return DenseCovariance(linearised)
+    return CovarianceBySolves(linearised, solver)
 
 
-def _as_returned(fit: Fit, linearised: Linearised, vector: Vector) -> PyTree[Array]:
-    return Start(unknowns=fit.unknowns, rest=None).returned(linearised.coordinates.unravel(vector))
+def _as_returned(linearised: Linearised, vector: Vector) -> PyTree[Array]:
+    return Start(unknowns=linearised.given.unknowns, rest=None).returned(
+        linearised.coordinates.unravel(vector)
+    )
 
 
-def _std(fit: Fit, solver: Multifrontal | None) -> PyTree[Array]:
-    linearised = Linearised(fit)
+def _std(linearised: Linearised, solver: Multifrontal | None) -> PyTree[Array]:
     if solver is None:
         blocks = [_dense(linearised).blocks(jnp.arange(linearised.x.size)[:, None])]
     else:
         blocks = marginal_covariances(linearised, solver)
     variances = vector_of([jnp.diagonal(block, axis1=1, axis2=2) for block in blocks])
-    return _as_returned(fit, linearised, root(variances))
+    return _as_returned(linearised, root(variances))
 
 
-def _blocks(fit: Fit, solver: Multifrontal | None, name: str) -> Array:
-    linearised = Linearised(fit)
+def _blocks(linearised: Linearised, solver: Multifrontal | None, name: str) -> Array:
     if solver is None:
         index = linearised.coordinates.unravel(
             jnp.arange(len(linearised.x), dtype=linearised.x.dtype)
@@ -209,8 +207,8 @@ def _blocks(fit: Fit, solver: Multifrontal | None, name: str) -> Array:
     return take(marginal_covariances(linearised, solver)[number], indices.row_rank[number])
 
 
-def _of(fit: Fit, g: Recording) -> Array:
-    linearised, covariance = _by_products(fit)
+def _of(linearised: Linearised, g: Recording) -> Array:
+    covariance = _by_products(linearised)
 
     def outputs(x: Vector) -> Vector:
         return g(linearised.coordinates.unknowns(x, linearised.problem.chart))
@@ -221,10 +219,13 @@ def _of(fit: Fit, g: Recording) -> Array:
     return covariance.of(jacobian(outputs, x, forward)[1].T)
 
 
-def _sample(fit: Fit, key: Array, count: int) -> PyTree[Array]:
-    linearised, covariance = _by_products(fit)
+def _sample(linearised: Linearised, key: Array, count: int) -> PyTree[Array]:
+    covariance = _by_products(linearised)
     draws = linearised.problem.start[None] + covariance.errors(jax.random.split(key, count))
-    coordinates, start = linearised.coordinates, Start(unknowns=fit.unknowns, rest=None)
+    coordinates, start = (
+        linearised.coordinates,
+        Start(unknowns=linearised.given.unknowns, rest=None),
+    )
 
     def presented(draw: Vector) -> PyTree[Array]:
         points, chart = None, linearised.problem.chart

@@ -207,3 +207,26 @@ def test_mistakes_are_named_and_later_changes_to_the_data_are_not_seen():
         u.sample(KEY, 0)
     with pytest.raises(TypeError, match="key"):
         u.sample(0, 3)
+
+
+def test_residuals_below_rounding_give_a_warning_and_no_tiny_error(dtype):
+    noise = 2e-6 if dtype is np.float32 else 1e-13
+    legs = 2e4 + noise * np.random.default_rng(0).normal(size=(8, 3))
+
+    def residual(x):
+        return x - legs
+
+    x = legs.mean(0).astype(dtype)
+    with pytest.warns(RuntimeWarning, match="below the rounding"):
+        errors = jaxlm.uncertainty(residual, x).std()
+    with pytest.warns(RuntimeWarning, match="below the rounding"):
+        assert_allclose(np.diag(jaxlm.covariance(residual, x)), errors**2, rtol=1e-5)
+    assert np.all((errors > noise / 8**0.5) & (errors < np.spacing(x)))
+
+
+@pytest.mark.filterwarnings("error")
+def test_one_heavily_weighted_row_leaves_the_other_errors_alone():
+    y = np.float32(np.random.default_rng(0).normal(size=20) / 1e3)
+    x = np.float32([y.mean(), 5])
+    errors = jaxlm.uncertainty(lambda x: (x[0] - y, 1e8 * (x[1] - 5)), x).std()
+    assert_allclose(errors[0], y.std(ddof=1) / 20**0.5, rtol=1e-4)
