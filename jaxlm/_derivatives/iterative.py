@@ -2,15 +2,30 @@
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 
 from .._linear.accurate import most_iterations, preconditioner_from, system_at_solution
 from .._linear.krylov import conjugate_gradient
 from .._linear.system import LinearSolver
 from .._problem.problem import Operator
 from .._transforms.lanes import when
-from .._util.arrays import Vector, divide, generic_vector, inner, root
+from .._util.arrays import (
+    Count,
+    Flag,
+    Scalar,
+    Vector,
+    count,
+    divide,
+    generic_vector,
+    inner,
+    norm,
+    root,
+)
 from .hessian import Hessian
 
+# A pass of CG leaves in a probe the directions whose curvature is below its tolerance. A second
+# pass starts from those, and so tells the small curvatures from the zero ones.
+_PASSES = 2
 _NOT_CONVERGED = (
     "The linear solve for the derivative did not converge. Raise `Implicit(max_steps=...)`, give "
     "`CG` a preconditioner, or use a direct `linear_solver`."
@@ -51,12 +66,21 @@ def minimum_norm_solver(
 
             return when(singular, projected, v)
 
+        def size_of(v: Vector) -> Scalar:
+            return inner(scale * v, scale * v)
+
+        def remove_seen(last: tuple[Count, Vector]) -> tuple[Count, Vector]:
+            return last[0] + 1, last[1] - part_in_range(last[1], precondition)[0]
+
+        def may_be_null(last: tuple[Count, Vector]) -> Flag:
+            return (last[0] < _PASSES) & (size_of(last[1]) > eps**0.25)
+
         probe = hessian.restrict(generic_vector(scale, 1) / scale)
-        null_part = probe - part_in_range(probe, precondition)[0]
-        length = inner(scale * null_part, scale * null_part)
+        null_part = lax.while_loop(may_be_null, remove_seen, (count(0), probe))[1]
+        length = size_of(null_part)
         singular = (
             (length > eps**0.25)
-            & (inner(null_part, gauss_newton(null_part)) <= eps**0.625 * length)
+            & (inner(null_part, gauss_newton(null_part)) <= eps**1.4 * length)
             & (jnp.abs(inner(null_part, apply(null_part))) <= eps ** (1 / 3) * length)
         )
 
@@ -66,10 +90,15 @@ def minimum_norm_solver(
             return apply(v) + jnp.where(singular, regularisation, 0) * scale**2 * v
 
         rhs = project(hessian.restrict(rhs))
-        solution, _ = conjugate_gradient(regularised, rhs, precondition, rtol, max_steps)
+        solution, steps = conjugate_gradient(regularised, rhs, precondition, rtol, max_steps)
         size = jnp.max(jnp.abs(rhs / scale))
-        error, wanted = (divide(v / scale, size) for v in (regularised(solution) - rhs, rhs))
-        converged = root(inner(error, error)) <= eps**0.4 * root(inner(wanted, wanted))
+        error, wanted, found = (
+            norm(divide(v, size))
+            for v in ((regularised(solution) - rhs) / scale, rhs / scale, scale * solution)
+        )
+        # Merely rounding the solution of an ill-conditioned system leaves a residual this large.
+        rounding = jnp.where(steps < max_steps, 16 * eps * found, 0)
+        converged = error <= eps**0.4 * wanted + rounding
         solution = project(jnp.where(converged & jnp.isfinite(size), solution, jnp.nan))
         if throw:
             solution = eqx.error_if(solution, ~jnp.all(jnp.isfinite(solution)), _NOT_CONVERGED)
