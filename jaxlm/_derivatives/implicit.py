@@ -25,6 +25,7 @@ from .adjoint import Adjoint, Outputs, outputs_at
 from .dense import pseudo_inverse
 from .hessian import Hessian
 from .iterative import minimum_norm_solver
+from .quadratic import NO_SECOND_DERIVATIVE, with_quadratic_model
 
 
 class Implicit(Adjoint):
@@ -64,12 +65,16 @@ class Implicit(Adjoint):
             task, change = _at_solution(
                 eqx.combine(primals[0], static), tangents[0].problem, outputs
             )
+            tangents_at = functools.partial(self._tangents, task, change, outputs.x, valid, throw)
             try:
-                moved = self._tangents(task, change, outputs.x, valid, throw)
+                moved = tangents_at(by_model=False)
             except UNDIFFERENTIABLE as error:
-                if all(task.problem.residual.modes):
+                residual = task.problem.residual
+                if all(residual.modes):
                     raise
-                raise TypeError(_NO_SECOND_DERIVATIVE) from error
+                if not (residual.modes.reverse and task.has_dense_hessian):
+                    raise TypeError(NO_SECOND_DERIVATIVE) from error
+                moved = tangents_at(by_model=True)
             moved = jax.tree.map(
                 lambda t: t if t.dtype == jax.dtypes.float0 else jnp.where(valid, t, 0), moved
             )
@@ -78,7 +83,7 @@ class Implicit(Adjoint):
         return solve(arrays)
 
     def _tangents(
-        self, given: Task, tangent: Problem, x: Vector, valid: Flag, throw: bool
+        self, given: Task, tangent: Problem, x: Vector, valid: Flag, throw: bool, by_model: bool
     ) -> Outputs:
         def replaced(tree: Tree) -> Tree:
             return jax.tree.map(
@@ -94,6 +99,10 @@ class Implicit(Adjoint):
             pair = without_gradient((problem, x))
             shift = in_chunks(lambda pair: shift_off_singularity(*pair), pair, width, is_small)
             x += jnp.where(jnp.isnan(shift), 0, shift)
+        if by_model:
+            with_inputs = with_quadratic_model(with_inputs, inputs, x)
+            problem = with_inputs(inputs)
+            given, modes = dataclasses.replace(given, problem=problem), problem.residual.modes
         free, place = _active_set(problem, x)
         hessian = Hessian(
             problem=problem, x=problem.inside(x), free=free, exact=self.hessian == "exact"
@@ -129,13 +138,6 @@ class Implicit(Adjoint):
             return outputs_at(changed, changed.inside(pair[0]))
 
         return transposable_jvp(other_outputs, (x, inputs), (dx, changes), modes)._replace(x=dx)
-
-
-_NO_SECOND_DERIVATIVE = (
-    "The derivative of a solve needs second derivatives of `fn`, and `fn` has none. If it calls "
-    "Diffrax, pass `adjoint=diffrax.ForwardMode()` to `diffeqsolve`. If it uses a custom_vjp, "
-    "write the rule in differentiable operations, or as a custom_jvp."
-)
 
 
 def _at_solution(task: Task, tangent: Problem, outputs: Outputs) -> tuple[Task, Problem]:

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxlm
@@ -239,22 +240,70 @@ def test_residuals_with_one_mode_of_differentiation(exp, solver):
     assert_allclose(gradient, -value, rtol=1e-6)
 
 
+@jax.custom_vjp
+def opaque_exp(x):
+    return jnp.exp(x)
+
+
+opaque_exp.defvjp(
+    lambda x: (jnp.exp(x), x),
+    lambda x, g: (g * jax.pure_callback(np.exp, x, x, vmap_method="expand_dims"),),
+)
+
+
+def test_a_rule_with_no_derivative_of_its_own_gives_first_derivatives():
+    def outputs(theta, exp):
+        def residual(p):
+            return p[0] * exp(-p[1] * T ** theta[0]) - theta[1] * Y, (exp(p * theta[0]), 3)
+
+        options = {"loss": jaxlm.SoftL1(theta[2]), "bounds": (0, 9), "has_aux": True}
+        sol = jaxlm.least_squares(residual, START, **options)
+        return jnp.hstack([sol.x, sol.cost, sol.residual[3], sol.aux[0]])
+
+    at = np.array([1.2, 0.9, 0.3])
+    found, wanted = (
+        jax.jit(jax.jacrev(outputs), static_argnums=1)(at, f) for f in (opaque_exp, jnp.exp)
+    )
+    assert_allclose(found, wanted, rtol=1e-7, atol=1e-8)
+
+
 def test_a_missing_second_derivative_names_the_remedy():
-    @jax.custom_vjp
-    def opaque(x):
-        return jnp.exp(x)
-
-    def backward(x, g):
-        return (g * jax.pure_callback(np.exp, x, x, vmap_method="expand_dims"),)
-
-    opaque.defvjp(lambda x: (jnp.exp(x), x), backward)
-
     def fit(y):
-        return jaxlm.least_squares(lambda x: opaque(x) - y, 0.0).x
+        return jaxlm.least_squares(lambda x: opaque_exp(x) - y, 0.0).x
 
-    assert_allclose(fit(2.0), np.log(2))
     with pytest.raises(TypeError, match="custom_jvp"):
-        jax.grad(fit)(2.0)
+        jax.make_jaxpr(jax.grad(jax.grad(fit)))(2.0)
+
+
+@pytest.mark.slow
+@pytest.mark.every_case
+def test_the_gradient_through_the_default_adjoint_of_diffrax(dtype):
+    diffrax = pytest.importorskip("diffrax")
+
+    def residual(k, y):
+        term, times = diffrax.ODETerm(lambda t, u, k: -k * u), diffrax.SaveAt(ts=T)
+        return diffrax.diffeqsolve(term, diffrax.Bosh3(), 0, 3, 0.02, 2.0, k, saveat=times).ys - y
+
+    def peer(y):
+        options = {"jac": "cs", "ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15}
+        return scipy.optimize.least_squares(lambda k: 2 * np.exp(-k * T) - y, 1.0, **options).x[0]
+
+    gradient = jax.jit(jax.grad(lambda y: jaxlm.least_squares(residual, 1.0, (y,)).x))(Y)
+    assert_allclose(gradient, [central(peer, Y, e, 1e-3) for e in np.eye(len(Y))], atol=1e-4)
+
+
+@pytest.mark.parametrize("others", [0, 100])
+def test_a_matrix_free_line_far_from_the_origin(others, dtype):
+    t = np.linspace(0, 1, 20) + (1e5 if dtype is np.float64 else 50)
+
+    def slope(y):
+        def residual(p):
+            return p[0] * t + p[1] - y, p[2:] - 1
+
+        return jaxlm.least_squares(residual, np.zeros(2 + others), linear_solver=jaxlm.CG()).x[0]
+
+    wanted = np.linalg.pinv(np.vander(t - t.mean(), 2))[0]
+    assert_allclose(jax.grad(slope)(Y), wanted, atol=1e-8 if dtype is np.float64 else 1e-3)
 
 
 @pytest.mark.parametrize(

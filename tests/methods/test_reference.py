@@ -123,7 +123,6 @@ def test_lynx_and_hare_through_diffrax():
     assert sol.success
     assert_allclose(sol.x, [0.547536, 0.028119, 0.843171, 0.026558], atol=1e-6)
     assert_allclose(2 * sol.cost, 753.71643, rtol=1e-7)
-    with pytest.raises(TypeError, match="ForwardMode"):
-        jax.grad(lambda s: fit(s * counts, default).x[0])(1.0)
     slope = jax.grad(lambda s: fit(s * counts, diffrax.ForwardMode()).x[0])(1.0)
+    assert_allclose(jax.grad(lambda s: fit(s * counts, default).x[0])(1.0), slope, rtol=1e-6)
     assert_allclose(slope, central(lambda s: fit(s * counts, default).x[0], 1.0, h=1e-3), rtol=1e-4)
