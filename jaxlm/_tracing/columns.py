@@ -19,7 +19,15 @@ from jaxtyping import Array
 
 from .._util.arrays import Vector
 from .elementwise_rules import values_and_slopes
-from .interpret import ELEMENTWISE, REARRANGING, evaluate, interpret, rearrange_on_host
+from .interpret import (
+    ELEMENTWISE,
+    REARRANGING,
+    evaluate,
+    interpret,
+    is_canonical,
+    rearrange_on_host,
+)
+from .traced import equations
 
 # An operation that sets any other parameter takes the ordinary path.
 _UNDERSTOOD = frozenset(
@@ -53,7 +61,8 @@ def sparse_columns(
     None unless the function is made of slices, elementwise operations and sums.
     """
     program = jax.make_jaxpr(lambda x: function(x))(x)
-    if program.effects:
+    types = (v.aval for equation in equations(program.jaxpr) for v in equation.outvars)
+    if program.effects or not all(map(is_canonical, types)):
         return None
     seed = _Dual(x, [_Partial(_compact(np.arange(x.size)), jnp.ones_like(x))])
     try:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
@@ -26,6 +27,12 @@ def evaluate(equation: JaxprEqn, *operands: Any) -> list[Any]:
     with equation.ctx.manager:
         results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
     return list(results) if primitive.multiple_results else [results]
+
+
+def is_canonical(like: Any) -> bool:
+    """False for 64 bits with x64 off. JAX would narrow any new operation on such a value."""
+    dtype = getattr(like, "dtype", None)
+    return not isinstance(dtype, np.dtype) or jax.dtypes.canonicalize_dtype(dtype) == dtype
 
 
 def interpret(jaxpr: Jaxpr, captured: Sequence[Any], args: Sequence[Any], rule: Rule) -> list[Any]:

@@ -30,7 +30,7 @@ from .custom_rules import (
     closure_of,
     trace_rule,
 )
-from .interpret import evaluate
+from .interpret import evaluate, is_canonical
 from .program import Action, Bind, Fixed, Operand, Operation, Program, share_out
 from .traced import equations, primitives
 
@@ -103,6 +103,8 @@ def _convert(traced: Any, order: int | None) -> tuple[Program, list[Any]]:
             return numbers[atom]
         value = np.array(atom.val, atom.aval.dtype)  # type: ignore[attr-defined]
         is_data = jnp.issubdtype(value.dtype, jnp.inexact) or value.ndim
+        # An argument would lose the 64 bits that it has from a `jax.enable_x64` of the function's.
+        is_data = is_data and is_canonical(value)
         if is_data and not (is_exponent and not value.ndim and value in _CHEAP_EXPONENTS):
             return constant(value)
         own = atom.val.copy() if isinstance(atom.val, np.ndarray) else atom.val

@@ -14,7 +14,7 @@ from jax.extend.core import Jaxpr, JaxprEqn
 from jaxtyping import Array
 
 from .._backend import KERNEL_DTYPES, MOST_SCALARS_IN_ROW
-from .interpret import interpret
+from .interpret import interpret, is_canonical
 from .scalars import CALLS, Block, Graph, Place, Scalar, as_entries
 
 
@@ -60,6 +60,8 @@ def over_rows(jaxpr: Jaxpr, shared: list[Any], tables: list[Array]) -> list[Arra
 def _check(types: list[Any]) -> None:
     for like in types:
         if getattr(like, "dtype", object) not in KERNEL_DTYPES or like.size > MOST_SCALARS_IN_ROW:
+            raise NotByEntry
+        if not is_canonical(like):
             raise NotByEntry
 
 

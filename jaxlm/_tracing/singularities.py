@@ -18,7 +18,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from .control_flow import run_with_bodies, take_apart
 from .guards import Guards, guarded_result
-from .interpret import evaluate
+from .interpret import evaluate, is_canonical
 
 _GROWING = {"exp", "exp2", "expm1", "sinh", "cosh", "pow"}
 _WITH_POLES = {"div", "log", "log1p", "rsqrt", "atanh"}
@@ -120,7 +120,8 @@ class _Plan:
             risk = max([incoming, own, *(plan.risk for plan in plans)])
             risks |= dict.fromkeys(equation.outvars, risk)
             is_real = name in _NONLINEAR and all(
-                jnp.issubdtype(v.aval.dtype, jnp.floating) for v in equation.outvars
+                jnp.issubdtype(v.aval.dtype, jnp.floating) and is_canonical(v.aval)
+                for v in equation.outvars
             )
             # Ordinary units can take float32, but not float64, to where a square overflows.
             is_wide = is_real and equation.outvars[0].aval.dtype == jnp.float64

@@ -9,7 +9,7 @@ from jax.extend.core import Jaxpr, Primitive, jaxprs_in_params
 from jax.interpreters import mlir
 
 from .._backend import KERNEL_DTYPES, LEAST_ENTRIES_FOR_LIBRARY, as_one_kernel, lowers_for_one_cpu
-from .._tracing.interpret import ELEMENTWISE, REARRANGING
+from .._tracing.interpret import ELEMENTWISE, REARRANGING, is_canonical
 from .._tracing.scalars import in_registers
 
 # XLA compiles these without a library. Products, sorts, scatters and FFTs are not among them.
@@ -39,7 +39,7 @@ def kernel_obstacle(jaxpr: Jaxpr, allow_loops: bool = True) -> str | None:
         if name not in _PLUMBING | _ARITHMETIC or (is_loop and not allow_loops):
             return f"the operation `{name}`"
         for like in types:
-            if getattr(like, "dtype", object) not in KERNEL_DTYPES:
+            if getattr(like, "dtype", object) not in KERNEL_DTYPES or not is_canonical(like):
                 return f"the type {like}"
             if name in _ARITHMETIC and like.size >= LEAST_ENTRIES_FOR_LIBRARY:
                 return f"an array of {like.size} entries"

@@ -217,3 +217,17 @@ def test_a_function_inside_another_operation_is_read_again():
         return jaxlm.least_squares(lambda k: solve(k) - 1, 1.0).x
 
     assert_allclose([fit(2.0), fit(3.0)], [2, 3])
+
+
+def test_a_residual_may_turn_on_x64_for_itself():
+    times = 1e9 + T
+
+    def residual(p):
+        with jax.enable_x64(True):
+            wide = p.astype(jnp.float64)
+            return ((wide[0] * times - 1e9 * wide[0]) + wide[1] - (2 * T + 1)).astype(jnp.float32)
+
+    with jax.enable_x64(False):
+        sol = jaxlm.least_squares(residual, np.zeros(2))
+    assert sol.success
+    assert_allclose(sol.x, [2, 1], rtol=1e-5)
