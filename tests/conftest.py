@@ -15,6 +15,7 @@ jax.config.update("jax_num_cpu_devices", 3)
 def pytest_addoption(parser):
     parser.addoption("--optimise", action="store_true", help="compile every test as users do")
     parser.addoption("--first-cases", action="store_true", help="run one case of each test")
+    parser.addoption("--residuals", type=int, default=16, help="how many random residuals to try")
 
 
 @pytest.hookimpl(trylast=True)  # The first case is chosen from those that `-m` has selected.

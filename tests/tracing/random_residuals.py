@@ -1,0 +1,227 @@
+"""Random residuals, made of layers that each map a vector of moderate numbers to another."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy import special
+
+UNKNOWNS, LENGTH = 3, 6
+RAMP = [k / LENGTH for k in range(LENGTH)]
+
+
+def like(v, numbers):
+    return np.asarray(numbers, v.dtype)
+
+
+def table(v):
+    return v.reshape(2, 3)
+
+
+PRIMITIVES = [
+    *(jnp.sin, jnp.cos, jnp.tanh, jnp.arctan, jnp.arcsinh, special.erf, special.erfc),
+    *(jax.nn.sigmoid, jnp.negative, jnp.flip, jnp.cumsum, lambda v: jnp.abs(v - 0.11)),
+    lambda v: jnp.tan(jnp.tanh(v)),
+    lambda v: jnp.exp(-v * v),
+    lambda v: jnp.expm1(jnp.sin(v)),
+    lambda v: jnp.exp2(jnp.cos(v)),
+    lambda v: jnp.log(1 + v * v),
+    lambda v: jnp.log1p(jnp.square(v)),
+    lambda v: v[0] / (2 + jnp.cos(v)),
+    lambda v: jnp.sqrt(1 + v**2),
+    lambda v: jnp.cbrt(2 + jnp.sin(v)),
+    lambda v: lax.rsqrt(1 + v**4),
+    lambda v: (1.5 + jnp.sin(v)) ** jnp.cos(v[0]),
+    lambda v: (2 + v**2) ** -2,
+    lambda v: (1 + v**2) ** 0.3,
+    lambda v: jnp.arcsin(jnp.sin(v) / 2),
+    lambda v: jnp.arctan2(v, 2 + jnp.cos(v)),
+    lambda v: jnp.sinh(jnp.sin(v)) / jnp.cosh(v),
+    lambda v: jnp.arctanh(jnp.sin(v) / 2),
+    lambda v: special.gammaln(2 + jnp.sin(v)),
+    lambda v: v[1] / (1 + jnp.exp(-3 * v)),
+    lambda v: jnp.exp(-jnp.exp(v)),
+    lambda v: jnp.where(v > 0.3, 2 * v, lax.stop_gradient(v)),
+    lambda v: lax.clamp(-1 - v * v, 3 * v, 1 + v * v / 2),
+    lambda v: jnp.maximum(v, v[::-1] / 2),
+    lambda v: table(v).T.ravel(),
+    lambda v: jnp.roll(v, 2),
+    lambda v: jnp.pad(v[::2], (1, 2)) + v,
+    lambda v: lax.reshape(table(v), (LENGTH,), (1, 0)),
+    lambda v: jnp.concatenate(jnp.split(v, 3)[::-1]),
+    lambda v: (table(v).sum(0, keepdims=True) * table(v)).ravel() / 3,
+    lambda v: v - v.mean(),
+    lambda v: jnp.stack([v, jnp.sin(v)]).prod(0),
+    lambda v: v - v.max(),
+    lambda v: jnp.eye(LENGTH, k=1, dtype=v.dtype) @ v,
+    lambda v: jnp.outer(v, like(v, RAMP)).sum(0),
+    lambda v: v[np.array([3, 3, 0, 5, 1, 2])],
+    lambda v: v.at[1].set(0).at[::2].add(v[1::2]),
+    lambda v: jnp.sort(v + like(v, RAMP)),
+    lambda v: jnp.interp(v + 0.017, like(v, RAMP), like(v, RAMP) ** 2),
+    lambda v: jnp.convolve(v, like(v, [0.2, 0, 0.3]), "same"),
+    lambda v: v + 0 * v + v * jnp.zeros_like(v),
+    lambda v: jnp.linalg.solve(like(v, [[4, 0], [1, 4]]) + jnp.sin(v[0]), table(v)).ravel(),
+    lambda v: jnp.polyval(like(v, [0.2, 0, 1]), v),
+    lambda v: v / jnp.linalg.norm(2 + jnp.sin(v)),
+]
+
+
+@jax.custom_jvp
+def steep_sine(v):
+    """Its rule is not its true derivative, so a path that skips the rule gives itself away."""
+    return jnp.sin(v)
+
+
+steep_sine.defjvp(lambda v, dv: (steep_sine(*v), 2 * jnp.cos(*v) * dv[0]))
+mirrored = jax.custom_jvp(lambda v: jnp.tanh(v))
+mirrored.defjvp(lambda v, dv: (mirrored(*v), (jnp.cos(*v) * dv[0])[::-1]))
+pair = jax.custom_jvp(lambda a, b: (a * jnp.sin(b), jnp.cos(a) + b))
+pair.defjvp(lambda v, dv: (pair(*v), (v[1] * dv[0] + dv[1], 3 * dv[0] - v[0] * dv[1])))
+power = jax.custom_jvp(lambda z: z.real**2 + z.imag**2)
+power.defjvp(lambda z, dz: (power(*z), 2 * (z[0].conj() * dz[0]).real))
+phase = jax.custom_jvp(lambda v: lax.complex(jnp.cos(v), jnp.sin(v)))
+phase.defjvp(lambda v, dv: (phase(*v), 1j * phase(*v) * dv[0]))
+steep_tanh = jax.custom_vjp(lambda v: jnp.tanh(v))
+steep_tanh.defvjp(lambda v: (jnp.tanh(v), v), lambda v, u: (3 * u / (1 + v * v),))
+
+RULES = [
+    steep_sine,
+    mirrored,
+    lambda v: sum(pair(jnp.sin(v), v)),
+    lambda v: pair(v[0], jnp.sin(v[1]))[0] + jnp.cos(v),
+    jax.nn.softplus,
+    jax.nn.softmax,
+    lambda v: jax.nn.relu(v - 0.21),
+    lambda v: jnp.logaddexp(v, -v[0]),
+    lambda v: special.xlogy(jnp.sin(v), 1 + v * v),
+    jax.jit(lambda v: steep_sine(steep_sine(v))),
+]
+COMPLEX = [
+    lambda v: jnp.exp(1j * v).imag + (1 / (2j + v)).real,
+    lambda v: jnp.abs(2 + jnp.exp(1j * v)) + jnp.angle(3 + 1j * v),
+    lambda v: ((v + 1j) * jnp.conj(v[::-1] - 2j) / (3j + v)).real,
+    lambda v: power(lax.complex(jnp.sin(v), jnp.cos(2 * v))),
+    lambda v: (phase(v) * (1 + 2j)).imag,
+    lambda v: jnp.fft.irfft(jnp.fft.rfft(v) * jnp.exp(-1j * v[0]), LENGTH),
+]
+
+
+def newton(v):
+    def step(y):
+        return y - (y + y**3 / 9 - v) / (1 + y**2 / 3)
+
+    return lax.while_loop(lambda s: s[0] < 3, lambda s: (s[0] + 1, step(s[1])), (0, 0 * v))[1]
+
+
+def through_ref(v):
+    out = jax.new_ref(jnp.zeros_like(v))
+    out[:3] = jnp.sin(v[3:])
+    out[3:] = out[:3] * v[:3]
+    return out[...]
+
+
+CONTROL_FLOW = [
+    lambda v: lax.scan(lambda c, u: (jnp.tanh(c / (3 + u**2)) + u, c), v[0], v, reverse=True)[1],
+    lambda v: lax.fori_loop(
+        0, 3, lambda k, u: jnp.roll(u, 1) / (1 + jnp.exp(jnp.sin(u))) + v / 2, v
+    ),
+    lambda v: lax.cond(v[0] > v[1], steep_sine, lambda u: (1 + u**2) ** 0.3, v),
+    lambda v: lax.switch(jnp.argmax(v[:3]), [jnp.sin, jnp.tanh, lambda u: 1 / (1 + u * u)], v),
+    lambda v: lax.map(lambda row: row / jnp.sqrt(1 + row @ row), table(v)).ravel(),
+    jax.checkpoint(lambda v: jnp.sqrt(2 + jnp.sin(v))),
+    lambda v: jax.jit(lambda u: np.float32(RAMP) * u + 0.0 * u)(v),
+    lambda v: lax.custom_linear_solve(
+        lambda u: (2 + v * v) * u, jnp.sin(v), lambda _, b: b / (2 + v * v), symmetric=True
+    ),
+]
+
+
+def under(setting, layer):
+    def layer_in_context(v):
+        with setting():
+            return layer(v)
+
+    return layer_in_context
+
+
+def noisy(v):
+    return v * jax.random.uniform(jax.random.key(3), v.shape, v.dtype)
+
+
+CONTEXTS = [
+    under(lambda: jax.threefry_partitionable(False), noisy),
+    under(lambda: jax.threefry_partitionable(True), lambda v: jnp.roll(noisy(v), 1)),
+    under(lambda: jax.default_prng_impl("rbg"), noisy),
+    under(
+        lambda: jax.default_matmul_precision("float32"),
+        lambda v: jnp.sin(table(v).T @ table(v))[:2].ravel(),
+    ),
+    under(lambda: jax.numpy_dtype_promotion("strict"), lambda v: jnp.sin(v) * 2.0),
+    under(
+        lambda: jax.enable_x64(True), lambda v: jnp.sqrt(0.7 + v.astype(float) ** 2).astype(v.dtype)
+    ),
+    under(lambda: jax.named_scope("layer"), lambda v: 1 / (2 + jnp.sin(v))),
+]
+# A residual has at most one of these, since the first two lack reverse mode and the third forward.
+ONE_MODE = [newton, through_ref, steep_tanh]
+
+
+def positive(v):
+    return 1 + jnp.exp(jnp.sin(v)) / 4
+
+
+# Whatever the size s is, each of these has the same value, and so the same derivatives.
+EXTREME = [
+    lambda v, s: s * jnp.sin(v) / s,
+    lambda v, s: (s * positive(v) - s) / (s / 4),
+    lambda v, s: s * jnp.cos(v) / (s * positive(v)),
+    lambda v, s: s * positive(v[0]) * jnp.sin(v) / (s * (2 + jnp.sin(v[1])) / 2),
+    lambda v, s: (s * positive(v)) ** 0.75 / s**0.75,
+    lambda v, s: (s * positive(v)) ** -0.5 * s**0.5,
+    lambda v, s: (s / 2 * positive(v)) ** -1 * (s / 2),
+    lambda v, s: jnp.sqrt(s * positive(v)) * lax.rsqrt(s * positive(v[::-1])),
+    lambda v, s: jnp.exp(jnp.log(s) - jnp.sin(v) ** 2) / jnp.exp(jnp.log(s) - jnp.cos(v) ** 2),
+    lambda v, s: jnp.log(s * positive(v)) - jnp.log(s),
+    lambda v, s: lax.scan(lambda c, u: (c, s * u / (s * positive(c + u))), v[0], jnp.sin(v))[1],
+]
+
+
+class Case(NamedTuple):
+    residual: Callable  # of the unknowns, the data and a size
+    x: np.ndarray
+    y: np.ndarray
+    sizes: np.ndarray  # The first is one, and the others reach the ends of the dtype.
+    has_forward_mode: bool
+    has_reverse_mode: bool
+
+
+def random_case(seed, dtype):
+    rng = np.random.default_rng(seed)
+
+    def pick(layers):
+        return layers[rng.integers(len(layers))]
+
+    kinds = rng.choice(5, size=2, p=[0.55, 0.15, 0.12, 0.09, 0.09])
+    layers = [pick([PRIMITIVES, RULES, COMPLEX, CONTROL_FLOW, CONTEXTS][k]) for k in kinds]
+    if rng.random() < 0.06:
+        layers[0] = pick(ONE_MODE)
+    extreme, place = pick(EXTREME), rng.integers(len(layers) + 1)
+
+    def residual(x, y, size):
+        v = x[0] * like(x, RAMP) + x[1] * y * x[2]
+        for layer in layers[:place]:
+            v = layer(v)
+        v = extreme(v, size)
+        for layer in layers[place:]:
+            v = layer(v)
+        return v - y
+
+    largest = np.finfo(dtype).maxexp
+    exponents = [0, largest - 2, *(rng.uniform([0.75, 0.25, -0.9], [1, 0.75, 0]) * (largest - 2))]
+    x, y = (rng.uniform(-1, 1, size).astype(dtype) for size in (UNKNOWNS, LENGTH))
+    sizes = np.exp2(np.floor(exponents)).astype(dtype)
+    return Case(residual, x, y, sizes, layers[0] is not steep_tanh, layers[0] not in ONE_MODE[:2])

@@ -1,0 +1,179 @@
+"""On every path, the solver works with the value and the derivatives that JAX itself gives.
+
+`pytest --residuals 2000` tries that many random residuals in place of the quick sample.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxlm
+from jaxlm._problem.dense import Gram
+from jaxlm._solve.assemble import flat_problem
+from jaxlm._solve.options import checked_options
+from jaxlm._solve.recording import record_residual
+from jaxlm._solve.single import with_defaults
+from jaxlm._solve.sparse import analyse
+from jaxlm._solve.start import checked_start
+from jaxlm._sparse.blocks import _differentiate
+from jaxlm._tracing.columns import sparse_columns
+from jaxlm._tracing.stencils import with_stored_stages
+from jaxlm._transforms.autodiff import linearise, transposable_jvp
+from jaxlm._transforms.kernels import kernel_obstacle, one_kernel
+
+from . import random_residuals
+from .random_residuals import LENGTH, UNKNOWNS, random_case
+
+OPTIONS = checked_options(**with_defaults("the test", {}))
+WEIGHTS = np.cos(np.arange(LENGTH))
+
+
+def pytest_generate_tests(metafunc):
+    if "seed" in metafunc.fixturenames:
+        metafunc.parametrize("seed", range(metafunc.config.getoption("residuals")))
+
+
+def recorded(fn, x, *args):
+    """What a solve makes of its arguments: a function from the arrays in `args` to its problem."""
+    start = checked_start(x, is_sparse=isinstance(fn, jaxlm.SparseProblem))
+    residual = record_residual(analyse(fn, start.unknowns, OPTIONS)[0], start, args)
+    return lambda *args: flat_problem(residual, start, list(args), OPTIONS)[0]
+
+
+def by_jax(case, x, y, size):
+    """The value, the Jacobian in each mode, and a derivative in the data of the cost's gradient."""
+    found = {}
+
+    def value(x, y=y):
+        return case.residual(x, y, size)
+
+    def by_forward(y):
+        # This is `jax.jacfwd`, but for the value, which it cannot return from a `jax.Ref`.
+        push = jax.vmap(lambda v: jax.jvp(lambda x: value(x, y), (x,), (v,))[1], out_axes=1)
+        return push(np.eye(UNKNOWNS, dtype=x.dtype))
+
+    def gradient(y):
+        if not case.has_reverse_mode:
+            return value(x, y) @ by_forward(y)
+        return jax.grad(lambda x: jnp.sum(value(x, y) ** 2) / 2)(x)
+
+    if case.has_forward_mode:
+        found["forward"] = by_forward(y)
+        found["in args"] = jax.jvp(gradient, (y,), (WEIGHTS.astype(x.dtype),))[1]
+    else:
+        found["in args"] = jax.jacrev(gradient)(y) @ WEIGHTS.astype(x.dtype)
+    if case.has_reverse_mode:
+        found["reverse"] = jax.jacrev(value)(x)
+    found["value"] = value(x)
+    return found
+
+
+def as_function(problem_for, x, y, size):
+    """What the paths of a plain function find, by the path and by what JAX calls the same."""
+    problem, found = problem_for(y, size), {}
+    residual = problem.residual
+    for mode in ["forward"] * residual.modes.forward + ["reverse"] * residual.modes.reverse:
+        (found[mode, "value"],), (columns,) = residual.jacobian(x, mode == "forward")
+        found[mode, mode] = columns.T
+    if by_columns := sparse_columns(residual.pieces, x):
+        (found["columns", "value"],), (columns,) = by_columns
+        found["columns", "forward"] = jnp.stack(columns, axis=1)
+
+    stored = with_stored_stages(residual.pieces)
+    (found["matrix-free", "value"],), push, pull = linearise(stored, x, residual.modes)
+    pushed = jax.vmap(lambda v: push(v)[0], out_axes=1)(jnp.eye(UNKNOWNS, dtype=x.dtype))
+    pulled = jax.vmap(lambda u: pull([u]))(jnp.eye(LENGTH, dtype=x.dtype))
+    found["Jv", "forward" if residual.modes.forward else "reverse"] = pushed
+    found["Jᵀu", "reverse" if residual.modes.reverse else "forward"] = pulled
+
+    if residual.modes.forward and not kernel_obstacle(residual.function.traced.jaxpr, False):
+        form = Gram(forward=True, by_columns=True, is_unrolled=True, in_kernel=True)
+        point = one_kernel(dataclasses.replace(problem, lineariser=form).evaluate, x)
+        found["kernel", "Gram"] = jnp.vstack([point.jacobian, point.gradient])
+
+    def gradient(y):
+        return problem_for(y, size).gradient(x)
+
+    along = WEIGHTS.astype(x.dtype)
+    found["implicit", "in args"] = transposable_jvp(gradient, y, along, residual.modes)
+    return found
+
+
+def as_example(case, x, y, size):
+    residual = recorded(jaxlm.PerExample(case.residual, (y[None], size[None])), x)().residual
+    (values,), (columns,) = residual.jacobian(x, residual.modes.forward)
+    mode = "forward" if residual.modes.forward else "reverse"
+    return {("examples", "value"): values[0], ("examples", mode): columns[:, 0].T}
+
+
+def as_observation(case, height, x, y, size):
+    """An observation with fewer residuals than unknowns is differentiated in reverse."""
+    on, data = [("x", np.zeros(1, int))], (y[None], size[None])
+    term = jaxlm.Term(lambda *row: case.residual(*row)[:height], on, data)
+    residual = recorded(jaxlm.SparseProblem([term]), {"x": x[None]})().residual
+    (values,), ((block,),) = _differentiate(residual, 0, x)
+    is_reverse = residual.modes.reverse and (height < UNKNOWNS or not residual.modes.forward)
+    return {("sparse", "value"): values, ("sparse", "reverse" if is_reverse else "forward"): block}
+
+
+def disagreements(seed):
+    dtype = np.float64 if seed % 2 else np.float32
+    case = random_case(seed, dtype)
+
+    @jax.jit
+    def everything(*inputs):
+        found = as_function(problem_for, *inputs) | as_example(case, *inputs)
+        return by_jax(case, *inputs), found | as_observation(case, 2 + seed // 2 % 2, *inputs)
+
+    with jax.enable_x64(dtype is np.float64):
+        # A function is recorded in one way here, outside `jit`, and in another inside it.
+        problem_for = recorded(case.residual, case.x, case.y, case.sizes[0])
+        results = [everything(case.x, case.y, size) for size in case.sizes]
+    plain, found = jax.tree.map(lambda *parts: np.stack(parts), *results)
+    with np.errstate(all="ignore"):
+        if "forward" in plain:
+            plain["Gram"] = np.dstack([plain["forward"], plain["value"]]).mT @ plain["forward"]
+        return [
+            f"{name} on the {path} path at size {case.sizes[k]:.1e}"
+            for (path, name), values in found.items()
+            for k in np.flatnonzero(~agrees(values, plain[name], name, case.sizes))
+        ]
+
+
+def agrees(found, plain, name, sizes):
+    """For each size, whether the result is right or has an excuse. The first size gives the truth.
+
+    Near the ends of the dtype JAX's own rules overflow or underflow, and a path may then do so too.
+    But where JAX's Jacobian warns of that with a NaN, no path may give wrong numbers instead.
+    """
+    found, plain = (array[:, : found.shape[1]].reshape(len(sizes), -1) for array in (found, plain))
+    assert np.isfinite(plain[0]).all()
+    # The logarithm of a size costs as many digits as it has before the point.
+    rounding = np.finfo(sizes.dtype).eps * (10 + np.abs(np.log(sizes)))[:, None]
+    allowed = rounding * (1 + np.abs(plain[0]).max())
+    is_right = np.abs(found - plain[0]) <= 300 * allowed
+    is_jax_right = np.all(np.abs(plain - plain[0]) <= 30 * allowed, axis=1)
+    is_silent = ~np.isfinite(plain).all(1) & np.isfinite(found).all(1) & (name == "forward")
+    return is_right.all(1) | ~(is_jax_right | is_silent)
+
+
+@pytest.fixture(autouse=True)
+def small_stencils(monkeypatch):
+    monkeypatch.setattr("jaxlm._tracing.stencils.LEAST_STORED_STAGE", 2)
+
+
+def test_every_path_agrees_with_jax(seed):
+    assert disagreements(seed) == []
+    if seed % 32 == 31:  # A process can map only so many compiled programs.
+        jax.clear_caches()
+
+
+def test_a_guard_that_zeroes_a_finite_derivative_is_found(monkeypatch):
+    monkeypatch.setattr("jaxlm._tracing.guards._at_branch_point", lambda _, given: given[0] > 1e20)
+    monkeypatch.setattr(
+        random_residuals, "EXTREME", [lambda v, s: jnp.sqrt(s * v * v + s) / s**0.5]
+    )
+    assert any("forward on the forward path" in fault for fault in disagreements(0))
