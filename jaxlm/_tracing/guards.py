@@ -22,7 +22,7 @@ class Guards(NamedTuple):
     infinity: bool  # The result may be infinite, and a later operation may absorb that.
     absorbs_overflow: bool  # An operand may be huge, and the result then hardly depends on it.
     feeds_overflow: bool  # The result may be huge, and may reach such an operation.
-    large_base: bool  # The rule takes a negative power of a divisor or base that may be large.
+    extreme_base: bool  # The rule takes a power of a divisor or base that may leave the range.
 
     @property
     def is_singular(self) -> bool:
@@ -64,8 +64,9 @@ def guarded_result(equation: JaxprEqn, operands: list[Any], guards: Guards) -> A
         return array
 
     protected = list(map(protect, operands))
-    if guards.large_base:
-        result = _rescaled(equation, protected, _scale_for(base))
+    if guards.extreme_base:
+        # A power may well be positive, and then a tiny base does its rule no harm.
+        result = _rescaled(equation, protected, _scale_for(base, raises_tiny=name != "pow"))
     else:
         (result,) = evaluate(equation, *protected)
     result = protect(result)
@@ -83,15 +84,18 @@ def _at_branch_point(name: str, operands: list[Array]) -> Array:
     return operands[0] == 0 if name in ("sqrt", "cbrt") else jnp.abs(operands[0]) == 1
 
 
-def _scale_for(base: Array) -> Array:
-    """A power of two that brings a large number down to where its cube is in range.
+def _scale_for(base: Array, raises_tiny: bool) -> Array:
+    """A power of two that brings a number towards one, to where its cube is in range.
 
-    The product stays above one, so a numerator that is scaled with it cannot underflow before the
-    quotient does.
+    The product stays on its own side of one, so a numerator that is scaled with it cannot leave the
+    range before the quotient does.
     """
-    scale, quarter = jnp.ones_like(base), jnp.finfo(base.dtype).maxexp // 4
-    for exponent in (quarter, 2 * quarter, 3 * quarter):
-        scale = jnp.where(jnp.abs(base) > 2.0**exponent, base.dtype.type(2.0**-exponent), scale)
+    size, quarter = jnp.abs(base), jnp.finfo(base.dtype).maxexp // 4
+    size, scale = jnp.where(size == 0, jnp.ones_like(size), size), jnp.ones_like(size)
+    for limit in (base.dtype.type(2.0 ** (k * quarter)) for k in (1, 2, 3)):
+        scale = jnp.where(size > limit, 1 / limit, scale)
+        if raises_tiny:
+            scale = jnp.where(size < 1 / limit, limit, scale)
     return scale
 
 

@@ -134,7 +134,7 @@ class _Plan:
                 feeds_overflow=is_real
                 and risk == _HUGE
                 and not flattened.isdisjoint(equation.outvars),
-                large_base=is_real
+                extreme_base=is_real
                 and (name in ("div", "pow", "rsqrt") or _is_reciprocal(equation))
                 and moves[name == "div"]
                 and (incoming == _HUGE or not is_wide),

@@ -149,14 +149,19 @@ def agrees(found, plain, name, sizes):
     Near the ends of the dtype JAX's own rules overflow or underflow, and a path may then do so too.
     But where JAX's Jacobian warns of that with a NaN, no path may give wrong numbers instead.
     """
-    found, plain = (array[:, : found.shape[1]].reshape(len(sizes), -1) for array in (found, plain))
+    truth = plain[0, : found.shape[1]].ravel()  # An observation has only the first residuals.
+    found, plain = (array.reshape(len(sizes), -1) for array in (found, plain))
     assert np.isfinite(plain[0]).all()
     # The logarithm of a size costs as many digits as it has before the point.
     rounding = np.finfo(sizes.dtype).eps * (10 + np.abs(np.log(sizes)))[:, None]
     allowed = rounding * (1 + np.abs(plain[0]).max())
-    is_right = np.abs(found - plain[0]) <= 300 * allowed
+    is_right = np.abs(found - truth) <= 300 * allowed
     is_jax_right = np.all(np.abs(plain - plain[0]) <= 30 * allowed, axis=1)
-    is_silent = ~np.isfinite(plain).all(1) & np.isfinite(found).all(1) & (name == "forward")
+    is_silent = (
+        ~np.isfinite(plain[:, : truth.size]).all(1)
+        & np.isfinite(found).all(1)
+        & (name == "forward")
+    )
     return is_right.all(1) | ~(is_jax_right | is_silent)
 
 
