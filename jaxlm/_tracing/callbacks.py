@@ -38,7 +38,7 @@ class WideCallback:
     options: tuple[tuple[str, Any], ...] = ()  # further keywords for JAX's function
 
     def __call__(self, operands: list[Any]) -> list[Array]:
-        operands = [jnp.asarray(operand) for operand in operands]
+        operands = [_without_derivative(jnp.asarray(operand)) for operand in operands]
         dtypes = [operand.dtype for operand in operands]
 
         def on_host(*words: Any) -> list[np.ndarray]:
@@ -53,6 +53,17 @@ class WideCallback:
         call: Callable = jax.pure_callback if self.is_pure else io_callback
         found = call(on_host, types, *map(_words, operands), **dict(self.options))
         return [_value(*pair) for pair in zip(found, self.result_types, strict=True)]
+
+
+@jax.custom_jvp
+def _without_derivative(value: Array) -> Array:
+    """A callback has no derivative, whereas JAX would take that of its words to be zero."""
+    return value
+
+
+@_without_derivative.defjvp
+def _refuse(*_: Any) -> Any:
+    raise ValueError("A callback has no derivative. Give it one with `jax.custom_jvp`.")
 
 
 def _words(value: Array) -> Array:
