@@ -100,9 +100,7 @@ def curve_fit(
         data = curve_data(xdata, ydata, sigma, check_finite, nan_policy)
         start = _start(f, p0, options["bounds"], data.y.real.dtype)
         options["fixed"] = _checked_fixed(fixed, p0, len(start))
-        residual, data = _working_residual(f, xdata, data, start)
-        if x64_was_off:
-            settings.enter_context(in_own_precision(residual, (start, data), f))
+        residual, data = _working_residual(f, xdata, data, start, settings if x64_was_off else None)
         solution = least_squares(residual, start, (data,), **options)
         traced = is_traced(solution.status)
         if not traced and not solution.success:
@@ -192,16 +190,24 @@ def _residual(f: Callable[..., Any], params: Array, data: CurveData) -> Array:
 
 
 def _working_residual(
-    f: Callable[..., Any], xdata: Any, data: CurveData, start: Array
+    f: Callable[..., Any],
+    xdata: Any,
+    data: CurveData,
+    start: Array,
+    in_x64: contextlib.ExitStack | None,
 ) -> tuple[Callable[..., Array], CurveData]:
     """The residual on `xdata` as traced floats or, if the model cannot take that, as in SciPy.
 
     The first serves a model that is written for JAX. The second serves one that indexes with its
-    data, passes them to NumPy, or reads a table's columns.
+    data, passes them to NumPy, or reads a table's columns. If `curve_fit` has turned x64 on,
+    `in_x64` lasts as long as that setting.
     """
 
     def tried(residual: Callable[..., Array], data: CurveData) -> tuple[Callable, CurveData]:
-        record_residual(residual, checked_start(start), (data,))
+        if in_x64 is None:
+            record_residual(residual, checked_start(start), (data,))
+        else:
+            in_x64.enter_context(in_own_precision(residual, (start, data), f))
         return residual, data
 
     try:
@@ -211,7 +217,11 @@ def _working_residual(
             raise
     concrete = concrete_predictors(xdata, data.x)
     on_concrete = functools.partial(_residual, lambda _, *params: f(concrete, *params))
-    return tried(on_concrete, data._replace(x=None))
+    data = data._replace(x=None)
+    try:
+        return tried(on_concrete, data)
+    except TypeError:  # The solve meets this error again, and adds its advice.
+        return on_concrete, data
 
 
 def _parameter_names(f: Callable[..., Any]) -> list[str]:

@@ -44,13 +44,19 @@ def in_own_precision(
     def trace() -> ClosedJaxpr:
         return eqx.filter_make_jaxpr(lambda *given: function(*given))(*args)[0]
 
-    traced = trace()
-    # A copy that comes back from a second trace is a stale one, and not one that the function made.
-    narrow = [a for a in _arrays(traced) if is_converted_copy(a)]
-    stale = [weakref.ref(a) for a in (_arrays(trace()) if narrow else ()) if _is_among(a, narrow)]
+    try:
+        traced = trace()
+    except TypeError:  # A stale copy of indices does not fit with JAX's own 64-bit integers.
+        with jax.enable_x64(False):
+            traced = trace()
+        stale = [weakref.ref(a) for a in _arrays(traced) if is_converted_copy(a)]
+        if not stale:
+            raise
+    else:
+        stale = _stale_copies(traced, trace)
     callees = {e.params["name"] for e in equations(traced.jaxpr) if _jit_constants(e)}
     if stale:
-        del traced, narrow
+        del traced
         _release(stale, model, callees)
         traced = trace()
     wide = [weakref.ref(a) for a in _arrays(traced) if a.dtype in _WIDE and a.base is not None]
@@ -70,8 +76,10 @@ def _arrays(traced: ClosedJaxpr) -> list[np.ndarray]:
     return [constant for constant in (*traced.consts, *inner) if isinstance(constant, np.ndarray)]
 
 
-def _is_among(array: np.ndarray, others: list[np.ndarray]) -> bool:
-    return any(array is other for other in others)
+def _stale_copies(traced: ClosedJaxpr, trace: Callable[[], ClosedJaxpr]) -> list[weakref.ref]:
+    """A copy that a second trace returns again is stale, and not one that the function made."""
+    narrow = {id(array) for array in _arrays(traced) if is_converted_copy(array)}
+    return [weakref.ref(a) for a in _arrays(trace()) if id(a) in narrow] if narrow else []
 
 
 def _release(conversions: list[weakref.ref], model: Any, callees: set[str]) -> None:

@@ -231,3 +231,19 @@ def test_a_residual_may_turn_on_x64_for_itself():
         sol = jaxlm.least_squares(residual, np.zeros(2))
     assert sol.success
     assert_allclose(sol.x, [2, 1], rtol=1e-5)
+
+
+def test_curve_fit_refuses_a_callback_that_has_no_rule(globally):
+    def model(t, a, k):
+        return a * jax.pure_callback(np.exp, t, -k * t)
+
+    with globally(False), pytest.raises(TypeError, match="custom_jvp"):
+        jaxlm.curve_fit(model, T, 2 * np.exp(-0.7 * T))
+
+
+def test_curve_fit_takes_indices_that_jit_has_seen_in_32_bits():
+    group = np.arange(len(T)) % 2
+    model = jax.jit(lambda t, a, b: jnp.stack([a, b])[group] * jnp.exp(-t))
+    with jax.enable_x64(False):
+        for _ in range(2):
+            assert_allclose(jaxlm.curve_fit(model, T, model(T, 2.0, 3.0))[0], [2, 3], rtol=1e-6)
