@@ -40,7 +40,7 @@ class DenseCovariance:
         self._root = jnp.where(fit.free[None], solve_triangular(lower, basis, lower=True), 0)
         self._fit, self._rows = fit, rows
         rank = jnp.sum(~is_null, dtype=x.dtype)
-        self._noise, self._is_saturated = fit.noise_variance(problem.cost_of(pieces), rank)
+        self._noise, self._is_saturated = fit.noise_variance(rank)
 
     @property
     def undetermined(self) -> Mask:

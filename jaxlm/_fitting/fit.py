@@ -113,7 +113,7 @@ class Linearised:
 
     def _rounding_variance(self) -> Scalar:
         """The square of a residual's rounding if most residuals are below theirs, and else zero."""
-        problem, x = without_gradient((self.problem, self.x))
+        problem, x = without_gradient((self.problem, self.problem.start))
         rounded = problem.eps * generic_vector(x, 0) * jnp.where(self.free, x, 0)
         found = directional_derivative(problem.residual.pieces, x, rounded, problem.residual.modes)
         values, rounding = map(joined, found)
@@ -123,8 +123,9 @@ class Linearised:
         size = divide(jnp.sum(jnp.log(jnp.where(is_hidden, jnp.abs(rounding), 1))), number)
         return jnp.where(2 * number > self._observations, jnp.exp(2 * size), 0)
 
-    def noise_variance(self, cost: Scalar, rank: Scalar) -> tuple[Scalar, Array]:
+    def noise_variance(self, rank: Scalar) -> tuple[Scalar, Array]:
         """s², and whether the data leave no degree of freedom to estimate it from."""
+        cost = self.problem.cost(self.problem.start)  # `self.x` may be a little way off.
         if self.given.absolute_sigma:
             variance, is_saturated = jnp.ones_like(cost), jnp.asarray(False)
         else:

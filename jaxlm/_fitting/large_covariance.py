@@ -34,7 +34,7 @@ def _evaluated(fit: Linearised, solver: LinearSolver) -> tuple[Problem, Point]:
 def _noise_and_flags(fit: Linearised, point: Point, null: NullSpace) -> tuple[Scalar, Flag, Mask]:
     """s², whether it is unknown, and which unknowns are undetermined."""
     rank = jnp.sum(fit.free, dtype=fit.x.dtype) - null.dimension
-    noise, is_saturated = fit.noise_variance(point.cost, rank)
+    noise, is_saturated = fit.noise_variance(rank)
     # A probe that is NaN shows a solve that failed, after which no result can be trusted.
     noise = jnp.where(jnp.all(jnp.isfinite(null.probes)), noise, jnp.nan)
     return noise, is_saturated, fit.free & (null.moved | is_saturated) & jnp.isfinite(point.cost)

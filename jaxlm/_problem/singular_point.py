@@ -48,7 +48,11 @@ def shift_off_singularity(problem: Problem, x: Vector, keep_root: bool = False) 
         distances = jnp.array([0, _CLOSER, 1], x.dtype)
         values, pieces = lax.map(lambda t: slopes(problem.residual, x + t * move), distances)
         slack = jnp.stack([jnp.max(jnp.abs(p[2]), initial=0) for p in pieces]).max() / 20
-        agrees = jnp.stack([jnp.all(jnp.abs(p[0] - p[2]) <= slack) for p in pieces]).all()
+        # A steep but smooth function agrees with the nearer point, if not with the farther one.
+        agrees = jnp.stack(
+            [jnp.all(jnp.abs(p[:1] - p[1:]) <= slack, tuple(range(1, p.ndim))) for p in pieces]
+        )
+        agrees = agrees.all(axis=0).any()
         is_bounded = jnp.stack(
             [jnp.all(jnp.abs(p[1]) <= _MOST_GROWTH * jnp.abs(p[2]) + slack) for p in pieces]
         ).all()

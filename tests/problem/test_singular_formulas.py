@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.special
 from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
@@ -124,3 +125,20 @@ def test_only_a_divisor_that_holds_data_is_guarded():
     assert not has_guards(lambda p: p[0] * jnp.exp(-(t**2) / (2 * p[1] ** 2)))
     assert has_guards(lambda p: p[0] * jnp.exp(-1 / (p[1] * t)))
     assert has_guards(lambda p: jnp.where(p[1] == 0, t, jnp.sin(p[1] * t) / p[1]))
+
+
+def test_a_steep_logistic_has_the_errors_and_the_gradient_of_its_stable_form():
+    t, start = np.linspace(0, 10, 400), np.array([2, 40, 9.0])
+    y = 2 * scipy.special.expit(40 * (t - 9)) + 1e-3 * np.random.default_rng(0).normal(size=400)
+
+    def outcome(sigmoid):
+        def residual(p, y):
+            return p[0] * sigmoid(p[1] * (t - p[2])) - y
+
+        gradient = jax.grad(lambda y: jaxlm.least_squares(residual, start, (y,)).x[2])(y)
+        return jaxlm.uncertainty(residual, start, (y,)).std(), gradient
+
+    with jax.enable_x64(False):
+        found, wanted = outcome(lambda z: 1 / (1 + jnp.exp(-z))), outcome(jax.nn.sigmoid)
+    assert_allclose(found[0], wanted[0], rtol=1e-3)
+    assert_allclose(found[1], wanted[1], atol=1e-3 * np.abs(wanted[1]).max())
