@@ -17,10 +17,9 @@ from ._assimilation.roots import checked_covariance, root_of
 from ._assimilation.window import Steps, Window, checked_steps
 from ._fitting.uncertainty import uncertainty
 from ._linear.cg import CG
-from ._loop.stopping import confirmed
 from ._methods.lm import LM
 from ._problem.losses import Loss, OnLastLeaf, as_loss
-from ._solution import Solution
+from ._solution import Solution, Status
 from ._solve.single import least_squares, with_defaults
 from ._util.checks import check_count, check_type
 
@@ -162,10 +161,12 @@ class FourDVar(eqx.Module):
             if samples is not None and key is not None:
                 controls = posterior.sample(key, samples)["initial"]
             else:
-                weights = updated_weights(posterior.of(lambda control: control["initial"]))
+                covariance = posterior.of(lambda control: control["initial"])
+                weights = updated_weights(self.background_cov, window.background, covariance)
                 controls = solution.x["initial"].reshape(1, -1) + weights
             ensemble = jax.vmap(window.initial_state)(controls)
-            status = confirmed(solution.status, jnp.sum(controls))
+            is_lost = solution.success & ~jnp.all(jnp.isfinite(controls))
+            status = jnp.where(is_lost, Status.NONFINITE_RESIDUAL.value, solution.status)
             solution = dataclasses.replace(solution, status=status, success=status > 0)
         initial_state = jax.tree.map(lambda leaf: leaf[0], solution.aux)
         return Analysis(initial_state, solution.aux, solution, ensemble)

@@ -257,12 +257,14 @@ def test_a_member_that_has_blown_up_is_a_failure_and_a_distant_one_is_not(dtype)
         layer = jaxlm.assimilation.FourDVar(lambda x: x, lambda x: x, ensemble, 1.0)
         return layer(np.zeros(4), np.ones((1, 4)))
 
+    clustered = np.vstack([members[:2], members[2] + 1e-4 * members[2:]])
+    assert analyse(clustered).solution.success
     members[0] *= 50
     analysis, prior = analyse(members), np.cov(members.T)
     gain = prior @ np.linalg.inv(prior + np.eye(4))
     assert analysis.solution.success
     assert_allclose(analysis.initial_state, gain.sum(1), atol=1e-3)
     assert_allclose(np.cov(analysis.ensemble.T), gain, atol=1e-3)
-    members[0] *= (1e19 if dtype is np.float64 else 1e8) / 50
-    solution = analyse(members).solution
-    assert not solution.success and "blown up" in solution.message
+    for size in (1e12, 1e19) if dtype is np.float64 else (1e4, 1e8):
+        solution = analyse(np.vstack([members[0] * size / 50, members[1:]])).solution
+        assert not solution.success and "blown up" in solution.message

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._util.arrays import Flag, Matrix, Vector, epsilon, matmul, norm
+from .._util.arrays import Matrix, Scalar, Vector, divide, epsilon, matmul, norm
 from .._util.checks import check_range
 from .layout import Layout, as_arrays, in_precision, shapes
 from .roots import Root, checked_covariance, root_of
 
-# The updated members may be wrong by at most this part of their spread.
+# Rounding may cost the updated members at most this part of their spread.
 _MOST_LOST = 0.1
 
 
@@ -51,16 +51,16 @@ def _anomalies(ensemble: Ensemble, like: PyTree) -> Float[Array, "members n"]:
     rows = jax.vmap(layout.flatten)(in_precision(ensemble.members, layout.dtype))
     factor = jnp.asarray(ensemble.inflation, layout.dtype) / (len(rows) - 1) ** 0.5
     anomalies = factor * (rows - rows.mean(axis=0, keepdims=True))
-    return anomalies * jnp.where(
-        _has_blown_up(lax.stop_gradient(rows)), jnp.nan, jnp.ones_like(factor)
-    )
+    # Subtracting the mean would round the other members' differences away.
+    is_lost = epsilon(rows) * _excursion(rows) > _MOST_LOST / 10
+    return anomalies * jnp.where(is_lost, jnp.nan, jnp.ones_like(factor))
 
 
-def _has_blown_up(rows: Float[Array, "members n"]) -> Flag:
-    """Whether a member is so far out that the covariance loses the others' spread to rounding."""
+def _excursion(rows: Float[Array, "members n"]) -> Scalar:
+    """How many times further from the median the furthest member is than a typical one."""
+    rows = lax.stop_gradient(rows)
     distances = jax.vmap(norm)(rows - jnp.median(rows, axis=0, keepdims=True))
-    typical = jnp.median(distances)
-    return (typical > 0) & (epsilon(rows) ** 0.5 * jnp.max(distances) > _MOST_LOST * typical)
+    return divide(jnp.max(distances), jnp.median(distances))
 
 
 def ensemble_root(ensemble: Ensemble, like: PyTree) -> Root:
@@ -81,12 +81,18 @@ def ensemble_root(ensemble: Ensemble, like: PyTree) -> Root:
     return Root(apply, len(anomalies) * correlation.size)
 
 
-def updated_weights(covariance: Matrix) -> Matrix:
+def updated_weights(ensemble: Ensemble, like: PyTree, covariance: Matrix) -> Matrix:
     """For each member, the weights of its new deviation, given the weights' posterior covariance.
 
-    The symmetric root keeps the deviations' mean at zero, and each member near its old self.
+    The symmetric root keeps the deviations' mean at zero, and each member near its old self. Its
+    error is √ε where the covariance is singular to rounding. The result is NaN if a member that has
+    blown up would carry that error into the others.
     """
-    return (len(covariance) - 1) ** 0.5 * symmetric_root(covariance)
+    least = epsilon(covariance) ** 0.5 / _MOST_LOST
+    smallest = jnp.linalg.eigvalsh(lax.stop_gradient(covariance))[0]
+    is_lost = (smallest < least**2) & (least * _excursion(_anomalies(ensemble, like)) > 1)
+    factor = jnp.where(is_lost, jnp.nan, jnp.full_like(smallest, (len(covariance) - 1) ** 0.5))
+    return factor * symmetric_root(covariance)
 
 
 @jax.custom_jvp
