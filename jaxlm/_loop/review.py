@@ -118,7 +118,7 @@ def _review(task: Task, state: State) -> _Verdict:
         # At the edge of the residual's domain, the cost may go on falling along that edge.
         is_explained=(is_explained | tests.noise_hides(point, noise, left))
         & ~(state.search.is_at_edge & ~is_weak)
-        & (plain.inner_steps < MOST_ITERATIONS),
+        & ((plain.inner_steps < MOST_ITERATIONS) | tests.is_exact_fit(problem, point)),
     )
     begun = Search.begin(
         point,
@@ -180,8 +180,7 @@ def _systems(task: Task, state: State, is_standing_in: Flag) -> tuple[System, Sy
     size = root(2 * point.cost)
     gradient = norm(divide(point.restrict(point.gradient), point.column_norms))
     needed = divide(_NEAR_ROUNDING * problem.eps * looseness**0.5 * size, gradient, 1)
-    is_exact_fit = size <= 4 * point.residual_noise(problem.eps)
-    forcing = jnp.where(is_exact_fit, forcing, jnp.minimum(forcing, needed))
+    forcing = jnp.where(tests.is_exact_fit(problem, point), forcing, jnp.minimum(forcing, needed))
     method_system = task.method._system(problem, point, state.method_memory, forcing)
     if task.review.lineariser is not None:
         problem = dataclasses.replace(problem, lineariser=task.review.lineariser)

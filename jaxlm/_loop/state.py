@@ -12,7 +12,7 @@ from .._problem.problem import Point
 from .._solution import History, Status
 from .._util.arrays import Count, Flag, Scalar, count
 from .search import Search
-from .stopping import StoppingState, is_running
+from .stopping import StoppingState, is_running, unless_column_is_lost
 from .task import Result, Task
 
 
@@ -51,7 +51,7 @@ class State(NamedTuple):
             chart=self.point.chart,
             grad_norm=self.point.grad_norm,
             steps=self.steps,
-            status=self.status,
+            status=unless_column_is_lost(self.status, self.point),
             history=self.history,
         )
 

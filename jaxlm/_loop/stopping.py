@@ -169,6 +169,16 @@ def confirmed(status: Count, cost: Scalar) -> Count:
     return first_of(((status > 0) & ~jnp.isfinite(cost), Status.STALLED), (True, status))
 
 
+def unless_column_is_lost(status: Count, point: Point) -> Count:
+    """The final status. A column whose square underflows hides its unknown from every test."""
+    limits = jnp.finfo(point.x.dtype)
+    effect = jnp.abs(point.restrict(point.gradient) * point.x)
+    is_lost = (point.column_norms < limits.tiny**0.5) & (effect > limits.eps**0.25 * point.cost)
+    is_inexact = root(2 * point.cost) > _LONG_SUMS * point.residual_noise(float(limits.eps))
+    is_judged = (status > 0) & (status != Status.STOP_WHEN.value) & is_inexact
+    return first_of((is_judged & jnp.any(is_lost), Status.STALLED), (True, status))
+
+
 def stretched(point: Point, proposal: Proposal) -> UndampedStep:
     """The minimum of the undamped model along the proposal. The true one is at least as low."""
     slope = -inner(point.gradient, proposal.direction)
@@ -223,6 +233,11 @@ def may_be_final(
     return is_small | is_zero | _is_orthogonal(stopping, point)
 
 
+def is_exact_fit(problem: Problem, point: Point) -> Flag:
+    """Whether the residual is all rounding, so that nothing is left to gain in any direction."""
+    return root(2 * point.cost) <= _LONG_SUMS * point.residual_noise(problem.eps)
+
+
 def has_vanished(problem: Problem, point: Point, state: StoppingState) -> Flag:
     return point.cost <= problem.eps**2 * state.first_cost
 
@@ -263,8 +278,8 @@ def leaving_bounds(problem: Problem, point: Point) -> Mask:
     assert problem.box is not None
     gradient = point.restrict(point.gradient)
     distance = jnp.where(gradient < 0, point.x - problem.box.lower, problem.box.upper - point.x)
-    is_exact_fit = root(2 * point.cost) <= 1000 * point.residual_noise(problem.eps)
-    return (100 * jnp.abs(gradient) > distance * point.column_norms**2) & ~is_exact_fit
+    is_nearly_exact = root(2 * point.cost) <= 1000 * point.residual_noise(problem.eps)
+    return (100 * jnp.abs(gradient) > distance * point.column_norms**2) & ~is_nearly_exact
 
 
 def review_scale(problem: Problem, point: Point) -> Vector:
