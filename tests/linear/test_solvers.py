@@ -9,12 +9,18 @@ from numpy.testing import assert_allclose
 import jaxlm
 
 
-def test_qr_resolves_what_cholesky_cannot_in_float32():
-    basis = np.vander(np.linspace(0, 1, 50), 8).astype("f4")
-    y = basis @ np.resize(np.float32([30, -30]), 8)
-    sol = jaxlm.least_squares(lambda p: basis @ p - y, np.zeros(8, "f4"), linear_solver=jaxlm.QR())
-    assert sol.success
-    assert_allclose(sol.x, np.resize([30, -30], 8), rtol=1e-2)
+def test_a_step_by_qr_resolves_what_one_by_cholesky_cannot_in_float32():
+    basis, truth = np.vander(np.linspace(0, 1, 50), 7).astype("f4"), np.resize([30, -30], 7)
+    y = np.float32(basis @ truth)
+
+    def error(solver):
+        # This method has no damping here, and its step is never replaced by a more accurate one.
+        options = {"method": jaxlm.SingularScalingLM(np.zeros((1, 7), "f4")), "max_steps": 1}
+        start = np.zeros(7, "f4")
+        sol = jaxlm.least_squares(lambda p: basis @ p - y, start, linear_solver=solver, **options)
+        return np.abs(sol.x / truth - 1).max()
+
+    assert error(jaxlm.QR()) < 0.01 and error(jaxlm.Cholesky()) > 0.5
 
 
 def test_a_preconditioner_may_close_over_traced_values():

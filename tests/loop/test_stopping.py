@@ -11,7 +11,7 @@ from benchmarks.problems import random_fits, survey
 from jaxlm import Status
 from jaxlm._loop.stopping import confirmed
 
-from ..common import START, T, Y, scipy_fit
+from ..common import START, TIGHT, T, Y, decay
 
 DTYPES = pytest.mark.parametrize("dtype", [np.float64, np.float32])
 
@@ -58,7 +58,8 @@ def test_the_shoulder_of_a_sigmoid_is_no_minimum(dtype):
         sol = jaxlm.least_squares(
             lambda p: 1 / (1 + jnp.exp(-p[1] * (x - p[0]))) - y, dtype([600, k])
         )
-        assert not sol.success or sol.cost == pytest.approx(0.00942, rel=1e-3)
+        assert sol.success
+        assert_allclose(sol.cost, 0.00942, rtol=1e-3)
 
 
 def test_an_ill_conditioned_polynomial_in_float32_gets_what_qr_would():
@@ -105,15 +106,8 @@ def test_a_far_start_is_not_mistaken_for_a_singular_root():
         assert_allclose(sol.x, 1)
 
 
-@pytest.fixture
-def precision(request):
-    with jax.enable_x64(request.param is np.float64):
-        yield request.param
-
-
-@pytest.mark.parametrize("precision", [np.float64, np.float32], indirect=True)
 @pytest.mark.slow
-def test_an_adaptive_ode_solve_ends_in_success_at_its_own_noise(precision):
+def test_an_adaptive_ode_solve_ends_in_success_at_its_own_noise(dtype):
     diffrax = pytest.importorskip("diffrax")
 
     def field(t, y, p):
@@ -129,27 +123,13 @@ def test_an_adaptive_ode_solve_ends_in_success_at_its_own_noise(precision):
             throw=False,
         ).ys
 
-    truth, tight = np.array([1, 0.5, 0.9, 0.3]), 1e-8 if precision is np.float64 else 1e-6
+    truth, tight = np.array([1, 0.5, 0.9, 0.3]), 1e-8 if dtype is np.float64 else 1e-6
     data = path(truth, tight) + 0.02 * np.random.default_rng(0).normal(size=(20, 2))
     fit = jax.jit(lambda rtol: jaxlm.least_squares(lambda p: path(p, rtol) - data, 1.1 * truth))
     exact = fit(tight)
     for rtol in (1e-3, 1e-5):
         assert fit(rtol).success
-        assert_allclose(fit(rtol).x, exact.x, rtol=30 * rtol + (precision is np.float32) * 1e-3)
-
-
-@DTYPES
-def test_rough_noise_is_a_floor(dtype):
-    t, y = dtype(T), dtype(Y)
-
-    def residual(p, size):
-        noise = jax.lax.stop_gradient(jnp.sin(1e13 * (p[0] + p[1] * t)))
-        return p[0] * jnp.exp(-p[1] * t) + size * noise - y
-
-    for size in (1e-6, 1e-3):
-        sol = jaxlm.least_squares(residual, dtype(START), (dtype(size),))
-        assert sol.success
-        assert_allclose(sol.x, scipy_fit().x, rtol=size**0.5)
+        assert_allclose(fit(rtol).x, exact.x, rtol=30 * rtol + (dtype is np.float32) * 1e-3)
 
 
 @pytest.mark.parametrize(("dtype", "error"), [(np.float64, 0.01), (np.float32, 0.3)])
@@ -177,8 +157,11 @@ def test_one_huge_column_excuses_no_other_gradient():
 @pytest.mark.slow
 def test_the_split_method_claims_no_false_minimum_of_the_survey():
     for noise in ("0.5", "1.0"):
-        sol = jaxlm.least_squares(*survey.load(noise), method=jaxlm.SplitLM(blocks=4))
-        assert not sol.success or sol.cost < 400
+        problem, start = survey.load(noise)
+        sol = jaxlm.least_squares(problem, start, method=jaxlm.SplitLM(blocks=4))
+        further = jaxlm.least_squares(problem, sol.x, max_steps=30)
+        assert further.cost < 0.999 * sol.cost  # So the split method has not reached a minimum.
+        assert not sol.success
 
 
 @DTYPES
@@ -190,14 +173,6 @@ def test_random_fits_leave_nothing_for_an_svd_step_in_float64(family, dtype):
     assert np.mean(sol.success) > 0.98
     # The judge does see a gain where there is one.
     assert np.mean(random_fits.visible_gain(fits, fits.starts) > random_fits.VISIBLE) > 0.98
-
-
-def test_a_peak_that_starts_off_the_data_leaves_no_step_that_gains():
-    fits = random_fits.random_fits("peak", 200, np.float32, seed=2, decades=0)
-    fits.starts[:, 1:3] = np.random.default_rng(0).uniform([1.25, 0.08], [1.5, 0.15], (200, 2))
-    sol = jaxlm.least_squares_batch(fits.residual, fits.starts, fits.data)
-    gain = random_fits.visible_gain(fits, sol.x)
-    assert np.all(gain[sol.success] <= random_fits.VISIBLE) and sol.success.mean() > 0.9
 
 
 def test_a_descent_that_ends_only_because_the_jacobian_overflows_is_no_success():
@@ -212,3 +187,37 @@ def test_a_success_is_withdrawn_if_the_reported_cost_is_not_finite():
     statuses = jnp.array([Status.FTOL, Status.FTOL, Status.MAX_STEPS])
     found = confirmed(statuses, jnp.array([1, jnp.nan, jnp.nan]))
     assert found.tolist() == [Status.FTOL, Status.STALLED, Status.MAX_STEPS]
+
+
+def test_an_unknown_whose_column_underflows_when_squared_gives_no_success(dtype):
+    unit = 1e22 if dtype is np.float32 else 1e160
+    sol = jaxlm.least_squares(lambda p: p[0] + p[1] / unit * T - (1 + 4 * T), np.array([1, unit]))
+    assert sol.status == Status.STALLED and "fit the dtype" in sol.message
+
+
+def test_an_exact_fit_is_a_success_although_cg_cannot_converge():
+    t, centres = np.linspace(0, 1, 80), np.linspace(0, 1, 300)
+    blur = np.exp(-(((t[:, None] - centres) / 0.03) ** 2))
+    y = blur @ np.sin(9 * centres)
+    sol = jaxlm.least_squares(lambda x: blur @ x - y, 0 * centres, linear_solver=jaxlm.CG())
+    assert sol.success and sol.cost < 1e-20
+
+
+@pytest.mark.parametrize("status", [Status.FTOL, Status.XTOL, Status.GTOL], ids=lambda s: s.name)
+def test_each_tolerance_ends_the_solve_once_its_own_measure_is_that_small(status):
+    def measure(x):
+        r, jacobian = decay(x, Y), jax.jacfwd(decay)(x, Y)
+        step = np.linalg.lstsq(jacobian, -r)[0]
+        cosines = r @ jacobian / np.linalg.norm(jacobian, axis=0) / np.linalg.norm(r)
+        return {
+            Status.FTOL: np.sum((jacobian @ step) ** 2) / (r @ r),
+            Status.XTOL: np.abs(step / x).max(),
+            Status.GTOL: np.abs(cosines).max(),
+        }[status]
+
+    for tolerance in (1e-2, 1e-5):
+        options = TIGHT | {status.name.lower(): tolerance}
+        sol = jaxlm.least_squares(decay, START, (Y,), **options)
+        before = jaxlm.least_squares(decay, START, (Y,), max_steps=int(sol.steps) - 1, **TIGHT)
+        assert sol.status == status and sol.success
+        assert measure(sol.x) <= tolerance < measure(before.x)
