@@ -16,6 +16,11 @@ START = np.array([1.0, 1.0])
 TIGHT = {"ftol": 0, "xtol": 0, "gtol": 0}
 
 
+def assert_allclose(*args, equal_nan=False, **options):
+    """NumPy's own takes NaN to equal NaN, so two results that both failed would seem to agree."""
+    np.testing.assert_allclose(*args, equal_nan=equal_nan, **options)
+
+
 def decay(p, y, t=T):
     return p[0] * jnp.exp(-p[1] * t) - y
 

@@ -6,13 +6,12 @@ import numpy as np
 import pytest
 import scipy.optimize
 from jax.flatten_util import ravel_pytree
-from numpy.testing import assert_allclose
 
 import jaxlm
 from jaxlm._assimilation.ensemble import symmetric_root
 from jaxlm.assimilation import Ensemble, FourDVar
 
-from .common import central
+from .common import assert_allclose, central
 
 RNG = np.random.default_rng(0)
 LINEAR = {

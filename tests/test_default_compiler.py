@@ -9,11 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import jaxlm
 
-from .common import START, T, Y, central, decay, noisy, scipy_fit
+from .common import START, T, Y, assert_allclose, central, decay, noisy, scipy_fit
 
 
 @pytest.fixture(autouse=True)

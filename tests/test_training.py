@@ -9,13 +9,12 @@ import numpy as np
 import optax
 import pytest
 from jax.flatten_util import ravel_pytree
-from numpy.testing import assert_allclose
 
 import jaxlm
 from benchmarks.problems import pinn
 from jaxlm.training import levenberg_marquardt
 
-from .common import compilations
+from .common import assert_allclose, compilations
 
 
 @pytest.mark.parametrize("shape", [(12, 4), (4, 12)], ids=["tall", "wide"])

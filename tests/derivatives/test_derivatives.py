@@ -5,11 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from numpy.testing import assert_allclose
 
 import jaxlm
 
-from ..common import START, TIGHT, T, Y, central, decay, noisy
+from ..common import START, TIGHT, T, Y, assert_allclose, central, decay, noisy
 
 SOLVERS = pytest.mark.parametrize("solver", [None, jaxlm.CG()], ids=["dense", "cg"])
 

@@ -6,11 +6,10 @@ import matplotlib
 import numpy as np
 import pytest
 import scipy.optimize
-from numpy.testing import assert_allclose
 
 import jaxlm
 
-from ..common import START, T, Y, central, decay, noisy
+from ..common import START, T, Y, assert_allclose, central, decay, noisy
 
 matplotlib.use("Agg")
 CORRELATED = 0.01 * 0.6 ** np.abs(np.subtract.outer(range(20), range(20)))

@@ -6,11 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.optimize
-from numpy.testing import assert_allclose
 
 import jaxlm
 
-from ..common import T, Y
+from ..common import T, Y, assert_allclose
 
 NOISE = np.random.default_rng(0).normal(size=20)
 TIGHT = {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15}

@@ -7,12 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from numpy.testing import assert_allclose
 
 import jaxlm
 from benchmarks.problems import counts as spots
 
-from ..common import T
+from ..common import T, assert_allclose
 
 
 def exact(mean, count):

@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 import jaxlm
 from benchmarks.problems import global_fit, network
 
-from ..common import Y, central, decay, scipy_fit
+from ..common import Y, assert_allclose, central, decay, scipy_fit
 
 KEY = jax.random.key(0)
 

@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import jaxlm
+
+from ..common import assert_allclose
 
 
 def test_a_step_by_qr_resolves_what_one_by_cholesky_cannot_in_float32():

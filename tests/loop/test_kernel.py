@@ -8,12 +8,12 @@ import scipy.optimize
 from jax import lax
 from jax.scipy import special
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 import jaxlm
 from benchmarks.problems import random_fits
 
-from ..common import START, T, Y, decay, noisy, run_python, scipy_fit
+from ..common import START, T, Y, assert_allclose, decay, noisy, run_python, scipy_fit
 
 TAG = 'xla_cpu_small_call = "true"'
 

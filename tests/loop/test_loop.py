@@ -6,12 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import jaxlm
 from jaxlm import Status
 
-from ..common import START, TIGHT, T, Y, decay, peak_gigabytes, scipy_fit
+from ..common import START, TIGHT, T, Y, assert_allclose, decay, peak_gigabytes, scipy_fit
 
 SOLVERS = pytest.mark.parametrize("solver", [jaxlm.Cholesky(), jaxlm.QR(), jaxlm.CG()], ids=type)
 

@@ -7,13 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import jaxlm
 from benchmarks.problems import random_fits
 from jaxlm import Status
 
-from ..common import START, T, Y, scipy_fit
+from ..common import START, T, Y, assert_allclose, scipy_fit
 
 
 def test_the_accurate_check_sees_what_the_normal_equations_lose(dtype):

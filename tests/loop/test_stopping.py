@@ -4,14 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import jaxlm
 from benchmarks.problems import random_fits, survey
 from jaxlm import Status
 from jaxlm._loop.stopping import confirmed
 
-from ..common import START, TIGHT, T, Y, decay
+from ..common import START, TIGHT, T, Y, assert_allclose, decay
 
 DTYPES = pytest.mark.parametrize("dtype", [np.float64, np.float32])
 

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 import scipy.sparse
 from numpy.linalg import norm
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 import jaxlm
 from benchmarks import papers
 from benchmarks.problems import inverse, mgh
 
-from ..common import START, TIGHT, Y, decay, noisy, scipy_fit
+from ..common import START, TIGHT, Y, assert_allclose, decay, noisy, scipy_fit
 
 
 def exact_step(matrix, g):

@@ -4,12 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import jaxlm
 from benchmarks.problems import data_path, mgh, nist
 
-from ..common import central
+from ..common import assert_allclose, central
 
 
 @pytest.mark.parametrize("name", nist.MODELS)

@@ -3,11 +3,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from numpy.testing import assert_allclose
 
 import jaxlm
 
-from ..common import START, Y, decay, scipy_fit
+from ..common import START, Y, assert_allclose, decay, scipy_fit
 
 SOLVERS = pytest.mark.parametrize("solver", [jaxlm.Cholesky(), jaxlm.QR(), jaxlm.CG()], ids=type)
 

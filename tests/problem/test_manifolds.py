@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jaxlie import SE2, SO3
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 import jaxlm
 
-from ..common import central
+from ..common import assert_allclose, central
 
 RNG = np.random.default_rng(0)
 POINTS, NOISE = RNG.normal(size=(8, 3)) * [1, 2, 3], 0.3 * RNG.normal(size=(8, 3))

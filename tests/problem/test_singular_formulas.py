@@ -6,13 +6,12 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.special
-from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
 import jaxlm
 from jaxlm._tracing.traced import Traced
 
-from ..common import central
+from ..common import assert_allclose, central
 
 DOSES, DAYS = np.array([0, 0.1, 0.3, 1, 3, 10, 30, 100]), np.arange(200.0)
 

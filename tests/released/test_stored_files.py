@@ -8,10 +8,11 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 import jaxlm
 
+from ..common import assert_allclose
 from . import record
 
 VERSIONS = sorted(Path(__file__).parent.glob("version_*"))

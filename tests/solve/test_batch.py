@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 import jaxlm
 from benchmarks.problems import batches
 
-from ..common import ROOT, START, T, Y, decay, noisy, scipy_fit
+from ..common import ROOT, START, T, Y, assert_allclose, decay, noisy, scipy_fit
 
 SHARED_START = {"in_axes": (None, 0)}
 
@@ -69,7 +69,7 @@ def test_vmap_of_the_whole_solution_with_history_and_a_failure():
     sol = jax.jit(jax.vmap(solve))(starts)
     assert np.flatnonzero(~sol.success).tolist() == [17]
     assert "299 of 300" in str(sol) and "1 NONFINITE_START" in str(sol)
-    assert_allclose(sol.history.cost[-1], solve(starts[-1]).history.cost)
+    assert_allclose(sol.history.cost[-1], solve(starts[-1]).history.cost, equal_nan=True)
 
 
 def test_nested_and_empty_vmaps():

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 import scipy.optimize
 from jax.flatten_util import ravel_pytree
-from numpy.testing import assert_allclose
 
 import jaxlm
 from benchmarks.problems import pinn
@@ -14,7 +13,7 @@ from jaxlm._problem import examples
 from jaxlm._transforms import memory
 from jaxlm._transforms.autodiff import jacobian
 
-from ..common import START, T, Y, central, decay, scipy_fit
+from ..common import START, T, Y, assert_allclose, central, decay, scipy_fit
 
 RNG = np.random.default_rng(0)
 WIDE, TARGET = RNG.normal(size=(12, 600)) / 25, RNG.normal(size=12)
@@ -145,7 +144,7 @@ def test_a_validation_loss_is_differentiable_in_the_regularisation():
         return jnp.where(sol.success, jnp.mean(validation(sol.x) ** 2), jnp.nan)
 
     both = jax.jit(jax.value_and_grad(loss))
-    assert_allclose(both(0.01)[1], central(lambda w: both(w)[0], 0.01), rtol=1e-4, equal_nan=False)
+    assert_allclose(both(0.01)[1], central(lambda w: both(w)[0], 0.01), rtol=1e-4)
 
 
 @pytest.mark.slow

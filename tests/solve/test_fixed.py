@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 import jaxlm
 
-from ..common import START, T, Y, decay, noisy, scipy_fit
+from ..common import START, T, Y, assert_allclose, decay, noisy, scipy_fit
 
 
 def best_height(rate, y=Y):

@@ -8,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
 
 import jaxlm
 from jaxlm import Status
 
-from ..common import START, T, Y, compilations, decay, run_python, scipy_fit
+from ..common import START, T, Y, assert_allclose, compilations, decay, run_python, scipy_fit
 
 Pair = namedtuple("Pair", "a b")
 

@@ -10,11 +10,10 @@ import pytest
 from flax import nnx
 from jax import lax
 from jax.experimental import checkify
-from numpy.testing import assert_allclose
 
 import jaxlm
 
-from ..common import START, T, Y, decay, noisy, scipy_fit
+from ..common import START, T, Y, assert_allclose, decay, noisy, scipy_fit
 
 MODES = {
     "strict promotion": lambda: jax.numpy_dtype_promotion("strict"),

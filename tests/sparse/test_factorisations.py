@@ -9,7 +9,6 @@ import pytest
 import qdldl
 import scipy.sparse as sp
 from cvxopt import cholmod
-from numpy.testing import assert_allclose
 
 import jaxlm
 from benchmarks.problems.network import network
@@ -19,6 +18,8 @@ from jaxlm._sparse.fill import is_affordable
 from jaxlm._sparse.host_factors import HostFactors
 from jaxlm._sparse.libraries import Cholmod, Qdldl
 from jaxlm._sparse.structure import structure_of
+
+from ..common import assert_allclose
 
 RNG = np.random.default_rng(0)
 
@@ -75,7 +76,7 @@ def test_a_failed_factorisation_gives_no_solution(library):
         values = np.zeros(factors.entries)
         values[diagonal] = 1, 1, pivot, 1, 1, 1
         wanted = rhs / values[diagonal] if pivot > 0 else np.full(6, np.nan)
-        assert_allclose(factors.solve(values, rhs), wanted)
+        assert_allclose(factors.solve(values, rhs), wanted, equal_nan=True)
 
 
 @pytest.mark.parametrize("supernodal", [0, 1])

@@ -4,14 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 import jaxlm
 from benchmarks.problems import geometry
 from benchmarks.problems.network import network, stopping_rule
 from benchmarks.problems.survey import load
 
-from ..common import TIGHT, central
+from ..common import TIGHT, assert_allclose, central
 
 RNG = np.random.default_rng(0)
 ROW, COLUMN = RNG.integers(6, size=120), RNG.integers(14, size=120)

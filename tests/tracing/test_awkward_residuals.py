@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 from jax import lax
 from jax.experimental.ode import odeint
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 import jaxlm
 from jaxlm import Status
 
-from ..common import T, compilations
+from ..common import T, assert_allclose, compilations
 
 
 def tolerance(dtype):

@@ -13,14 +13,13 @@ import pandas as pd
 import pytest
 from flax import nnx
 from jax import lax
-from numpy.testing import assert_allclose
 
 import jaxlm
 from jaxlm._backend import MOST_CACHED_PROGRAMS
 from jaxlm._tracing.cache import jitted
 from jaxlm._tracing.record import record
 
-from ..common import START, Y, compilations, decay
+from ..common import START, Y, assert_allclose, compilations, decay
 
 BOTH_PRECISIONS = pytest.mark.parametrize("x64", [True, False], ids=["float64", "float32"])
 

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from numpy.testing import assert_allclose
 
 import jaxlm
 from benchmarks.problems import lorenz96
@@ -13,6 +12,8 @@ from jaxlm._tracing.columns import sparse_columns
 from jaxlm._tracing.record import record
 from jaxlm._tracing.stencils import with_stored_stages
 from jaxlm._tracing.traced import Traced
+
+from ..common import assert_allclose
 
 UNARY = [
     jnp.sin,

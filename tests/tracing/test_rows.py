@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 from jaxlm._transforms.rows import map_rows
+
+from ..common import assert_allclose
 
 RNG = np.random.default_rng(0)
 SHARED, ROWS, COUNTS = RNG.normal(size=(3, 3)), RNG.normal(size=(7, 3)), np.arange(7) % 3
