@@ -99,7 +99,7 @@ def _keys_as_numbers(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if _is_key(leaf) else leaf, tree)
 
 
-def _with_keys_again(numbers: np.ndarray, like: Any) -> Any:
+def _with_keys_again(numbers: Any, like: Any) -> Any:
     if not _is_key(like):
         return numbers
     return jax.random.wrap_key_data(numbers, impl=jax.random.key_impl(jnp.zeros((), like.dtype)))

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.experimental import io_callback
+from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
 CALLBACKS = ("pure_callback", "io_callback")
@@ -36,6 +37,14 @@ class WideCallback:
     result_types: tuple[Any, ...]
     is_pure: bool = True
     options: tuple[tuple[str, Any], ...] = ()  # further keywords for JAX's function
+
+    @classmethod
+    def of(cls, equation: JaxprEqn) -> "WideCallback":
+        """In place of one of `CALLBACKS` that the user's function holds."""
+        params, is_pure = equation.params, equation.primitive.name == "pure_callback"
+        types = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in params["result_avals"])
+        names = params.keys() & {"sharding", "vmap_method", "ordered"}
+        return cls(params["callback"], types, is_pure, tuple((k, params[k]) for k in sorted(names)))
 
     def __call__(self, operands: list[Any]) -> list[Array]:
         operands = [_without_derivative(jnp.asarray(operand)) for operand in operands]

@@ -7,14 +7,14 @@ call. The values that it read become arguments, and the rest is a `Program` that
 import dataclasses
 import functools
 import weakref
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array, PyTree
 
 from .._util.arrays import is_traced
@@ -31,6 +31,7 @@ from .custom_rules import (
     trace_rule,
 )
 from .interpret import evaluate, is_canonical
+from .keys import parameters_key
 from .program import Action, Bind, Fixed, Operand, Operation, Program, share_out
 from .traced import equations, primitives
 
@@ -128,7 +129,6 @@ def _action(equation: JaxprEqn, order: int | None, known: set[Any]) -> tuple[Act
     `known` holds the variables whose values no transformation traces.
     """
     name, params = equation.primitive.name, equation.params
-
     if name == "axis_index":
         # The batch rule takes the place of the `vmap` that names the axis, so it is read now.
         return _Inline((_IDENTITY,)), evaluate(equation)
@@ -139,7 +139,7 @@ def _action(equation: JaxprEqn, order: int | None, known: set[Any]) -> tuple[Act
     if parts := take_apart(equation):
         return _opened(functools.partial(_ControlFlow, parts[1]), parts[0], [order] * len(parts[0]))
     if name in CALLBACKS and is_x64_local():
-        return _wide_callback(name, params), []
+        return WideCallback.of(equation), []
     if name in RULE_CALLS:
         return _rule_action(equation, order, known)
     return _bind(equation, order), []
@@ -192,12 +192,6 @@ class _Contents(NamedTuple):
 _contents: weakref.WeakKeyDictionary[Any, _Contents] = weakref.WeakKeyDictionary()
 
 
-def _wide_callback(name: str, params: dict[str, Any]) -> WideCallback:
-    types = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in params["result_avals"])
-    options = tuple((k, params[k]) for k in ("sharding", "vmap_method", "ordered") if k in params)
-    return WideCallback(params["callback"], types, name == "pure_callback", options)
-
-
 def _is_plain_jit(params: dict[str, Any]) -> bool:
     shardings = *params["in_shardings"], *params["out_shardings"]
     return not any(isinstance(sharding, jax.sharding.Sharding) for sharding in shardings)
@@ -223,62 +217,5 @@ class _ControlFlow:
 
 
 def _bind(equation: JaxprEqn, order: int | None) -> Bind:
-    params = equation.params
-    if equation.primitive.name == "reduce":  # Its jaxpr says all that the Python function does.
-        params = {name: value for name, value in params.items() if name != "computation"}
-    elif equation.primitive.name == "call_hi_primitive" and order is not None:
-        params = {"program": _lowered_with_derivative(equation)}
-    key = tuple((name, _key(value, order)) for name, value in params.items())
+    key = parameters_key(equation, _convert, order)
     return Bind(equation.primitive, key, equation.ctx, equation.params)
-
-
-def _lowered_with_derivative(equation: JaxprEqn) -> Hashable:
-    """What an operation computes, for one that hides its functions, as `lax.custom_root` does."""
-    types: list[Any] = [atom.aval for atom in equation.invars]
-
-    def with_derivative(operands: list[Any], tangents: list[Any]) -> Any:
-        return jax.jvp(functools.partial(evaluate, equation), operands, tangents)
-
-    try:
-        tangents = [like.to_tangent_aval() for like in types]
-        text = jax.jit(with_derivative, keep_unused=True).lower(types, tangents).as_text()
-    except Exception:  # It may have no derivative.
-        return tuple(equation.params.items())
-    # The text does not say which Python function a callback is.
-    return tuple(equation.params.items()) if "callback" in text else text
-
-
-def _key(value: Any, order: int | None) -> Any:
-    """A stand-in for a parameter, equal to another's only if they have the same effect."""
-    if isinstance(value, Jaxpr | ClosedJaxpr):
-        return _jaxpr_key(value, order)
-    if isinstance(value, tuple | list):
-        return type(value), *(_key(item, order) for item in value)
-    try:
-        hash(value)
-    except TypeError:
-        return object()  # It might be changed in place, so it equals nothing.
-    return type(value), value
-
-
-_jaxpr_keys: weakref.WeakKeyDictionary[Any, dict] = weakref.WeakKeyDictionary()
-
-
-def _jaxpr_key(traced: Any, order: int | None) -> Hashable:
-    """JAX hands out one jaxpr again for a function that is under `jit`, so its key is kept."""
-    keys = _jaxpr_keys.setdefault(traced, {})
-    if order not in keys:
-        jaxpr = getattr(traced, "jaxpr", traced)
-        is_closed = len(jaxpr.constvars) == len(getattr(traced, "consts", ()))
-        if is_closed and "axis_index" not in primitives(jaxpr):
-            program, constants = _convert(traced, order)
-            keys[order] = tuple(v.aval for v in jaxpr.invars), program, *map(_bytes, constants)
-        else:
-            keys[order] = object()  # Only the very same jaxpr is known to compute the same.
-    return keys[order]
-
-
-def _bytes(constant: Any) -> Hashable:
-    if not isinstance(constant, np.ndarray):
-        return object()
-    return constant.dtype, constant.shape, constant.tobytes()

@@ -145,7 +145,8 @@ class _Plan:
             any(guards) or any(plan.is_needed for plan in plans) for _, plans, guards in self._steps
         )
         self.is_singular: bool = any(
-            part.is_singular for _, plans, guards in self._steps for part in (guards, *plans)
+            guards.is_singular or any(plan.is_singular for plan in plans)
+            for _, plans, guards in self._steps
         )
 
     def _absorbed(

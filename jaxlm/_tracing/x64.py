@@ -89,7 +89,7 @@ def _release(conversions: list[weakref.ref], model: Any, callees: set[str]) -> N
         getattr(model, "clear_cache", lambda: None)()
 
     def clear_callees() -> None:
-        kind = type(jax.jit(abs))
+        kind: Any = type(jax.jit(abs))
         for candidate in gc.get_objects():
             if type(candidate) is kind and getattr(candidate, "__name__", None) in callees:
                 candidate.clear_cache()
