@@ -20,17 +20,21 @@ from .program import Action, Program, share_out
 RULE_CALLS = ("custom_jvp_call", "custom_vjp_call")
 
 
+def inexact_operands(equation: JaxprEqn) -> list[int]:
+    return [k for k, atom in enumerate(equation.invars) if _is_inexact(atom.aval)]
+
+
 def closure_of(equation: JaxprEqn) -> list[int]:
     """The real or complex operands that a function with a custom rule closes over."""
     count = equation.params["num_consts"] if equation.primitive.name in RULE_CALLS else 0
-    return [k for k in range(count) if _is_inexact(equation.invars[k].aval)]
+    return [k for k in inexact_operands(equation) if k < count]
 
 
 def trace_rule(equation: JaxprEqn) -> tuple[list[Any], tuple[int, ...]] | None:
     """The jaxprs of the rule, and the operands that it differentiates. None if it is unusual."""
     if equation.params["symbolic_zeros"] or not all(_is_inexact(v.aval) for v in equation.outvars):
         return None
-    inexact = [k for k, atom in enumerate(equation.invars) if _is_inexact(atom.aval)]
+    inexact = inexact_operands(equation)
     for first in range(len(closure_of(equation)), len(inexact) + 1):
         try:
             return _rule_in(equation, tuple(inexact[first:])), tuple(inexact[first:])

@@ -28,6 +28,7 @@ from .custom_rules import (
     FixedClosure,
     UntracedRule,
     closure_of,
+    inexact_operands,
     trace_rule,
 )
 from .interpret import evaluate, is_canonical
@@ -162,6 +163,7 @@ def _rule_action(equation: JaxprEqn, order: int | None, known: set[Any]) -> tupl
         action, constants = _opened(UntracedRule, [body], [0])
     elif order is not None and (rule := trace_rule(equation)):
         (jaxprs, moving), is_forward = rule, equation.primitive.name == "custom_jvp_call"
+        closed = variables(k for k in inexact_operands(equation) if k not in moving)
         make = functools.partial(CustomJvp if is_forward else CustomVjp, moving=moving)
         action, constants = _opened(make, [body, *jaxprs], [order] + [order - 1] * len(jaxprs))
     else:

@@ -247,3 +247,12 @@ def test_curve_fit_takes_indices_that_jit_has_seen_in_32_bits():
     with jax.enable_x64(False):
         for _ in range(2):
             assert_allclose(jaxlm.curve_fit(model, T, model(T, 2.0, 3.0))[0], [2, 3], rtol=1e-6)
+
+
+def test_a_closure_is_refused_inside_the_residuals_own_transformations():
+    def root(c):
+        mapped = jax.vmap(jax.jit(closed_vjp(c)))
+        return jaxlm.least_squares(lambda x: mapped(x) - 3, np.zeros(1)).x[0]
+
+    with pytest.raises(Exception, match="close[sd].over"):
+        jax.jit(jax.grad(root))(2.0)
