@@ -14,7 +14,8 @@ def released_examples():
     seen = set(examples(ROOT).values())
     for path in sorted(Path(__file__).parent.glob("*/examples.json")):
         for page, lines in json.loads(path.read_text()).items():
-            if (code := "\n".join(lines) + "\n") not in seen:
+            code = "\n".join(lines) + "\n"
+            if not any(c.startswith(code) for c in seen):
                 seen.add(code)
                 yield pytest.param(code, id=f"{path.parent.name}-{page}")
 
