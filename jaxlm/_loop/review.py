@@ -15,10 +15,10 @@ from .._linear.cg import MOST_ITERATIONS
 from .._linear.system import Diagonal, System
 from .._methods.method import Proposal, damped_step
 from .._problem.manifold import in_chart
-from .._problem.problem import UndampedStep
+from .._problem.problem import Point, UndampedStep
 from .._solution import Status
 from .._transforms.lanes import when, when_rare
-from .._util.arrays import Count, Flag, divide, inner, norm, root, select, without_gradient
+from .._util.arrays import Count, Flag, Scalar, divide, inner, norm, root, select, without_gradient
 from . import stopping as tests
 from .noise import measure_noise
 from .search import Search
@@ -27,6 +27,7 @@ from .sweep import Best, is_singular, leave_bounds, sweep
 from .task import Task
 from .zero_root import try_zero_root
 
+# CG can take a gradient down to about this many roundings of the residual.
 _NEAR_ROUNDING = 300
 
 
@@ -172,15 +173,7 @@ def _last_look(task: Task, search: Search, system: System, has_converged: Flag) 
 def _systems(task: Task, state: State, is_standing_in: Flag) -> tuple[System, System]:
     """The method's subproblem, and the one that the review solves."""
     problem, point, search = task.problem, state.point, state.search
-    # An iterative solver looks less far for hidden gains if the user has asked for fewer digits.
-    looseness = jnp.maximum(task.stopping.ftol / problem.eps, 1)
-    forcing = jnp.clip(1e-4 * looseness**0.25, max(1e-4, 10 * problem.eps**0.5), 0.1)
-    # A direction with a tiny singular value hides a large gain behind a tiny part of the gradient.
-    # So CG must take the gradient down to near the rounding of the residual, whatever its size is.
-    size = root(2 * point.cost)
-    gradient = norm(divide(point.restrict(point.gradient), point.column_norms))
-    needed = divide(_NEAR_ROUNDING * problem.eps * looseness**0.5 * size, gradient, 1)
-    forcing = jnp.where(tests.is_exact_fit(problem, point), forcing, jnp.minimum(forcing, needed))
+    forcing = _forcing(task, point)
     method_system = task.method._system(problem, point, state.method_memory, forcing)
     if task.review.lineariser is not None:
         problem = dataclasses.replace(problem, lineariser=task.review.lineariser)
@@ -195,6 +188,21 @@ def _systems(task: Task, state: State, is_standing_in: Flag) -> tuple[System, Sy
     )
     system = System.at(problem, point, damping, Diagonal(scale, is_scaled=True), forcing)
     return method_system, system.replace(memory=state.solver_memory, is_checked=~is_standing_in)
+
+
+def _forcing(task: Task, point: Point) -> Scalar:
+    """The relative residual that the review asks of an iterative solver."""
+    problem = task.problem
+    # An iterative solver looks less far for hidden gains if the user has asked for fewer digits.
+    looseness = jnp.maximum(task.stopping.ftol / problem.eps, 1)
+    forcing = jnp.clip(1e-4 * looseness**0.25, max(1e-4, 10 * problem.eps**0.5), 0.1)
+    # A direction with a tiny singular value hides a large gain behind a tiny part of the gradient.
+    # So CG must take the gradient down to near the rounding of the residual, whatever its size is.
+    size = root(2 * point.cost)
+    gradient = norm(divide(point.restrict(point.gradient), point.column_norms))
+    tolerance = jnp.maximum(problem.eps * looseness, task.stopping.negligible or 0)
+    needed = divide(_NEAR_ROUNDING * root(problem.eps * tolerance) * size, gradient, 1)
+    return jnp.where(tests.is_exact_fit(problem, point), forcing, jnp.minimum(forcing, needed))
 
 
 def _as_the_method_sees_it(proposal: Proposal, system: System) -> Proposal:
