@@ -34,9 +34,14 @@ def guarded_result(equation: JaxprEqn, operands: list[Any], guards: Guards) -> A
     shape, limits = like.shape, jnp.finfo(like.dtype)  # type: ignore[attr-defined]
     operands = [jnp.asarray(operand) for operand in operands]
     frozen = lax.stop_gradient(operands)
-    (value,), base = evaluate(equation, *frozen), frozen[name == "div"]
-    huge = 2.0 ** (3 * limits.maxexp // 4)
+    base, huge = frozen[name == "div"], 2.0 ** (3 * limits.maxexp // 4)
+    # A power may well be positive, and then a tiny base does its rule no harm.
+    scale = _scale_for(base, raises_tiny=name != "pow") if guards.extreme_base else None
 
+    def operation(given: list[Array]) -> Array:
+        return evaluate(equation, *given)[0] if scale is None else _rescaled(equation, given, scale)
+
+    value = operation(frozen)
     singular, overflowing = [], []
     if guards.branch_point:
         singular.append(_at_branch_point(name, frozen))
@@ -63,13 +68,7 @@ def guarded_result(equation: JaxprEqn, operands: list[Any], guards: Guards) -> A
             array = lax.select(mask, lax.stop_gradient(array), array)
         return array
 
-    protected = list(map(protect, operands))
-    if guards.extreme_base:
-        # A power may well be positive, and then a tiny base does its rule no harm.
-        result = _rescaled(equation, protected, _scale_for(base, raises_tiny=name != "pow"))
-    else:
-        (result,) = evaluate(equation, *protected)
-    result = protect(result)
+    result = protect(operation(list(map(protect, operands))))
     if name == "pow":  # A first power is smooth at zero, though its second derivative is 0·∞.
         is_identity = jnp.broadcast_to((frozen[0] == 0) & (frozen[1] == 1), shape)
         result = lax.select(is_identity, jnp.broadcast_to(operands[0], shape), result)

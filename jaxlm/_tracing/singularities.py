@@ -103,7 +103,10 @@ class _Plan:
             incoming = max(given, default=_ORDINARY)
             matters = not absorbed.isdisjoint(equation.outvars)
             moves = [not isinstance(v, Literal) and v in moving for v in equation.invars]
-            moving.update(equation.outvars if any(moves) else ())
+            if any(moves):
+                # An operation with an effect may write into a `jax.Ref` among its operands.
+                written = equation.invars if equation.effects else []
+                moving.update(equation.outvars, (v for v in written if not isinstance(v, Literal)))
             # In a loop, whatever moves can reach any input of the body.
             inner = moves if name == "jit" else itertools.repeat(any(moves))
             plans = [_Plan(body, incoming, matters, inner) for body in _bodies(equation)]

@@ -55,7 +55,7 @@ PRIMITIVES = [
     lambda v: (table(v).sum(0, keepdims=True) * table(v)).ravel() / 3,
     lambda v: v - v.mean(),
     lambda v: jnp.stack([v, jnp.sin(v)]).prod(0),
-    lambda v: v - v.max(),
+    lambda v: v - v[jnp.argmax(v)],
     lambda v: jnp.eye(LENGTH, k=1, dtype=v.dtype) @ v,
     lambda v: jnp.outer(v, like(v, RAMP)).sum(0),
     lambda v: v[np.array([3, 3, 0, 5, 1, 2])],
