@@ -170,6 +170,7 @@ def small_stencils(monkeypatch):
     monkeypatch.setattr("jaxlm._tracing.stencils.LEAST_STORED_STAGE", 2)
 
 
+@pytest.mark.every_case
 def test_every_path_agrees_with_jax(seed):
     assert disagreements(seed) == []
     if seed % 32 == 31:  # A process can map only so many compiled programs.
