@@ -13,12 +13,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from .._problem.losses import influence
 from .._problem.problem import Problem, Residual, joined
-from .._transforms.autodiff import Modes, jacobian
+from .._transforms.autodiff import Modes, jacobian, ravel_real
 from .._util.arrays import Scalar, Tree, Vector, divide, inner, matmul, norm, without_gradient
 
 NO_SECOND_DERIVATIVE = (
@@ -30,7 +29,7 @@ WithInputs = Callable[[list[Any]], Problem]
 
 
 class QuadraticModel(Residual):
-    """A function of z = (x, inputs), whose change from `centre` is δ."""
+    """A function of z = (x, inputs), near its value `centre` at the solution."""
 
     original: Residual
     inputs: Array
@@ -40,8 +39,14 @@ class QuadraticModel(Residual):
     curvature: Float[Array, "n z"]  # the rows of Σ wᵢ∇²rᵢ for the unknowns, with w = ∂cost/∂r
     carriers: list[Array]  # w/‖w‖², shaped like the pieces: the cost sees this part of r as one
 
+    def _change(self, x: Vector) -> Array:
+        # An input may be an infinite bound, or a NaN that the residual masks.
+        return jnp.where(
+            jnp.isfinite(self.centre), jnp.concatenate([x, self.inputs]) - self.centre, 0
+        )
+
     def outputs(self, x: Vector) -> tuple[Any, Any]:
-        change = jnp.concatenate([x, self.inputs]) - self.centre
+        change = self._change(x)
 
         def moved(value: Array, slopes: Array | None) -> Array:
             if slopes is None:
@@ -54,7 +59,7 @@ class QuadraticModel(Residual):
         return self.original.split(residual)
 
     def pieces(self, x: Vector) -> list[Array]:
-        change = jnp.concatenate([x, self.inputs]) - self.centre
+        change = self._change(x)
         # The block of the unknowns with themselves is counted once, and the mixed one twice.
         halved = change.at[: x.size].multiply(0.5)
         bend = inner(change[: x.size], matmul(self.curvature, halved))
@@ -69,7 +74,7 @@ def with_quadratic_model(with_inputs: WithInputs, inputs: list[Any], x: Vector) 
     """`with_inputs`, for problems whose residual is the model at the solution `x`."""
     inputs, x = _first_order_only((inputs, x))
     problem = without_gradient(with_inputs(inputs))
-    flat, unravel = ravel_pytree(inputs)
+    flat, unravel = ravel_real(inputs)
     n, centre = x.size, jnp.concatenate([problem.inside(x), flat.astype(x.dtype)])
 
     def residual_at(z: Vector) -> Residual:
@@ -119,7 +124,7 @@ def with_quadratic_model(with_inputs: WithInputs, inputs: list[Any], x: Vector) 
     model = dataclasses.replace(linear, curvature=curvature)
 
     def with_model(inputs: list[Any]) -> Problem:
-        moved = dataclasses.replace(model, inputs=ravel_pytree(inputs)[0].astype(x.dtype))
+        moved = dataclasses.replace(model, inputs=ravel_real(inputs)[0].astype(x.dtype))
         return dataclasses.replace(with_inputs(inputs), residual=moved)
 
     return with_model

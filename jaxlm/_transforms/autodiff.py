@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
@@ -114,6 +115,17 @@ def transposable_jvp(
     """A directional derivative that reverse mode can pass through."""
     if modes.reverse:
         return jax.jvp(function, (primal,), (tangent,))[1]
-    flat, unravel = ravel_pytree(primal)
-    direction: Array = ravel_pytree(tangent)[0]
-    return linearise(lambda v: function(unravel(v)), flat, modes)[1](direction)
+    flat, unravel = ravel_real(primal)
+    return linearise(lambda v: function(unravel(v)), flat, modes)[1](ravel_real(tangent)[0])
+
+
+def ravel_real(tree: Any) -> tuple[Array, Callable[[Array], Any]]:
+    """`ravel_pytree` with two entries for a complex number, in which nothing need be analytic."""
+    leaves, structure = jax.tree.flatten(tree)
+    flat, unravel = ravel_pytree([(a.real, a.imag) if jnp.iscomplexobj(a) else a for a in leaves])
+
+    def rebuilt(vector: Array) -> Any:
+        parts = [lax.complex(*p) if isinstance(p, tuple) else p for p in unravel(vector)]
+        return jax.tree.unflatten(structure, parts)
+
+    return flat, rebuilt

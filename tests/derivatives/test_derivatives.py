@@ -266,6 +266,24 @@ def test_a_rule_with_no_derivative_of_its_own_gives_first_derivatives():
     assert_allclose(found, wanted, rtol=1e-7, atol=1e-8)
 
 
+@pytest.mark.parametrize("exp", [opaque_exp, forward_only_exp], ids=["reverse", "forward"])
+@pytest.mark.slow
+@pytest.mark.every_case
+def test_one_mode_gives_the_gradient_in_complex_data_and_bounds_in_a_batch(exp):
+    def rate(y, upper, exp):
+        def residual(p):
+            return p[0] * exp(-p[1] * T) * np.exp(1j * T) - y
+
+        return jaxlm.least_squares(residual, START, bounds=(0, upper)).x[1]
+
+    def gradients(exp):
+        each = jax.vmap(jax.grad(lambda *given: rate(*given, exp), (0, 1)), (0, None))
+        return jax.jit(each)(noisy(2) * np.exp(1.2j * T), np.array([1.5, np.inf]))
+
+    for found, wanted in zip(gradients(exp), gradients(jnp.exp), strict=True):
+        assert_allclose(found, wanted, atol=1e-7)
+
+
 def test_a_missing_second_derivative_names_the_remedy():
     def fit(y):
         return jaxlm.least_squares(lambda x: opaque_exp(x) - y, 0.0).x
