@@ -5,6 +5,7 @@ trace holds it, whatever the x64 setting is by then. A function under `jit` keep
 """
 
 import contextlib
+import functools
 import gc
 import weakref
 from collections.abc import Callable, Iterator
@@ -19,6 +20,8 @@ from .traced import equations
 
 _NARROW = (np.float32, np.complex64, np.int32, np.uint32)
 _WIDE = (np.float64, np.complex128, np.int64, np.uint64)
+# Conversions that something other than a trace holds, for which no remedy is tried again.
+_beyond_release: weakref.WeakValueDictionary[int, np.ndarray] = weakref.WeakValueDictionary()
 
 
 def is_converted_copy(constant: object) -> bool:
@@ -94,9 +97,22 @@ def _release(conversions: list[weakref.ref], model: Any, callees: set[str]) -> N
             if type(candidate) is kind and getattr(candidate, "__name__", None) in callees:
                 candidate.clear_cache()
 
+    def held() -> list[np.ndarray]:
+        arrays = (conversion() for conversion in conversions)
+        return [a for a in arrays if a is not None and id(a) not in _beyond_release]
+
     # Each remedy costs more than the last, and the final one makes every program compile again.
-    for remedy in (clear_model, clear_callees, jax.clear_caches):
-        for action in (remedy, lambda: gc.collect(1), gc.collect):
-            if all(conversion() is None for conversion in conversions):
-                return
-            action()
+    recent = functools.partial(gc.collect, 1)
+    for remedy in (
+        clear_model,
+        recent,
+        clear_callees,
+        recent,
+        gc.collect,
+        jax.clear_caches,
+        gc.collect,
+    ):
+        if not held():
+            return
+        remedy()
+    _beyond_release.update({id(array): array for array in held()})
