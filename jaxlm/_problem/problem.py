@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from .._tracing.traced import Traced, primitives
-from .._transforms.autodiff import Modes, jacfwd, jacobian, linearise
+from .._transforms.autodiff import Modes, jacobian, linearise
 from .._transforms.memory import affordable_directions, map_over_basis
 from .._util.arrays import Flag, Mask, Scalar, Vector, divide, epsilon, norm, random_signs, root
 from .bounds import Box
@@ -234,7 +234,7 @@ class Problem(eqx.Module):
 
     def gradient(self, x: Vector) -> Vector:
         if not self.residual.modes.reverse:
-            return jacfwd(self.cost, x)
+            return jax.jacfwd(self.cost)(x)
         pieces, _, pull = linearise(self.residual.pieces, x, self.residual.modes)
         return pull([influence(r, loss) for r, loss in zip(pieces, self.losses, strict=True)])
 

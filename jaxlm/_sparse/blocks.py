@@ -12,7 +12,6 @@ from .._backend import LARGEST_UNROLLED_BLOCK
 from .._problem.losses import reweigh
 from .._problem.matrices import diagonal_matrix, inverse_root, restrict_matrix
 from .._problem.problem import Lineariser, Operator, Point, Problem
-from .._transforms.autodiff import jacfwd
 from .._transforms.rows import map_rows
 from .._util.arrays import Mask, Vector, matmul, root
 from .residual import IN_BOUNDS, SparseResidual, Table, tables_of, take, vector_of
@@ -162,11 +161,8 @@ def _differentiate(residual: SparseResidual, number: int, x: Vector) -> tuple[Ar
         if modes.reverse and (height < sum(map(len, rows)) or not modes.forward):
             value, pull = jax.vjp(function, rows)
             return value, jax.vmap(pull)(jnp.eye(height, dtype=x.dtype))[0]
-
-        def block(slot: int) -> Array:
-            return jacfwd(lambda row: function([*rows[:slot], row, *rows[slot + 1 :]]), rows[slot])
-
-        return function(rows), list(map(block, range(len(rows))))
+        slots = range(len(rows))
+        return function(rows), [jax.jacfwd(lambda *r: function(list(r)), k)(*rows) for k in slots]
 
     return residual.each(number, x, of_observation, map_rows)
 

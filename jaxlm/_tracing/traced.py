@@ -1,5 +1,6 @@
 """A user's function as a pytree, with everything that it closes over among the leaves."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from jaxtyping import Array
 
+from .refs import needs_sealing, sealed
 from .singularities import guarded
 
 
@@ -50,7 +52,11 @@ class Traced(eqx.Module):
         return self._run(self.guarded, args)
 
     def _run(self, jaxpr: Jaxpr, args: Any) -> Any:
-        outputs = jax.core.eval_jaxpr(jaxpr, [], *self.captured, *jax.tree.leaves(args))
+        run = functools.partial(jax.core.eval_jaxpr, jaxpr, [])
+        # Sealing would hide any other effect too.
+        if len(jaxpr.effects) == 1 and needs_sealing(primitives(jaxpr)):
+            run = functools.partial(sealed, run)
+        outputs = run(*self.captured, *jax.tree.leaves(args))
         return jax.tree.unflatten(self._outputs[0], [jnp.asarray(leaf) for leaf in outputs])
 
 

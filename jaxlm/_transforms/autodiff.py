@@ -9,6 +9,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from .._tracing.refs import needs_sealing
 from .._tracing.traced import primitives
 from .._util.arrays import Vector, matmul
 from .memory import affordable_directions, map_over_basis
@@ -41,10 +42,8 @@ def find_modes(function: Callable[[Any], Any], x: Any, operations: set[str]) -> 
         except UNDIFFERENTIABLE:
             return False
 
-    has_forward = works(forward, "custom_vjp", "callback", "ffi")
-    # JAX has a first reverse derivative of a `jax.Ref`, but cannot transpose or repeat it.
-    avoids_reverse = has_forward and "new_ref" in operations
-    return Modes(has_forward, not avoids_reverse and works(reverse, "while", "callback", "ffi"))
+    has_reverse = not needs_sealing(operations) and works(reverse, "while", "callback", "ffi")
+    return Modes(works(forward, "custom_vjp", "callback", "ffi"), has_reverse)
 
 
 def jacobian(function: Callable[[Vector], Any], x: Vector, forward: bool) -> tuple[Any, Any]:
@@ -53,23 +52,12 @@ def jacobian(function: Callable[[Vector], Any], x: Vector, forward: bool) -> tup
         if (width := affordable_directions(function, x, x.size)) < x.size:
             value, push = jax.linearize(function, x)
             return value, map_over_basis(push, x, width)
-        return _forward_jacobian(function, x)
+        basis = jnp.eye(x.size, dtype=x.dtype)
+        return jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 0))(basis)
     value, pull = jax.vjp(function, x)
     flat, unravel = ravel_pytree(value)
     width = affordable_directions(function, x, flat.size)
     return value, jax.vmap(unravel)(map_over_basis(lambda u: pull(unravel(u))[0], flat, width).T)
-
-
-def _forward_jacobian(function: Callable[[Vector], Any], x: Vector) -> tuple[Any, Any]:
-    basis = jnp.eye(x.size, dtype=x.dtype)
-    # A value that has passed through a `jax.Ref` counts as batched, so it cannot be left unmapped.
-    values, columns = jax.vmap(lambda v: jax.jvp(function, (x,), (v,)))(basis)
-    return jax.tree.map(lambda value: value[0], values), columns
-
-
-def jacfwd(function: Callable[[Vector], Array], x: Vector) -> Array:
-    """`jax.jacfwd(function)(x)`, which itself fails if the function fills a `jax.Ref`."""
-    return jnp.moveaxis(_forward_jacobian(function, x)[1], 0, -1)
 
 
 def linearise(function: Callable[[Vector], Any], x: Vector, modes: Modes) -> tuple[Any, Any, Any]:
