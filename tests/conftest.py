@@ -84,3 +84,11 @@ def globally():
             jax.config.update("jax_enable_x64", True)
 
     return setting
+
+
+@pytest.fixture(autouse=True)
+def own_arrays(request, monkeypatch):
+    """JAX reuses its conversion of a NumPy array in every trace, even under another x64 setting."""
+    for name in ("T", "Y", "START"):
+        if isinstance(shared := getattr(request.module, name, None), np.ndarray):
+            monkeypatch.setattr(request.module, name, shared.copy())
