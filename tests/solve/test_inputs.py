@@ -215,11 +215,15 @@ def test_bad_values_end_at_once_with_their_status(start, y, bounds, status):
     assert sol.message == status.message
 
 
-@pytest.mark.slow
-def test_import_changes_no_setting_and_the_demonstration_runs():
-    output = run_python(
-        "import jax, runpy; before = dict(jax.config.values); import jaxlm\n"
-        "assert all(jax.config.values[k] == v for k, v in before.items())\n"
-        "runpy.run_module('jaxlm', run_name='__main__')"
+def test_import_changes_no_setting():
+    run_python(
+        "import jax; before = dict(jax.config.values); import jaxlm\n"
+        "assert all(jax.config.values[k] == v for k, v in before.items())"
     )
+
+
+@pytest.mark.slow
+@pytest.mark.study  # CI runs the demonstration itself, from the built wheel.
+def test_the_demonstration_runs():
+    output = run_python("import runpy; runpy.run_module('jaxlm', run_name='__main__')")
     assert "finite differences" in output
