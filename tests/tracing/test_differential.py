@@ -60,11 +60,19 @@ def by_jax(case, x, y, size):
             return value(x, y) @ by_forward(y)
         return jax.grad(lambda x: jnp.sum(value(x, y) ** 2) / 2)(x)
 
+    def in_args(along):
+        return jax.jvp(gradient, (y,), (along.astype(x.dtype),))[1]
+
+    # The order of the products decides what underflows, so it is the solver's own.
+    weights = WEIGHTS.astype(x.dtype)
+    if not case.has_forward_mode:
+        found["in args"] = jax.jacrev(gradient)(y) @ weights
+    elif not case.has_reverse_mode:
+        found["in args"] = weights @ jax.vmap(in_args)(jnp.eye(LENGTH))
+    else:
+        found["in args"] = in_args(weights)
     if case.has_forward_mode:
         found["forward"] = by_forward(y)
-        found["in args"] = jax.jvp(gradient, (y,), (WEIGHTS.astype(x.dtype),))[1]
-    else:
-        found["in args"] = jax.jacrev(gradient)(y) @ WEIGHTS.astype(x.dtype)
     if case.has_reverse_mode:
         found["reverse"] = jax.jacrev(value)(x)
     found["value"] = value(x)
