@@ -17,14 +17,17 @@ from jaxtyping import Array, Float
 
 from .._problem.losses import influence
 from .._problem.problem import Problem, Residual, joined
+from .._tracing.custom_rules import refusing_derivatives
 from .._transforms.autodiff import Modes, jacobian, ravel_real
-from .._util.arrays import Scalar, Tree, Vector, divide, inner, matmul, norm, without_gradient
+from .._util.arrays import Scalar, Vector, divide, inner, matmul, norm, without_gradient
 
 NO_SECOND_DERIVATIVE = (
     "This derivative of a solve needs second derivatives of `fn`, and `fn` has none. If it calls "
     "Diffrax, pass `adjoint=diffrax.ForwardMode()` to `diffeqsolve`. If it uses a custom_vjp, "
     "write the rule in differentiable operations, or as a custom_jvp."
 )
+# The model's own derivatives are not the residual's, so they must never be taken.
+_first_order_only = refusing_derivatives(TypeError, NO_SECOND_DERIVATIVE)
 WithInputs = Callable[[list[Any]], Problem]
 
 
@@ -137,14 +140,3 @@ def _steps(problem: Problem, x: Vector, columns: list[Array], residual_norm: Sca
     is_sized = (problem.start != 0) | ~jnp.isfinite(natural)
     length = jnp.where(is_sized, jnp.minimum(natural, jnp.where(extent > 0, extent, 1)), natural)
     return jnp.maximum(problem.eps ** (1 / 3) * length, 4 * problem.eps * jnp.abs(x))
-
-
-@jax.custom_jvp
-def _first_order_only(tree: Tree) -> Tree:
-    """The model's own derivatives are not the residual's, so they must never be taken."""
-    return tree
-
-
-@_first_order_only.defjvp
-def _refuse(*_: Any) -> Any:
-    raise TypeError(NO_SECOND_DERIVATIVE)

@@ -17,8 +17,14 @@ from jax.experimental import io_callback
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
+from .custom_rules import refusing_derivatives
+from .x64 import WIDE_DTYPES
+
 CALLBACKS = ("pure_callback", "io_callback")
-_WIDE = tuple(map(np.dtype, ("float64", "int64", "uint64", "complex128")))
+# JAX would take the derivative of the words to be zero.
+_without_derivative = refusing_derivatives(
+    ValueError, "A callback has no derivative. Give it one with `jax.custom_jvp`."
+)
 
 
 def is_x64_local() -> bool:
@@ -64,19 +70,8 @@ class WideCallback:
         return [_value(*pair) for pair in zip(found, self.result_types, strict=True)]
 
 
-@jax.custom_jvp
-def _without_derivative(value: Array) -> Array:
-    """A callback has no derivative, whereas JAX would take that of its words to be zero."""
-    return value
-
-
-@_without_derivative.defjvp
-def _refuse(*_: Any) -> Any:
-    raise ValueError("A callback has no derivative. Give it one with `jax.custom_jvp`.")
-
-
 def _words(value: Array) -> Array:
-    if value.dtype not in _WIDE:
+    if value.dtype not in WIDE_DTYPES:
         return value
     if jnp.iscomplexobj(value):
         return jnp.concatenate([_words(value.real), _words(value.imag)], axis=-1)
@@ -84,7 +79,7 @@ def _words(value: Array) -> Array:
 
 
 def _value(words: Array, like: Any) -> Array:
-    if like.dtype not in _WIDE:
+    if like.dtype not in WIDE_DTYPES:
         return words
     if like.dtype.kind == "c":
         parts = (lax.bitcast_convert_type(part, np.float64) for part in jnp.split(words, 2, -1))
@@ -93,10 +88,10 @@ def _value(words: Array, like: Any) -> Array:
 
 
 def _host_words(value: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    if dtype not in _WIDE:
+    if dtype not in WIDE_DTYPES:
         return value
     return np.ascontiguousarray(value[..., None], dtype).view(np.uint32)
 
 
 def _host_value(words: Any, dtype: np.dtype) -> np.ndarray:
-    return np.ascontiguousarray(words).view(dtype)[..., 0] if dtype in _WIDE else words
+    return np.ascontiguousarray(words).view(dtype)[..., 0] if dtype in WIDE_DTYPES else words

@@ -6,7 +6,7 @@ the call that made it, with whatever values that rule had read.
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -158,14 +158,19 @@ class FixedClosure:
         return self.call([_fixed(a) if k in self.closed else a for k, a in enumerate(operands)])
 
 
-@jax.custom_jvp
-def _fixed(value: Any) -> Any:
-    return value
+def refusing_derivatives(kind: type[Exception], message: str) -> Callable[[Any], Any]:
+    """The identity on pytrees, which raises an error if it is differentiated."""
+    identity = jax.custom_jvp(lambda tree: tree)
+
+    @identity.defjvp
+    def refuse(*_: Any) -> Any:
+        raise kind(message)
+
+    return identity
 
 
-@_fixed.defjvp
-def _refuse_closure(*_: Any) -> Any:
-    raise RuntimeError(
-        "A function with a custom_jvp or custom_vjp rule closes over a value that is being "
-        "differentiated, and its rule does not cover that closure. Pass the value as an argument."
-    )
+_fixed = refusing_derivatives(
+    RuntimeError,
+    "A function with a custom_jvp or custom_vjp rule closes over a value that is being "
+    "differentiated, and its rule does not cover that closure. Pass the value as an argument.",
+)

@@ -19,7 +19,7 @@ from jax.extend.core import ClosedJaxpr
 from .traced import equations
 
 _NARROW = (np.float32, np.complex64, np.int32, np.uint32)
-_WIDE = (np.float64, np.complex128, np.int64, np.uint64)
+WIDE_DTYPES = (np.float64, np.complex128, np.int64, np.uint64)
 # Conversions that something other than a trace holds, for which no remedy is tried again.
 _beyond_release: weakref.WeakValueDictionary[int, np.ndarray] = weakref.WeakValueDictionary()
 
@@ -62,7 +62,9 @@ def in_own_precision(
         del traced
         _release(stale, model, callees)
         traced = trace()
-    wide = [weakref.ref(a) for a in _arrays(traced) if a.dtype in _WIDE and a.base is not None]
+    wide = [
+        weakref.ref(a) for a in _arrays(traced) if a.dtype in WIDE_DTYPES and a.base is not None
+    ]
     del traced
     try:
         yield
