@@ -119,7 +119,7 @@ def _review(task: Task, state: State) -> _Verdict:
         # At the edge of the residual's domain, the cost may go on falling along that edge.
         is_explained=(is_explained | tests.noise_hides(point, noise, left))
         & ~(state.search.is_at_edge & ~is_weak)
-        & ((plain.inner_steps < MOST_ITERATIONS) | tests.is_exact_fit(problem, point)),
+        & ((plain.inner_steps < MOST_ITERATIONS) | tests.is_exact_fit(point, problem.eps)),
     )
     begun = Search.begin(
         point,
@@ -202,7 +202,7 @@ def _forcing(task: Task, point: Point) -> Scalar:
     gradient = norm(divide(point.restrict(point.gradient), point.column_norms))
     tolerance = jnp.maximum(problem.eps * looseness, task.stopping.negligible or 0)
     needed = divide(_NEAR_ROUNDING * root(problem.eps * tolerance) * size, gradient, 1)
-    return jnp.where(tests.is_exact_fit(problem, point), forcing, jnp.minimum(forcing, needed))
+    return jnp.where(tests.is_exact_fit(point, problem.eps), forcing, jnp.minimum(forcing, needed))
 
 
 def _as_the_method_sees_it(proposal: Proposal, system: System) -> Proposal:

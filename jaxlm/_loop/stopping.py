@@ -174,7 +174,7 @@ def unless_column_is_lost(status: Count, point: Point) -> Count:
     limits = jnp.finfo(point.x.dtype)
     effect = jnp.abs(point.restrict(point.gradient) * point.x)
     is_lost = (point.column_norms < limits.tiny**0.5) & (effect > limits.eps**0.25 * point.cost)
-    is_inexact = root(2 * point.cost) > _LONG_SUMS * point.residual_noise(float(limits.eps))
+    is_inexact = ~is_exact_fit(point, float(limits.eps))
     is_judged = (status > 0) & (status != Status.STOP_WHEN.value) & is_inexact
     return first_of((is_judged & jnp.any(is_lost), Status.STALLED), (True, status))
 
@@ -233,9 +233,9 @@ def may_be_final(
     return is_small | is_zero | _is_orthogonal(stopping, point)
 
 
-def is_exact_fit(problem: Problem, point: Point) -> Flag:
+def is_exact_fit(point: Point, eps: float) -> Flag:
     """Whether the residual is all rounding, so that nothing is left to gain in any direction."""
-    return root(2 * point.cost) <= _LONG_SUMS * point.residual_noise(problem.eps)
+    return root(2 * point.cost) <= _LONG_SUMS * point.residual_noise(eps)
 
 
 def has_vanished(problem: Problem, point: Point, state: StoppingState) -> Flag:
