@@ -9,7 +9,7 @@ from .._problem.matrices import (
     solve_positive,
 )
 from .._transforms.lanes import when
-from .._util.arrays import Matrix, divide, matmul, root
+from .._util.arrays import Matrix, divide, matmul, sqrt
 from .hessian import Hessian
 
 _MOST_UNEXPLAINED = 100
@@ -23,7 +23,7 @@ def pseudo_inverse(hessian: Hessian, by_columns: bool = False) -> Matrix:
     eps, identity = hessian.problem.eps, jnp.eye(hessian.x.size, dtype=hessian.x.dtype)
     matrix = restrict_matrix(hessian.matrix(by_columns), hessian.free)
     diagonal = jnp.abs(jnp.sum(matrix * identity, axis=1))
-    scale = divide(1, root(diagonal), 1)
+    scale = divide(1, sqrt(diagonal), 1)
     scaled = scale[:, None] * matrix * scale[None]
     inverse = solve_positive(scaled, identity)
     nearly_singular = ~jnp.all(jnp.abs(inverse) * _small(eps) < 1) & jnp.all(jnp.isfinite(scaled))
@@ -56,7 +56,7 @@ def _by_eigenvalues(hessian: Hessian, basis: Matrix) -> Matrix:
     rounding = singular_value_floor(sum(problem.residual.sizes), len(basis), eps) ** 2
     own, seen = jnp.abs(jnp.diagonal(curvature)), jnp.diagonal(gauss_newton)
     is_determined = (seen > rounding) & (seen > own / _MOST_UNEXPLAINED)
-    stretch = jnp.where(is_determined, divide(1, root(jnp.maximum(own, seen))), 1)
+    stretch = jnp.where(is_determined, divide(1, sqrt(jnp.maximum(own, seen))), 1)
     values, vectors = jnp.linalg.eigh(stretch[:, None] * curvature * stretch[None])
     vectors, size = stretch[:, None] * vectors, jnp.abs(values)
     seen = jnp.abs(jnp.sum(vectors * matmul(gauss_newton, vectors), axis=0))

@@ -19,7 +19,7 @@ from .._util.arrays import (
     generic_vector,
     inner,
     norm,
-    root,
+    sqrt,
 )
 from .hessian import Hessian
 
@@ -48,7 +48,7 @@ def minimum_norm_solver(
         point = problem.evaluate(hessian.x)
         point = eqx.tree_at(lambda p: p.free, point, hessian.free, is_leaf=lambda a: a is None)
         system = system_at_solution(problem, point)
-        scale, regularisation = root(system.metric.diagonal()), system.damping
+        scale, regularisation = sqrt(system.metric.diagonal()), system.damping
         precondition = preconditioner_from(solver, system)
         apply = hessian.operator(hessian.exact)
 

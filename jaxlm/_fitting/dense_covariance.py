@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._problem.losses import reweigh
 from .._problem.matrices import diagonal_matrix, singular_value_floor
-from .._util.arrays import Mask, Matrix, Vector, divide, epsilon, matmul, norm, root
+from .._util.arrays import Mask, Matrix, Vector, divide, epsilon, matmul, norm, sqrt
 from .fit import Linearised, flagged
 
 # The noise of so many residuals is drawn at a time.
@@ -69,7 +69,7 @@ class DenseCovariance:
             return matmul(matmul(orthonormal, noise), self._root)
 
         draws = lax.map(draw, keys, batch_size=max(_DRAWN_AT_ONCE // len(self._rows), 1))
-        return root(self._noise) * draws
+        return sqrt(self._noise) * draws
 
 
 def _singular_vectors(rows: Float[Array, "m n"]) -> tuple[Vector, Mask, Matrix, Matrix]:
@@ -78,7 +78,7 @@ def _singular_vectors(rows: Float[Array, "m n"]) -> tuple[Vector, Mask, Matrix, 
     The SVD of J with unit columns neither squares the condition number nor depends on units.
     """
     n, rows = rows.shape[1], jnp.where(jnp.isfinite(rows), rows, 0)
-    scale = divide(1, root(jnp.sum(rows**2, axis=0)), 1)
+    scale = divide(1, sqrt(jnp.sum(rows**2, axis=0)), 1)
     padded = jnp.pad(rows * scale[None], ((0, max(n - len(rows), 0)), (0, 0)))
     _, singular, vectors = jnp.linalg.svd(padded, full_matrices=False)
     is_null = singular <= singular_value_floor(len(rows), n, epsilon(rows)) * singular[0]
@@ -91,6 +91,6 @@ def _on_plateau(rows: Float[Array, "m n"], values: Array, x: Array, start: Array
 
     A start of zero gives no size to judge by.
     """
-    norms, eps = root(jnp.sum(rows**2, axis=0)), epsilon(x)
+    norms, eps = sqrt(jnp.sum(rows**2, axis=0)), epsilon(x)
     effect = norms * jnp.maximum(jnp.abs(x), jnp.abs(start))
     return ((start != 0) & (effect <= eps**0.5 * norm(values) + eps * norm(norms * x)))[None]

@@ -18,7 +18,7 @@ from .._sparse.matrix import NormalMatrix
 from .._sparse.multifrontal import Multifrontal
 from .._sparse.residual import SparseResidual, tables_of
 from .._transforms.lanes import when
-from .._util.arrays import Flag, Mask, Scalar, Vector, matmul, root, without_gradient
+from .._util.arrays import Flag, Mask, Scalar, Vector, matmul, sqrt, without_gradient
 from .fit import Linearised, flagged
 from .null_space import NullSpace, find_null_space
 
@@ -77,7 +77,7 @@ class CovarianceBySolves:
 
     def errors(self, keys: Array) -> Float[Array, "count n"]:
         """For each key, how far a fresh draw of the noise would move the fit."""
-        problem, size = self._system.problem, root(self._noise)
+        problem, size = self._system.problem, sqrt(self._noise)
         pull = problem.lineariser.transposed(problem, self._system.point)
         return lax.map(lambda key: size * self._solve(pull(self._fit.white_noise(key))), keys)
 

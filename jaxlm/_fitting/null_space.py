@@ -18,7 +18,7 @@ from .._util.arrays import (
     generic_vector,
     inner,
     matmul,
-    root,
+    sqrt,
 )
 
 # One more than the gauge freedom of a bundle adjustment, so that it can be counted exactly.
@@ -41,7 +41,7 @@ class NullSpace(NamedTuple):
     def changes(self, gradients: Float[Array, "k n"]) -> Bool[Array, " k"]:
         """Whether each of these linear functions changes along some such direction."""
         scaled = gradients / self.scale[None]
-        limit = self.floor * root(jnp.sum(scaled**2, axis=1, keepdims=True))
+        limit = self.floor * sqrt(jnp.sum(scaled**2, axis=1, keepdims=True))
         return jnp.any(jnp.abs(matmul(scaled, self.probes.T)) > limit, axis=1)
 
 
@@ -50,7 +50,7 @@ def find_null_space(system: System, inverse: Operator) -> NullSpace:
 
     That is the null space, and whatever is too ill-conditioned for the normal equations.
     """
-    scale, floor = root(system.metric.diagonal()), system.problem.eps**0.6
+    scale, floor = sqrt(system.metric.diagonal()), system.problem.eps**0.6
     is_seen = system.restrict(system.point.column_norms) > 0
     is_unseen = system.restrict(jnp.ones_like(scale)).astype(bool) & ~is_seen
 

@@ -26,7 +26,7 @@ from .._sparse.terms import SparseProblem
 from .._tracing.record import Recording, record
 from .._tracing.traced import primitives
 from .._transforms.autodiff import find_modes, jacobian
-from .._util.arrays import Vector, is_traced, root
+from .._util.arrays import Vector, is_traced, sqrt
 from .._util.checks import check_count, check_type
 from .dense_covariance import DenseCovariance
 from .fit import Fit, Linearised, measured, recorded_fit
@@ -192,7 +192,7 @@ def _std(linearised: Linearised, solver: Multifrontal | None) -> PyTree[Array]:
     else:
         blocks = marginal_covariances(linearised, solver)
     variances = vector_of([jnp.diagonal(block, axis1=1, axis2=2) for block in blocks])
-    return _as_returned(linearised, root(variances))
+    return _as_returned(linearised, sqrt(variances))
 
 
 def _blocks(linearised: Linearised, solver: Multifrontal | None, name: str) -> Array:

@@ -11,7 +11,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
 from .._problem.matrices import diagonal_matrix, restrict_matrix
-from .._util.arrays import Matrix, epsilon, is_traced, matmul, root
+from .._util.arrays import Matrix, epsilon, is_traced, matmul, sqrt
 from .._util.data import as_data, as_floats
 
 
@@ -77,7 +77,7 @@ def _factor(
         return jnp.where(symmetric, factor, jnp.nan)
     value = value.reshape(shape) if value.ndim else value
     value = value if present is None else jnp.where(present, value, 1)
-    return jnp.where(value > 0 if is_definite else value >= 0, root(value), jnp.nan)
+    return jnp.where(value > 0 if is_definite else value >= 0, sqrt(value), jnp.nan)
 
 
 def _semidefinite_cholesky(matrix: Matrix) -> Matrix:

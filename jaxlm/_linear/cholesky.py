@@ -12,7 +12,7 @@ class Cholesky(LinearSolver):
     """Solve (JᵀJ + γLᵀL)s = −g directly. The fastest choice up to a few hundred unknowns."""
 
     def _solve(self, system: System) -> tuple[Vector, Count]:
-        matrix = system.point.jacobian + system.damping * system.metric.squared_matrix()
+        matrix = system.point.linearisation + system.damping * system.metric.squared_matrix()
         matrix += diagonal_matrix(system.safeguard(1 + math.sqrt(len(matrix))))
         unrolled = isinstance(form := system.problem.lineariser, Gram) and form.is_unrolled
         step = solve_positive(restrict_matrix(matrix, system.free), system.rhs[:, None], unrolled)

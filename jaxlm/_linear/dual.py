@@ -16,7 +16,7 @@ from .._problem.matrices import diagonal_matrix
 from .._problem.matrix_free import LinearModel, linear_model
 from .._problem.problem import Operator, Problem, joined
 from .._transforms.lanes import when
-from .._util.arrays import Count, Scalar, Vector, count, divide, matmul, root
+from .._util.arrays import Count, Scalar, Vector, count, divide, matmul, sqrt
 from .system import LinearSolver, System
 
 
@@ -70,7 +70,7 @@ class DualSVD(LinearSolver):
     """The same step from a factor Qᵀ[J r], without squaring the condition number."""
 
     def _solve(self, system: System) -> tuple[Vector, Count]:
-        factor, inverse_scale = system.point.jacobian, _inverse_scale(system)
+        factor, inverse_scale = system.point.linearisation, _inverse_scale(system)
         scaled = factor[:, :-1] * inverse_scale[None]
         # LAPACK's SVD may not return from a matrix that is not finite.
         left, values, right = jnp.linalg.svd(jnp.where(jnp.isfinite(scaled), scaled, 0), False)
@@ -92,7 +92,7 @@ def row_products(system: System) -> RowProducts:
 
 
 def _inverse_scale(system: System) -> Vector:
-    return system.restrict(1 / root(system.metric.diagonal()))
+    return system.restrict(1 / sqrt(system.metric.diagonal()))
 
 
 def _up_to_date(system: System) -> RowProducts:

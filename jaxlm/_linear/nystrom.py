@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .._problem.problem import Operator, Problem
 from .._transforms.lanes import when
-from .._util.arrays import Count, Scalar, Vector, count, divide, matmul, random_signs, root
+from .._util.arrays import Count, Scalar, Vector, count, divide, matmul, random_signs, sqrt
 from .._util.checks import check_count
 from .preconditioners import Preconditioner
 from .system import System
@@ -63,7 +63,7 @@ class Nystrom(Preconditioner):
 
 
 def _sketch(system: System, like: _Sketch) -> _Sketch:
-    scale = root(system.metric.diagonal()) if system.metric.is_scaled else jnp.ones_like(like.scale)
+    scale = sqrt(system.metric.diagonal()) if system.metric.is_scaled else jnp.ones_like(like.scale)
     probes = jnp.linalg.qr(random_signs(like.basis, 2).T)[0].T
 
     def apply(v: Vector) -> Vector:
@@ -72,12 +72,12 @@ def _sketch(system: System, like: _Sketch) -> _Sketch:
     images = lax.stop_gradient(lax.map(apply, probes))
     values, vectors = jnp.linalg.eigh(matmul(probes, images.T))
     resolved = values > len(values) * system.problem.eps * values[-1]
-    weights = divide(1, root(jnp.where(resolved, values, 0)))
+    weights = divide(1, sqrt(jnp.where(resolved, values, 0)))
     factor = matmul(weights[:, None] * vectors.T, images)
     _, singular, basis = jnp.linalg.svd(factor, full_matrices=False)
     values = (
         jnp.maximum(
-            singular, root(jnp.asarray(system.problem.eps)).astype(scale.dtype) * 10 * singular[0]
+            singular, sqrt(jnp.asarray(system.problem.eps)).astype(scale.dtype) * 10 * singular[0]
         )
         ** 2
     )

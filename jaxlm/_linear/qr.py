@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from .._problem.matrices import diagonal_matrix
-from .._util.arrays import Count, Vector, count, matmul, root
+from .._util.arrays import Count, Vector, count, matmul, sqrt
 from .system import LinearSolver, System
 
 
@@ -16,9 +16,9 @@ class QR(LinearSolver):
     """
 
     def _solve(self, system: System) -> tuple[Vector, Count]:
-        factor, n = system.point.jacobian, system.gradient.size
-        guard = root(system.safeguard(n * system.problem.eps))
-        rows = jnp.concatenate([factor[:, :n], root(system.damping) * system.metric.matrix()])
+        factor, n = system.point.linearisation, system.gradient.size
+        guard = sqrt(system.safeguard(n * system.problem.eps))
+        rows = jnp.concatenate([factor[:, :n], sqrt(system.damping) * system.metric.matrix()])
         if system.free is not None:
             rows, guard = jnp.where(system.free[None], rows, 0), jnp.where(system.free, guard, 1)
         q, r = jnp.linalg.qr(jnp.concatenate([rows, diagonal_matrix(guard)]))

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from .._problem.problem import Point, Problem
 from .._transforms.autodiff import directional_derivative
-from .._util.arrays import Flag, Scalar, divide, inner, norm, root
+from .._util.arrays import Flag, Scalar, divide, inner, norm, sqrt
 
 # The linear model counts as right for a move if it misses by less than this part of the change.
 _AGREEMENT = 0.1
@@ -23,7 +23,7 @@ class _Probe(NamedTuple):
 
 
 def _size(pieces: list[Array]) -> Scalar:
-    return root(jnp.stack([inner(piece, piece) for piece in pieces]).sum())
+    return sqrt(jnp.stack([inner(piece, piece) for piece in pieces]).sum())
 
 
 def measure_noise(problem: Problem, point: Point) -> tuple[Scalar, Scalar]:
@@ -48,7 +48,7 @@ def measure_noise(problem: Problem, point: Point) -> tuple[Scalar, Scalar]:
     longest = (
         norm(point.column_norms * jnp.maximum(jnp.abs(x), jnp.abs(problem.before_start().x))) / 2
     )
-    longest += jnp.where(jnp.all(problem.start == 0), 1000 * root(2 * point.cost), 0)
+    longest += jnp.where(jnp.all(problem.start == 0), 1000 * sqrt(2 * point.cost), 0)
 
     def error(distance: Scalar) -> Scalar:
         target = x + distance * descent

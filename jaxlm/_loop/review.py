@@ -18,7 +18,7 @@ from .._problem.manifold import in_chart
 from .._problem.problem import Point, UndampedStep
 from .._solution import Status
 from .._transforms.lanes import when, when_rare
-from .._util.arrays import Count, Flag, Scalar, divide, inner, norm, root, select, without_gradient
+from .._util.arrays import Count, Flag, Scalar, divide, inner, norm, select, sqrt, without_gradient
 from . import stopping as tests
 from .noise import measure_noise
 from .search import Search
@@ -112,7 +112,7 @@ def _review(task: Task, state: State) -> _Verdict:
         ),
         is_in_noise=is_suspect
         & tests.noise_hides(
-            point, noise, jnp.where(state.tests.is_crawling, left, root(2 * undamped.decrease))
+            point, noise, jnp.where(state.tests.is_crawling, left, sqrt(2 * undamped.decrease))
         ),
         is_crawling=is_suspect & state.tests.is_crawling,
         is_dead_end=is_dead_end,
@@ -180,7 +180,7 @@ def _systems(task: Task, state: State, is_standing_in: Flag) -> tuple[System, Sy
         point = problem.evaluate(jnp.where(search.corrections > 0, state.proposal.x, point.x))
     damping, scale = select(
         is_standing_in,
-        (method_system.damping, root(method_system.metric.diagonal())),
+        (method_system.damping, sqrt(method_system.metric.diagonal())),
         (
             jnp.where(search.is_active, search.damping, task.review.least_damping),
             tests.review_scale(problem, point),
@@ -198,10 +198,10 @@ def _forcing(task: Task, point: Point) -> Scalar:
     forcing = jnp.clip(1e-4 * looseness**0.25, max(1e-4, 10 * problem.eps**0.5), 0.1)
     # A direction with a tiny singular value hides a large gain behind a tiny part of the gradient.
     # So CG must take the gradient down to near the rounding of the residual, whatever its size is.
-    size = root(2 * point.cost)
+    size = sqrt(2 * point.cost)
     gradient = norm(divide(point.restrict(point.gradient), point.column_norms))
     tolerance = jnp.maximum(problem.eps * looseness, task.stopping.negligible or 0)
-    needed = divide(_NEAR_ROUNDING * root(problem.eps * tolerance) * size, gradient, 1)
+    needed = divide(_NEAR_ROUNDING * sqrt(problem.eps * tolerance) * size, gradient, 1)
     return jnp.where(tests.is_exact_fit(point, problem.eps), forcing, jnp.minimum(forcing, needed))
 
 

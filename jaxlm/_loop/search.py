@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from .._methods.method import Proposal
 from .._problem.problem import Point
-from .._util.arrays import Count, Flag, Scalar, Vector, count, divide, inner, root
+from .._util.arrays import Count, Flag, Scalar, Vector, count, divide, inner, sqrt
 
 # The factors by which the damping falls in the last interval, and at most in any.
 _NARROWEST = 1.5
@@ -70,7 +70,7 @@ class Search(NamedTuple):
 
     @property
     def damping(self) -> Scalar:
-        middle = jnp.maximum(root(self.too_long) * root(self.too_short), self.too_short / _WIDEST)
+        middle = jnp.maximum(sqrt(self.too_long) * sqrt(self.too_short), self.too_short / _WIDEST)
         return jnp.where(self.corrections > 0, _CORRECTION_DAMPING, middle)
 
     @property

@@ -20,7 +20,7 @@ from .._problem.manifold import Charted
 from .._problem.problem import Point, Problem, UndampedStep
 from .._solution import Status
 from .._tracing.scalars import on_arrays
-from .._util.arrays import Count, Flag, Mask, Scalar, Vector, count, divide, inner, norm, root
+from .._util.arrays import Count, Flag, Mask, Scalar, Vector, count, divide, inner, norm, sqrt
 
 # The method is stuck after three steps that promise next to nothing. A step that is rejected for a
 # change within the cost's noise is weaker evidence, and counts as a third of one.
@@ -235,7 +235,7 @@ def may_be_final(
 
 def is_exact_fit(point: Point, eps: float) -> Flag:
     """Whether the residual is all rounding, so that nothing is left to gain in any direction."""
-    return root(2 * point.cost) <= _LONG_SUMS * point.residual_noise(eps)
+    return sqrt(2 * point.cost) <= _LONG_SUMS * point.residual_noise(eps)
 
 
 def has_vanished(problem: Problem, point: Point, state: StoppingState) -> Flag:
@@ -243,7 +243,7 @@ def has_vanished(problem: Problem, point: Point, state: StoppingState) -> Flag:
 
 
 def _is_orthogonal(stopping: Stopping, point: Point) -> Flag:
-    limit = stopping.gtol * root(2 * point.cost) * point.column_norms
+    limit = stopping.gtol * sqrt(2 * point.cost) * point.column_norms
     return jnp.all(jnp.abs(point.restrict(point.gradient)) <= limit)
 
 
@@ -278,7 +278,7 @@ def leaving_bounds(problem: Problem, point: Point) -> Mask:
     assert problem.box is not None
     gradient = point.restrict(point.gradient)
     distance = jnp.where(gradient < 0, point.x - problem.box.lower, problem.box.upper - point.x)
-    is_nearly_exact = root(2 * point.cost) <= 1000 * point.residual_noise(problem.eps)
+    is_nearly_exact = sqrt(2 * point.cost) <= 1000 * point.residual_noise(problem.eps)
     return (100 * jnp.abs(gradient) > distance * point.column_norms**2) & ~is_nearly_exact
 
 
@@ -315,7 +315,7 @@ def rounding_explains_gradient(
     problem: Problem, point: Point, state: StoppingState, rounding: Vector
 ) -> Flag:
     """Whether moving any one unknown would gain less than the rounding of the cost it affects."""
-    residual = root(2 * point.cost)
+    residual = sqrt(2 * point.cost)
     extent = extent_of(problem, point)
     # At the minimum of x² + 1 the column vanishes with the gradient. Such a column is measured
     # against the distance that its unknown has covered.
@@ -325,12 +325,12 @@ def rounding_explains_gradient(
     hidden = 8 * noise * (residual + 16 * noise) + problem.eps ** (2 / 3) * residual**2
     size = jnp.abs(point.restrict(point.gradient))
     is_on_plateau = (extent > 0) & (size * extent <= problem.eps * residual**2)
-    return jnp.all((size <= norms * root(hidden)) | is_on_plateau)
+    return jnp.all((size <= norms * sqrt(hidden)) | is_on_plateau)
 
 
 def noise_hides(point: Point, noise: Scalar, gain_in_residual: Scalar) -> Flag:
     """Whether noise of this size in the residual changes the cost by more than such a gain."""
-    return gain_in_residual**2 < 8 * noise * (root(2 * point.cost) + noise)
+    return gain_in_residual**2 < 8 * noise * (sqrt(2 * point.cost) + noise)
 
 
 def reviewed_status(

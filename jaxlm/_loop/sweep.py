@@ -38,18 +38,18 @@ def _finite(matrix: Array) -> Array:
 def is_singular(problem: Problem, point: Point) -> Flag:
     """Whether the columns that are in use depend on each other, to within rounding."""
     inverse_scale = point.restrict(divide(1, point.column_norms))
-    singular = jnp.linalg.svdvals(_finite(point.jacobian[:, :-1] * inverse_scale[None]))
+    singular = jnp.linalg.svdvals(_finite(point.linearisation[:, :-1] * inverse_scale[None]))
     floor = singular_value_floor(sum(problem.residual.sizes), point.x.size, problem.eps)
     return jnp.sum(singular > floor) < jnp.sum(inverse_scale > 0)
 
 
 def sweep(problem: Problem, point: Point) -> Best:
-    """The lowest point on any of three paths. `point.jacobian` must be a factor Qᵀ[J r].
+    """The lowest point on any of three paths. `point.linearisation` must be a factor Qᵀ[J r].
 
     The paths differ in how they damp an unknown that has next to no effect: a little, not at all,
     which can carry it off a plateau, or so much that it stays.
     """
-    eps, columns, residual = problem.eps, point.jacobian[:, :-1], point.jacobian[:, -1]
+    eps, columns, residual = problem.eps, point.linearisation[:, :-1], point.linearisation[:, -1]
     sizes = jnp.max(jnp.abs(columns), axis=0)  # Their squares might underflow.
     has_effect = sizes * extent_of(problem, point) > point.residual_noise(eps)
     plain = divide(1, sizes)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike, DTypeLike
 
 from .._tracing.record import Recording, record
-from .._util.arrays import Flag, Scalar, divide, epsilon, root
+from .._util.arrays import Flag, Scalar, divide, epsilon, sqrt
 from .._util.checks import check_range
 
 _FASTEST_AT_FIRST = 1e-4
@@ -71,7 +71,7 @@ class Nielsen(Damping):
         )
 
     def value(self, state: _NielsenState, cost: Scalar, grad_norm: Scalar) -> Scalar:
-        return state.damping * root(divide(cost, state.cost))
+        return state.damping * sqrt(divide(cost, state.cost))
 
     def update(self, state: _NielsenState, step: StepReport) -> _NielsenState:
         return self._update(state, step, self.fastest)

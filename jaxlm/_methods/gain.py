@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._problem.problem import Point, Problem
-from .._util.arrays import Scalar, divide, inner, root
+from .._util.arrays import Scalar, divide, inner, sqrt
 from .method import Proposal
 
 
@@ -30,7 +30,7 @@ def evaluate_proposal(
         must_leave = problem.box.touches(candidate.x) & (
             candidate.restrict(candidate.gradient) != 0
         )
-        usual_gradient = point.column_norms * root(2 * point.cost)
+        usual_gradient = point.column_norms * sqrt(2 * point.cost)
         steep = problem.eps**0.25 * jnp.abs(candidate.gradient) > usual_gradient
         usable &= ~jnp.any(must_leave & steep & (usual_gradient > 0) & (candidate.x != point.x))
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .._problem.problem import Point, Problem
-from .._util.arrays import Count, Flag, Vector, count, divide, root
+from .._util.arrays import Count, Flag, Vector, count, divide, sqrt
 from .method import Trial
 
 _MEMORY = 50  # steps after which old column norms are forgotten
@@ -55,7 +55,7 @@ class Scaling(NamedTuple):
         """
         if point.x.size > MOST_SAFEGUARDED_UNKNOWNS:
             return False
-        shrinkage = root(jnp.minimum(divide(candidate.cost, point.cost), 1))
+        shrinkage = sqrt(jnp.minimum(divide(candidate.cost, point.cost), 1))
         lost = candidate.column_norms < _COLLAPSE * shrinkage * point.restrict(point.column_norms)
         return jnp.any(lost) & (self.vetoes < _MOST_VETOES)
 

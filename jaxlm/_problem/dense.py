@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from .._backend import MOST_PAIRWISE_COLUMNS
 from .._tracing.columns import sparse_columns
 from .._tracing.scalars import on_arrays
-from .._util.arrays import Matrix, Scalar, Vector, divide, epsilon, inner, matmul, root
+from .._util.arrays import Matrix, Scalar, Vector, divide, epsilon, inner, matmul, sqrt
 from .losses import reweigh
 from .matrices import diagonal_matrix, restrict_matrix, solve_with_inverse_diagonal
 from .problem import Lineariser, Operator, Point, Problem, UndampedStep
@@ -73,7 +73,7 @@ class Dense(Lineariser):
 
     def gradient_rounding(self, problem: Problem, point: Point) -> Vector:
         moved = self.times(jnp.abs(self.normal_matrix(point)), jnp.abs(point.restrict(point.x)))
-        return problem.eps * (moved + point.column_norms * root(2 * point.cost))
+        return problem.eps * (moved + point.column_norms * sqrt(2 * point.cost))
 
 
 class Gram(Dense):
@@ -119,8 +119,8 @@ class Gram(Dense):
             x=x,
             cost=cost,
             gradient=gram[-1, :-1],
-            column_norms=root(diagonal),
-            jacobian=gram[:-1, :-1],
+            column_norms=sqrt(diagonal),
+            linearisation=gram[:-1, :-1],
         )
 
     def times(self, matrix: Matrix, v: Vector) -> Vector:
@@ -133,7 +133,7 @@ class Gram(Dense):
         norms, gradient = point.column_norms, point.restrict(point.gradient)
         # An unknown that nothing depends on has no step, and does not make the others ill-posed.
         is_used = point.restrict(norms) > 0
-        matrix = restrict_matrix(point.jacobian, is_used)
+        matrix = restrict_matrix(point.linearisation, is_used)
         step, inverse = solve_with_inverse_diagonal(matrix, -gradient, self.is_unrolled)
         # These are the variance inflation factors. One below 1 shows an underflow.
         factors = norms * inverse * norms
@@ -147,7 +147,7 @@ class Gram(Dense):
         )
 
     def normal_matrix(self, point: Point) -> Float[Array, "n n"]:
-        return point.jacobian
+        return point.linearisation
 
     def blank(self, problem: Problem) -> Array:
         return jnp.zeros(problem.start.shape * 2, problem.start.dtype)
@@ -167,15 +167,15 @@ class Triangular(Dense):
             x=x,
             cost=cost,
             gradient=gradient,
-            column_norms=root(jnp.sum(rows[:, :-1] ** 2, axis=0)),
-            jacobian=factor,
+            column_norms=sqrt(jnp.sum(rows[:, :-1] ** 2, axis=0)),
+            linearisation=factor,
         )
 
     def normal_matrix(self, point: Point) -> Float[Array, "n n"]:
-        return matmul(point.jacobian[:, :-1].T, point.jacobian[:, :-1])
+        return matmul(point.linearisation[:, :-1].T, point.linearisation[:, :-1])
 
     def gauss_newton(self, problem: Problem, point: Point) -> Operator:
-        factor = point.jacobian[:, :-1]
+        factor = point.linearisation[:, :-1]
         return lambda v: matmul(matmul(factor, v), factor)
 
     def blank(self, problem: Problem) -> Array:
@@ -202,12 +202,14 @@ class Orthogonalised(Triangular):
 
         def orthogonalise(_: int, basis: list[Array]) -> list[Array]:
             values, vectors = jnp.linalg.eigh(products(basis, basis))
-            lengths = root(jnp.maximum(values, epsilon(x) * values[-1]))
+            lengths = sqrt(jnp.maximum(values, epsilon(x) * values[-1]))
             return combine(divide(vectors, lengths[None]).T, basis)
 
         gram = products(blocks, blocks)
-        norms = root(jnp.diagonal(gram)[:-1])
+        norms = sqrt(jnp.diagonal(gram)[:-1])
         unit = combine(diagonal_matrix(divide(1, norms)), [block[:-1] for block in blocks])
         basis = lax.fori_loop(0, _ORTHOGONALISING_PASSES, orthogonalise, lax.stop_gradient(unit))
         factor = products(lax.stop_gradient(basis), blocks)
-        return Point(x=x, cost=cost, gradient=gram[-1, :-1], column_norms=norms, jacobian=factor)
+        return Point(
+            x=x, cost=cost, gradient=gram[-1, :-1], column_norms=norms, linearisation=factor
+        )

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._util.arrays import Scalar, divide, inner, is_traced, root
+from .._util.arrays import Scalar, divide, inner, is_traced, sqrt
 from .._util.checks import check_range
 
 
@@ -130,8 +130,8 @@ def reweigh(
     if loss is None:
         return None, residual
     if isinstance(loss, OnNorm):  # Its own curvature is no weight on rows, since it mixes them.
-        weight = jnp.broadcast_to(root(jnp.maximum(_slope(residual, loss), 0)), residual.shape)
+        weight = jnp.broadcast_to(sqrt(jnp.maximum(_slope(residual, loss), 0)), residual.shape)
         return weight, weight * residual
     pull, curvature = jax.jvp(lambda r: influence(r, loss), (residual,), (jnp.ones_like(residual),))
-    weight = root(jnp.maximum(curvature, curvature_floor * jnp.maximum(_slope(residual, loss), 0)))
+    weight = sqrt(jnp.maximum(curvature, curvature_floor * jnp.maximum(_slope(residual, loss), 0)))
     return weight, divide(pull, weight, 0 * residual)

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from .._transforms.autodiff import linearise
 from .._transforms.lanes import when
-from .._util.arrays import Count, Scalar, Vector, count, divide, random_signs, root
+from .._util.arrays import Count, Scalar, Vector, count, divide, random_signs, sqrt
 from .losses import reweigh
 from .problem import Lineariser, Operator, Point, Problem
 
@@ -37,7 +37,7 @@ class LinearModel(NamedTuple):
 def linear_model(problem: Problem, point: Point) -> LinearModel:
     x = problem.inside(point.x)
     pieces, push, pull = linearise(problem.residual.pieces, x, problem.residual.modes)
-    weights, residual = _reweigh(problem, pieces, point.jacobian.curvature_floor)
+    weights, residual = _reweigh(problem, pieces, point.linearisation.curvature_floor)
     return LinearModel(
         residual=residual,
         weights=weights,
@@ -76,7 +76,7 @@ def _column_norms(pull: Callable[[list[Array]], Vector], pieces: list[Array], x:
         return jnp.sum(jnp.where(seen, values, 0)) / jnp.maximum(jnp.sum(seen, dtype=x.dtype), 1)
 
     level = jnp.log(jnp.where(seen, square, 1)) / 2
-    noise = 3 * average(root(jnp.maximum(1 - divide(mean**2, square), 0)))
+    noise = 3 * average(sqrt(jnp.maximum(1 - divide(mean**2, square), 0)))
     typical = average(level)
     estimate = jnp.exp(jnp.where(jnp.abs(level - typical) > noise, level, typical))
     return jnp.where(jnp.isfinite(square), estimate, square)
@@ -97,14 +97,14 @@ class MatrixFree(Lineariser):
         if previous is None:
             norms, memory = probe()
         else:
-            _, probed_cost, age = previous.jacobian
+            _, probed_cost, age = previous.linearisation
             stale = (age >= _STEPS_BETWEEN_PROBES) | (_FALL_BETWEEN_PROBES * cost < probed_cost)
             kept = (
                 previous.column_norms,
                 _Memory(curvature_floor=curvature_floor, probed_cost=probed_cost, age=age + 1),
             )
             norms, memory = when(stale, probe, kept)
-        return Point(x=x, cost=cost, gradient=gradient, column_norms=norms, jacobian=memory)
+        return Point(x=x, cost=cost, gradient=gradient, column_norms=norms, linearisation=memory)
 
     def gauss_newton(self, problem: Problem, point: Point) -> Operator:
         model = linear_model(problem, point)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PyTree
 from .._tracing.traced import Traced, primitives
 from .._transforms.autodiff import Modes, jacobian, linearise
 from .._transforms.memory import affordable_directions, map_over_basis
-from .._util.arrays import Flag, Mask, Scalar, Vector, divide, epsilon, norm, random_signs, root
+from .._util.arrays import Flag, Mask, Scalar, Vector, divide, epsilon, norm, random_signs, sqrt
 from .bounds import Box
 from .losses import Loss, cost_of, influence
 from .manifold import Chart, Charted, Manifolds, in_chart
@@ -52,7 +52,7 @@ class Point(eqx.Module):
     cost: Scalar
     gradient: Vector
     column_norms: Vector
-    jacobian: PyTree[Array]  # in the form that the problem's `Lineariser` keeps
+    linearisation: PyTree[Array]  # the Jacobian, in the form that the problem's `Lineariser` keeps
     free: Mask | None = None  # False where a bound or `fixed` holds the unknown
     chart: Chart | None = None  # centred here, if there are manifolds
 
@@ -65,11 +65,11 @@ class Point(eqx.Module):
 
     def residual_noise(self, eps: float) -> Scalar:
         """How far rounding x, or the residual itself, moves the residual."""
-        return eps * (norm(self.restrict(self.column_norms * self.x)) + root(2 * self.cost))
+        return eps * (norm(self.restrict(self.column_norms * self.x)) + sqrt(2 * self.cost))
 
     def cost_rounding(self, eps: float) -> Scalar:
         """How far that moves the cost."""
-        return self.residual_noise(eps) * root(2 * self.cost)
+        return self.residual_noise(eps) * sqrt(2 * self.cost)
 
     def cost_noise(self, eps: float) -> Scalar:
         """A change in the cost too small to tell from rounding, hidden cancellation included."""
@@ -171,7 +171,7 @@ class Lineariser(eqx.Module):
 
     @abc.abstractmethod
     def blank(self, problem: "Problem") -> Any:
-        """A `Point.jacobian` to stand in before the first evaluation."""
+        """A `Point.linearisation` to stand in before the first evaluation."""
 
     def transposed(self, problem: "Problem", point: Point) -> Callable[[list[Array]], Vector]:
         """u -> Jᵀu, for a form that keeps the Jacobian's rows."""
@@ -189,7 +189,7 @@ class Lineariser(eqx.Module):
             return jnp.maximum(largest, jnp.abs(product(random_signs(x, seed) * x)))
 
         moved = jax.lax.fori_loop(0, _ROUNDING_PROBES, probe, point.column_norms**2 * jnp.abs(x))
-        return problem.eps * (moved + point.column_norms * root(2 * point.cost))
+        return problem.eps * (moved + point.column_norms * sqrt(2 * point.cost))
 
     def jacobi(
         self, problem: "Problem", point: Point, shift: Vector, free: Mask | None
@@ -262,7 +262,7 @@ class Problem(eqx.Module):
             cost=point.cost,
             gradient=point.gradient,
             column_norms=point.column_norms,
-            jacobian=point.jacobian,
+            linearisation=point.linearisation,
             free=free,
             chart=chart,
         )
@@ -280,7 +280,7 @@ class Problem(eqx.Module):
             cost=worst,
             gradient=zero,
             column_norms=zero,
-            jacobian=self.lineariser.blank(self),
+            linearisation=self.lineariser.blank(self),
             free=free,
             chart=self.chart,
         )

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from .._linear.dual import DualCholesky, row_products
 from .._methods.lm import LM
 from .._methods.method import Trial
-from .._util.arrays import Count, Flag, Scalar, Vector, count, divide, inner, root
+from .._util.arrays import Count, Flag, Scalar, Vector, count, divide, inner, sqrt
 from . import choices
 from .assemble import flat_problem
 from .options import Options
@@ -56,7 +56,7 @@ def one_step(
         system = system.replace(memory=row_products(system))
         unit = jnp.trace(system.memory.matrix) / x.size
         # The mean norm will do here, and XLA then drops the probes that estimate each one.
-        noise = dataclasses.replace(point, column_norms=root(unit)).cost_noise(eps)
+        noise = dataclasses.replace(point, column_norms=sqrt(unit)).cost_noise(eps)
     else:
         unit, noise = jnp.mean(point.column_norms**2), point.cost_noise(eps)
     least = unit * jnp.maximum(jnp.asarray(limits.least_damping, x.dtype), eps)

@@ -13,7 +13,7 @@ from .._problem.losses import reweigh
 from .._problem.matrices import diagonal_matrix, inverse_root, restrict_matrix
 from .._problem.problem import Lineariser, Operator, Point, Problem
 from .._transforms.rows import map_rows
-from .._util.arrays import Mask, Vector, matmul, root
+from .._util.arrays import Mask, Vector, matmul, sqrt
 from .residual import IN_BOUNDS, SparseResidual, Table, tables_of, take, vector_of
 from .structure import Indices
 
@@ -81,7 +81,7 @@ class BlockJacobian:
 
     @classmethod
     def at(cls, problem: Problem, point: Point) -> "BlockJacobian":
-        return cls(_residual(problem).indices, point.jacobian)
+        return cls(_residual(problem).indices, point.linearisation)
 
     def slots(self, among: Container[int] | None = None) -> Iterator[tuple[int, Slot]]:
         for number, term in enumerate(self.terms):
@@ -116,7 +116,7 @@ class BlockJacobian:
             return transposed_times(slot.blocks**2, jnp.ones_like(slot.blocks[:, :, 0]))
 
         tables = [self.collect(k, (v.width,), share) for k, v in enumerate(self.variables)]
-        return root(vector_of(tables))
+        return sqrt(vector_of(tables))
 
     def grams(self) -> list[Squares]:
         """For each term, each observation's share of JᵀJ."""
@@ -184,7 +184,7 @@ class Blocks(Lineariser):
             cost=cost,
             gradient=jacobian.pull_all(pieces),
             column_norms=jacobian.column_norms(),
-            jacobian=blocks,
+            linearisation=blocks,
         )
 
     def gauss_newton(self, problem: Problem, point: Point) -> Operator:

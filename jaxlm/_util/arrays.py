@@ -27,14 +27,14 @@ def inner(a: Array, b: Array) -> Scalar:
     return jnp.sum(a * b)
 
 
-def root(square: Array) -> Array:
+def sqrt(square: Array) -> Array:
     """The square root, with derivative zero at zero."""
     zero = square == 0
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square)))
 
 
 def norm(a: Array) -> Scalar:
-    return root(inner(a, a))
+    return sqrt(inner(a, a))
 
 
 def divide(a: ArrayLike, b: Array, otherwise: ArrayLike = 0) -> Array:

@@ -100,7 +100,7 @@ def as_function(problem_for, x, y, size):
     if residual.modes.forward and not kernel_obstacle(residual.function.traced.jaxpr, False):
         form = Gram(forward=True, by_columns=True, is_unrolled=True, in_kernel=True)
         point = one_kernel(dataclasses.replace(problem, lineariser=form).evaluate, x)
-        found["kernel", "Gram"] = jnp.vstack([point.jacobian, point.gradient])
+        found["kernel", "Gram"] = jnp.vstack([point.linearisation, point.gradient])
 
     def gradient(y):
         return problem_for(y, size).gradient(x)
