@@ -3,8 +3,8 @@
 import equinox as eqx
 import jax
 
-from .._transforms.kernels import on_one_cpu, one_kernel
 from .._transforms.lanes import Batch, allocate, with_batch_rule
+from .._transforms.target import on_one_cpu, one_kernel
 from .in_turn import run_in_turn
 from .queue import run_queue
 from .state import State, start

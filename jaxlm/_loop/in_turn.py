@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._transforms.kernels import one_kernel
 from .._transforms.lanes import Batch, allocate, store
+from .._transforms.target import one_kernel
 from .._util.arrays import Count, Flag, count, select
 from .review import reviewed
 from .state import State, start

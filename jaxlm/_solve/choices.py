@@ -53,7 +53,7 @@ from .._sparse.multifrontal import Multifrontal
 from .._sparse.residual import SparseResidual
 from .._sparse.schur import Schur, independent_variables
 from .._sparse.structure import Structure
-from .._transforms.kernels import kernel_obstacle
+from .._transforms.target import kernel_obstacle
 from .options import Options
 
 # The linear solver.

@@ -16,7 +16,7 @@ from .._linear.preconditioners import Preconditioner
 from .._linear.system import NeedsStructure, System
 from .._problem.problem import Operator
 from .._tracing.callbacks import WideCallback, is_x64_local
-from .._transforms.kernels import on_one_cpu
+from .._transforms.target import on_one_cpu
 from .._util.arrays import Vector, epsilon
 from .blocks import squares_times
 from .fronts import MOST_FRONTAL_ENTRIES, FrontalAnalysis

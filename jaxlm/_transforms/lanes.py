@@ -16,8 +16,8 @@ from .._backend import RARE_LANES
 from .._tracing.scalars import on_arrays
 from .._tracing.traced import Traced
 from .._util.arrays import Flag, Tree, count, select
-from .kernels import on_one_cpu, one_kernel
 from .memory import map_in_pieces
+from .target import on_one_cpu, one_kernel
 
 
 @custom_vmap

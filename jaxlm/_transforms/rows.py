@@ -13,7 +13,7 @@ from jaxtyping import Array
 from .._backend import has_whole_kernels
 from .._tracing.rows import NotByEntry, over_rows
 from .._util.arrays import is_traced
-from .kernels import on_one_cpu
+from .target import on_one_cpu
 
 
 def map_rows(function: Callable[..., Any]) -> Callable[..., Any]:

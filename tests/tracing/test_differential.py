@@ -22,7 +22,7 @@ from jaxlm._sparse.blocks import _differentiate
 from jaxlm._tracing.columns import sparse_columns
 from jaxlm._tracing.stencils import with_stored_stages
 from jaxlm._transforms.autodiff import linearise, transposable_jvp
-from jaxlm._transforms.kernels import kernel_obstacle, one_kernel
+from jaxlm._transforms.target import kernel_obstacle, one_kernel
 
 from . import random_residuals
 from .random_residuals import LENGTH, UNKNOWNS, random_case
