@@ -6,7 +6,6 @@ None of it changes what is computed. The thresholds were measured on x86 CPUs wi
 
 import contextlib
 import ctypes
-import functools
 import os
 import platform
 import re
@@ -31,10 +30,6 @@ LARGEST_UNROLLED_BLOCK = 16
 # Up to this many unknowns, multiplying the Jacobian's columns in pairs beats copying them into a
 # matrix for a library call.
 MOST_PAIRWISE_COLUMNS = 7
-# The running sums of one pass over the residuals should all stay in vector registers.
-SUMS_PER_PASS = 7
-# LLVM unrolls a shorter loop in place of vectorising it, unless one pass forms all the sums.
-LONGEST_UNROLLED_SUM = 32
 # XLA stores the parts of a longer concatenation first, and then copies them.
 MOST_FUSED_PARTS = 7
 # An observation with more operations than this takes too long to compile as straight code.
@@ -63,8 +58,6 @@ MOST_CACHED_PROGRAMS = 32
 # The types with which straight code has been tested.
 KERNEL_DTYPES = [np.dtype(name) for name in "bool uint8 uint16 uint32 uint64 int8 int16".split()]
 KERNEL_DTYPES += [np.dtype(name) for name in "int32 int64 float32 float64".split()]
-# XLA hands a sum over this many entries to a library, which it cannot call from inside a kernel.
-LEAST_ENTRIES_FOR_LIBRARY = 4096
 # A smaller array is copied twice sooner than it is aligned.
 _LEAST_ALIGNED_BYTES = 2**16
 
@@ -114,10 +107,10 @@ def lower_fusion_barrier(context: mlir.LoweringRuleContext, value: Any) -> Any:
     return mlir.lower_fun(barrier, multiple_results=False)(context, value)
 
 
-def has_whole_kernels() -> bool:
-    """Whether `as_one_kernel` and `scalar_block` are known to work.
+def has_scalar_blocks() -> bool:
+    """Whether `scalar_block` is known to work.
 
-    XLA promises neither, and crashes on a kernel that it cannot compile. So a version is listed
+    XLA does not promise that, and crashes on code that it cannot compile. So a version is listed
     only once the tests have passed on it, and flags that hand more work to libraries rule it out.
     """
     uses_libraries = re.search("ynn|xnn|onednn", os.environ.get("XLA_FLAGS", ""))
@@ -142,38 +135,6 @@ def flags_for_small_fits() -> Flags:
     if not (is_cpu() and jax.__version_info__[:2] == (0, 10)):
         return ()
     return ("xla_cpu_use_fusion_emitters", False), ("xla_cpu_prefer_vector_width", 512)
-
-
-def vectorised_length(length: int) -> int | None:
-    """To what length a kernel must pad an array, if JAX 0.12 would unroll its loop as scalars."""
-    return 48 if jax.__version_info__ >= (0, 12) and 8 <= length < 48 else None
-
-
-def slab_length(dtype: np.dtype) -> int | None:
-    """How many partial sums a kernel must keep side by side for a long sum to be vectorised.
-
-    JAX 0.10 needs none, since it lets LLVM reorder the additions.
-    """
-    return 64 // dtype.itemsize if jax.__version_info__ >= (0, 12) else None
-
-
-def as_one_kernel(function: Callable[[], list[Array]]) -> list[Array]:
-    """`function()`, compiled as one piece of machine code, loops and branches included."""
-    traced = jax.make_jaxpr(function)()
-
-    # JAX 0.10 crashes on an input that turns out to be unused. So a witness reads them all, and
-    # barriers keep XLA from dropping the witness or moving constant inputs inside.
-    @jax.jit
-    def kernel(given: list[Array]) -> tuple[list[Array], Array]:
-        source = iter(given)
-        inputs = [next(source) if a.size else lax.full(a.shape, 0, a.dtype) for a in traced.consts]
-        entries = [lax.slice(a, [0] * a.ndim, [1] * a.ndim).reshape(()) for a in given]
-        witness = functools.reduce(lax.add, [entry.astype(np.float32) for entry in entries])
-        return jax.core.eval_jaxpr(traced.jaxpr, inputs), witness
-
-    outputs = kernel(lax.optimization_barrier([a for a in traced.consts if a.size]))
-    outputs = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
-    return lax.optimization_barrier(outputs)[0]
 
 
 def scalar_block(

@@ -15,13 +15,13 @@ from .hessian import Hessian
 _MOST_UNEXPLAINED = 100
 
 
-def pseudo_inverse(hessian: Hessian, by_columns: bool = False) -> Matrix:
+def pseudo_inverse(hessian: Hessian) -> Matrix:
     """By Cholesky where that is plainly safe, and by eigenvalues otherwise.
 
     Rank is judged with the diagonal scaled to one, so that it does not depend on units.
     """
     eps, identity = hessian.problem.eps, jnp.eye(hessian.x.size, dtype=hessian.x.dtype)
-    matrix = restrict_matrix(hessian.matrix(by_columns), hessian.free)
+    matrix = restrict_matrix(hessian.matrix(), hessian.free)
     diagonal = jnp.abs(jnp.sum(matrix * identity, axis=1))
     scale = divide(1, sqrt(diagonal), 1)
     scaled = scale[:, None] * matrix * scale[None]

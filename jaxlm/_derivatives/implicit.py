@@ -53,7 +53,7 @@ class Implicit(Adjoint):
         def solve(arrays: Task) -> tuple[Result, Outputs]:
             task = eqx.combine(arrays, static)
             result = dispatch.solve(task)
-            inputs, width = (task.problem, result.x, result.chart), task.chunking.width
+            inputs, width = (task.problem, result.x, result.chart), task.lanes
             # x stays out of the chunks, so that they are dropped if nothing else is used.
             others = in_chunks(lambda inputs: outputs_at(*inputs)[1:], inputs, width)
             return result, Outputs(result.x, *others)
@@ -94,10 +94,10 @@ class Implicit(Adjoint):
         problem, modes = task.problem, task.problem.residual.modes
         with_inputs, inputs, changes = _moving_inputs(problem, tangent)
         changes = jax.jvp(replaced, (inputs,), (changes,))[1]
-        width, is_small = task.chunking.width, task.chunking.kernel is not None
+        width = task.lanes
         if may_be_singular(problem.residual):
             pair = without_gradient((problem, x))
-            shift = in_chunks(lambda pair: shift_off_singularity(*pair), pair, width, is_small)
+            shift = in_chunks(lambda pair: shift_off_singularity(*pair), pair, width)
             x += jnp.where(jnp.isnan(shift), 0, shift)
         if by_model:
             with_inputs = with_quadratic_model(with_inputs, inputs, x)
@@ -123,8 +123,7 @@ class Implicit(Adjoint):
         if task.has_dense_hessian:
             # The inputs as given serve here, which saves a copy of a batch's data.
             frozen = without_gradient(dataclasses.replace(hessian, problem=given.problem))
-            by_columns = functools.partial(pseudo_inverse, by_columns=True) if is_small else None
-            matrix = in_chunks(pseudo_inverse, frozen, width, in_batch=by_columns)
+            matrix = in_chunks(pseudo_inverse, frozen, width)
             inverse = functools.partial(matmul, jnp.where(valid, matrix, 0))
         else:
             frozen, solver = without_gradient((hessian, task.solver))

@@ -2,7 +2,6 @@
 
 import math
 
-from .._problem.dense import Gram
 from .._problem.matrices import diagonal_matrix, restrict_matrix, solve_positive
 from .._util.arrays import Count, Vector, count
 from .system import LinearSolver, System
@@ -14,6 +13,5 @@ class Cholesky(LinearSolver):
     def _solve(self, system: System) -> tuple[Vector, Count]:
         matrix = system.point.linearisation + system.damping * system.metric.squared_matrix()
         matrix += diagonal_matrix(system.safeguard(1 + math.sqrt(len(matrix))))
-        unrolled = isinstance(form := system.problem.lineariser, Gram) and form.is_unrolled
-        step = solve_positive(restrict_matrix(matrix, system.free), system.rhs[:, None], unrolled)
+        step = solve_positive(restrict_matrix(matrix, system.free), system.rhs[:, None], False)
         return step[:, 0], count(0)

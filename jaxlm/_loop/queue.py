@@ -1,8 +1,8 @@
 """The loop under `vmap`: a chunk of lanes, each of which takes a new problem when it finishes."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -13,7 +13,7 @@ from .._util.arrays import Count, count, select
 from .progress import Progress
 from .state import State, start
 from .step import step
-from .task import Chunking, Result, Task
+from .task import Result, Task
 
 
 class _Queue(NamedTuple):
@@ -24,14 +24,13 @@ class _Queue(NamedTuple):
     results: Result
 
 
-def run_queue(
-    batch: Batch, task_of: Callable[[Task], Task], chunking: Chunking, show: bool
-) -> Result:
-    width, stragglers = min(chunking.width, batch.size), chunking.straggler_lanes
-    progress = Progress("problem", batch.size) if show else None
+def run_queue(batch: Batch, static: Task) -> Result:
+    """The batch holds the tasks' arrays, and `static` the rest."""
+    width = min(static.lanes, batch.size)
+    progress = None if static.progress is None else Progress("problem", batch.size)
 
     def advance(inputs: Task, state: State, fresh: Array) -> State:
-        task = task_of(inputs)
+        task = eqx.combine(inputs, static)
         return step(task, select(fresh, start(task), state))
 
     def turn(queue: _Queue) -> _Queue:
@@ -56,11 +55,8 @@ def run_queue(
             states=states, problems=problems, fresh=done | idle, finished=tally[-1], results=results
         )
 
-    def until(remaining: int, queue: _Queue) -> _Queue:
-        return lax.while_loop(lambda queue: queue.finished < batch.size - remaining, turn, queue)
-
     lanes = jnp.arange(width, dtype=jnp.int32)
-    states = batch.map(lambda inputs: start(task_of(inputs)), lanes)
+    states = batch.map(lambda inputs: start(eqx.combine(inputs, static)), lanes)
     results = allocate(batch.size, jax.tree.map(lambda leaf: leaf[0], states).result)
     queue = _Queue(
         states=states,
@@ -69,11 +65,4 @@ def run_queue(
         finished=count(0),
         results=results,
     )
-    if stragglers and batch.size >= chunking.least_batch_for_stragglers:
-        # One slow problem would otherwise keep the whole chunk turning.
-        queue = until(stragglers, queue)
-        busy = jnp.argsort(queue.problems)[:stragglers]
-        in_lanes = queue.states, queue.problems, queue.fresh
-        states, problems, fresh = jax.tree.map(lambda leaf: leaf[busy], in_lanes)
-        queue = queue._replace(states=states, problems=problems, fresh=fresh)
-    return until(0, queue).results
+    return lax.while_loop(lambda queue: queue.finished < batch.size, turn, queue).results

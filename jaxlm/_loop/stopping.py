@@ -19,7 +19,6 @@ from .._methods.method import Proposal, Trial
 from .._problem.manifold import Charted
 from .._problem.problem import Point, Problem, UndampedStep
 from .._solution import Status
-from .._tracing.scalars import on_arrays
 from .._util.arrays import Count, Flag, Mask, Scalar, Vector, count, divide, inner, norm, sqrt
 
 # The method is stuck after three steps that promise next to nothing. A step that is rejected for a
@@ -145,7 +144,7 @@ def status_at_point(
     """The status that a point has without a look at the next step. The first is the one tried."""
     fault = first_of((is_first, input_status(problem, tried)))
     stop_when, x = stopping.stop_when, lax.stop_gradient(point.x)
-    fired = stop_when is not None and on_arrays(lambda: stop_when(x))
+    fired = stop_when is not None and stop_when(x)
     return first_of((~is_running(fault), fault), (fired, Status.STOP_WHEN))
 
 

@@ -12,7 +12,6 @@ from jaxtyping import Array, Float
 
 from .._backend import MOST_PAIRWISE_COLUMNS
 from .._tracing.columns import sparse_columns
-from .._tracing.scalars import on_arrays
 from .._util.arrays import Matrix, Scalar, Vector, divide, epsilon, inner, matmul, sqrt
 from .losses import reweigh
 from .matrices import diagonal_matrix, restrict_matrix, solve_with_inverse_diagonal
@@ -20,8 +19,6 @@ from .problem import Lineariser, Operator, Point, Problem, UndampedStep
 from .products import (
     contract,
     pairwise,
-    pairwise_in_kernel,
-    pairwise_in_lockstep,
     stack_fused,
     symmetric,
 )
@@ -80,8 +77,6 @@ class Gram(Dense):
     """Holds JᵀJ, from the one product [J r]ᵀ[J r]."""
 
     by_columns: bool = eqx.field(static=True)  # whether to try skipping structural zeros
-    is_unrolled: bool = eqx.field(static=True)  # whether small matrices avoid library calls
-    in_kernel: bool = eqx.field(static=True, default=False)  # whether all of them must
 
     def _gram(self, problem: Problem, x: Vector, previous: Point | None) -> tuple[Scalar, Any]:
         """The cost and [J r]ᵀ[J r], or its upper triangle as a list of scalars.
@@ -94,22 +89,17 @@ class Gram(Dense):
             blocks: list[Any] = [[*columns, piece] for columns, piece in weighted]
         else:
             cost, blocks = _stacked(problem, x, previous, self.forward)
-        is_pairwise = self.in_kernel or (found and x.size <= MOST_PAIRWISE_COLUMNS)
+        is_pairwise = found and x.size <= MOST_PAIRWISE_COLUMNS
         if found and not is_pairwise:
             blocks = [stack_fused(columns) for columns in blocks]
-        if found or self.in_kernel:
+        if found:
             # Without the barrier XLA would recompute each column for every product it is in.
             blocks = lax.optimization_barrier(blocks)
-        grams: list[Any]
-        if is_pairwise:
-            outside = pairwise_in_lockstep if self.is_unrolled else pairwise
-            grams = [(pairwise_in_kernel if self.in_kernel else outside)(list(b)) for b in blocks]
-        else:
-            grams = [contract(block, block, 1) for block in blocks]
+        grams: list[Any] = [pairwise(b) if is_pairwise else contract(b, b, 1) for b in blocks]
         return cost, jax.tree.map(lambda *parts: sum(parts[1:], parts[0]), *grams)
 
     def evaluate(self, problem: Problem, x: Vector, previous: Point | None) -> Point:
-        cost, gram = on_arrays(lambda: self._gram(problem, x, previous))
+        cost, gram = self._gram(problem, x, previous)
         if isinstance(gram, list):
             gram = symmetric(gram, x.size + 1)
         if all(loss is None for loss in problem.losses):
@@ -123,18 +113,12 @@ class Gram(Dense):
             linearisation=gram[:-1, :-1],
         )
 
-    def times(self, matrix: Matrix, v: Vector) -> Vector:
-        if not (self.is_unrolled and v.size <= MOST_PAIRWISE_COLUMNS):
-            return super().times(matrix, v)
-        # A sum of rows fuses with its neighbours, where a reduction would be a library call.
-        return functools.reduce(jnp.add, map(jnp.multiply, matrix, v))
-
     def undamped_step(self, problem: Problem, point: Point) -> UndampedStep:
         norms, gradient = point.column_norms, point.restrict(point.gradient)
         # An unknown that nothing depends on has no step, and does not make the others ill-posed.
         is_used = point.restrict(norms) > 0
         matrix = restrict_matrix(point.linearisation, is_used)
-        step, inverse = solve_with_inverse_diagonal(matrix, -gradient, self.is_unrolled)
+        step, inverse = solve_with_inverse_diagonal(matrix, -gradient, False)
         # These are the variance inflation factors. One below 1 shows an underflow.
         factors = norms * inverse * norms
         is_resolved = (factors > 0.5) & (

@@ -5,12 +5,10 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
 
-from .._backend import LONGEST_UNROLLED_SUM, MOST_FUSED_PARTS, SUMS_PER_PASS, slab_length
+from .._backend import MOST_FUSED_PARTS
 from .._util.arrays import Scalar
 
 
@@ -32,46 +30,9 @@ def _pairs(columns: Sequence[Array]) -> list[tuple[Array, Array]]:
     return list(itertools.combinations_with_replacement(columns, 2))
 
 
-def _sums(terms: list[Array], axes: Sequence[int], per_pass: int) -> list[Array]:
-    sums = []
-    for first in range(0, len(terms), per_pass):
-        group = terms[first : first + per_pass]
-        zeros = [np.zeros((), group[0].dtype)] * len(group)
-        sums += lax.reduce(group, zeros, lambda a, b: list(map(lax.add, a, b)), axes)
-    return sums
-
-
 def pairwise(columns: Sequence[Array]) -> list[Scalar]:
     """The upper triangle of the columns' Gram matrix, without copying them into a matrix."""
     return [contract(a, b) for a, b in _pairs(columns)]
-
-
-def sums_in_lockstep(terms: list[Array]) -> list[Scalar]:
-    """Several sums in each pass, which in a batch beats a library call for each."""
-    return _sums(terms, range(terms[0].ndim), SUMS_PER_PASS)
-
-
-def pairwise_in_lockstep(columns: Sequence[Array]) -> list[Scalar]:
-    return sums_in_lockstep([a * b for a, b in _pairs(columns)])
-
-
-def pairwise_in_kernel(columns: Sequence[Array]) -> list[Scalar]:
-    """The same, arranged so that the compiler of a whole kernel vectorises it."""
-
-    def products(part: slice, *shape: int) -> list[Array]:
-        return [a * b for a, b in _pairs([c.ravel()[part].reshape(shape) for c in columns])]
-
-    size, slab, every = columns[0].size, slab_length(columns[0].dtype), len(_pairs(columns))
-    if size <= LONGEST_UNROLLED_SUM:
-        return _sums(products(slice(None), size), [0], every)
-    if slab is None:
-        return _sums(products(slice(None), size), [0], SUMS_PER_PASS)
-    left = size % slab
-    lanes = _sums(products(slice(size - left), size // slab, slab), [0], SUMS_PER_PASS)
-    sums = _sums(lax.optimization_barrier(lanes), [0], every)
-    if not left:
-        return sums
-    return list(map(lax.add, sums, _sums(products(slice(-left, None), left), [0], every)))
 
 
 def symmetric(triangle: list[Scalar], size: int) -> Float[Array, "k k"]:

@@ -37,7 +37,7 @@ _LOG = logging.getLogger("jaxlm")
 
 
 def assemble(
-    fn: Recorded, start: Start, args: list[Array], options: Options, is_plain_call: bool = False
+    fn: Recorded, start: Start, args: list[Array], options: Options
 ) -> tuple[Task, Coordinates]:
     problem, coordinates = flat_problem(fn, start, args, options)
     residual, x0 = problem.residual, problem.start
@@ -46,17 +46,13 @@ def assemble(
     assert isinstance(solver, LinearSolver)
     is_pose_graph = isinstance(fn.model, Model) and fn.model.is_pose_graph
     method, max_uphill_steps = choices.strategy(problem, options.method, solver, is_pose_graph)
-    form = choices.jacobian_form(solver, residual, x0.size, in_batch=False)
+    form = choices.jacobian_form(solver, residual, x0.size)
     problem = dataclasses.replace(problem, lineariser=form)
-    obstacle = choices.why_not_one_kernel(problem, solver, options, is_plain_call)
-    chunking = choices.chunking(problem, solver, options.chunk_size, obstacle is None)
+    lanes = options.chunk_size or choices.lanes(problem)
     if may_be_singular(residual):
         frozen = jax.lax.stop_gradient(problem)
         shift = in_chunks(
-            lambda p: shift_off_singularity(p, p.start, keep_root=True),
-            frozen,
-            chunking.width,
-            chunking.kernel is not None,
+            lambda p: shift_off_singularity(p, p.start, keep_root=True), frozen, lanes
         )
         problem = dataclasses.replace(problem, start_shift=shift)
     if coordinates.manifolds is not None and problem.chart is not None:
@@ -73,20 +69,17 @@ def assemble(
         extrapolates=choices.extrapolates(method),
         stopping=_stopping(problem, coordinates, method, options),
         max_uphill_steps=max_uphill_steps,
-        chunking=chunking,
+        lanes=lanes,
         history=options.history,
         progress=Progress() if options.progress else None,
         reversible=False,
     )
     _LOG.debug(
-        "Compiling for %d unknowns in %s: method %s, linear solver %s, at most %d uphill steps, %s",
+        "Compiling for %d unknowns in %s: method %s, linear solver %s, at most %d uphill steps",
         x0.size,
         x0.dtype,
         *(type(part).__name__ for part in (method, solver)),
         max_uphill_steps,
-        f"not one kernel because of {obstacle}, so a batch has {chunking.width} lanes in lockstep"
-        if obstacle
-        else "one kernel on a CPU",
     )
     return task, coordinates
 

@@ -13,15 +13,12 @@ import jax
 import numpy as np
 
 from .._backend import (
-    LARGEST_UNROLLED_MATRIX,
     Flags,
     flags_for_small_fits,
-    has_whole_kernels,
     is_cpu,
     lanes_that_fit,
     recomputes_stencils,
 )
-from .._derivatives.implicit import Implicit
 from .._linear.accurate import AccurateCG
 from .._linear.cg import CG, MOST_ITERATIONS
 from .._linear.cholesky import Cholesky
@@ -29,7 +26,7 @@ from .._linear.direct import Direct
 from .._linear.dual import DualCholesky, DualSVD
 from .._linear.qr import QR
 from .._linear.system import LinearSolver
-from .._loop.task import Chunking, KernelForms, Review
+from .._loop.task import Review
 from .._methods.damping import Nielsen, QuickNielsen
 from .._methods.hybrid import HybridLM
 from .._methods.lm import LM, ForgetfulLM
@@ -40,7 +37,7 @@ from .._methods.split import Split
 from .._problem.dense import Dense, Gram, Orthogonalised, Triangular
 from .._problem.examples import ExampleResidual
 from .._problem.matrix_free import MatrixFree
-from .._problem.problem import FunctionResidual, Lineariser, Problem, Residual
+from .._problem.problem import Lineariser, Problem, Residual
 from .._sparse.banded import Banded, bandwidth
 from .._sparse.blocks import Blocks
 from .._sparse.dense_schur import DenseSchur
@@ -53,8 +50,6 @@ from .._sparse.multifrontal import Multifrontal
 from .._sparse.residual import SparseResidual
 from .._sparse.schur import Schur, independent_variables
 from .._sparse.structure import Structure
-from .._transforms.target import kernel_obstacle
-from .options import Options
 
 # The linear solver.
 
@@ -196,17 +191,17 @@ def is_pose_graph(structure: Structure) -> bool:
 # The form of the Jacobian.
 
 # Building the columns one by one skips structural zeros but takes longer to compile, so it needs
-# few columns, and a batch or many residuals to repay it.
+# few columns, and many residuals to repay it.
 _MOST_SEPARATE_COLUMNS = 64
 _MANY_RESIDUALS = 10_000
 
 
-def jacobian_form(solver: LinearSolver, residual: Residual, n: int, in_batch: bool) -> Lineariser:
+def jacobian_form(solver: LinearSolver, residual: Residual, n: int) -> Lineariser:
     """What the solver needs: JᵀJ, the R of J = QR, sparse blocks, or only products."""
     m, forward = sum(residual.sizes), _uses_forward_mode(residual, n)
     if isinstance(solver, Cholesky):
-        by_columns = n <= _MOST_SEPARATE_COLUMNS and (in_batch or m > _MANY_RESIDUALS)
-        return Gram(forward=forward, by_columns=by_columns, is_unrolled=in_batch)
+        by_columns = n <= _MOST_SEPARATE_COLUMNS and m > _MANY_RESIDUALS
+        return Gram(forward=forward, by_columns=by_columns)
     if isinstance(solver, QR):
         return Triangular(forward=forward)
     return Blocks() if isinstance(residual, SparseResidual) else MatrixFree()
@@ -380,64 +375,17 @@ def max_steps(method: Method) -> int:
     return 10_000 if isinstance(method, LM) and not isinstance(method.damping, Nielsen) else 1000
 
 
-# One kernel, or the chunks of a batch.
+# The chunks of a batch.
 
 # A matrix-free or sparse solve holds about this many vectors.
 _VECTORS_IN_USE = 16
-# The last few problems go on in a narrow loop of their own. That doubles the compilation, which
-# only a large batch in wide chunks repays.
-_STRAGGLER_LANES = 4
-_LEAST_BATCH_FOR_STRAGGLERS = 2048
-# A kernel's data are on one device, where QR is the cheapest accurate form.
-_KERNEL_FORMS = KernelForms(
-    step=Gram(forward=True, by_columns=True, is_unrolled=True, in_kernel=True),
-    review=Triangular(forward=True),
-)
 
 
-def chunking(
-    problem: Problem, solver: LinearSolver, chunk_size: int | None, is_one_kernel: bool
-) -> Chunking:
-    """How to run the loop, alone and under `vmap`."""
+def lanes(problem: Problem) -> int:
+    """How many problems of a batch step in lockstep."""
     n, m = problem.start.size, sum(problem.residual.sizes)
     numbers = (m + n) * (n + 1 if isinstance(problem.lineariser, Dense) else _VECTORS_IN_USE)
-    width = chunk_size or lanes_that_fit(numbers * problem.start.dtype.itemsize)
-    return Chunking(
-        width=width,
-        lineariser=jacobian_form(solver, problem.residual, n, in_batch=True),
-        straggler_lanes=_STRAGGLER_LANES if width >= 8 * _STRAGGLER_LANES else 0,
-        least_batch_for_stragglers=_LEAST_BATCH_FOR_STRAGGLERS,
-        kernel=_KERNEL_FORMS if is_one_kernel else None,
-    )
-
-
-def why_not_one_kernel(
-    problem: Problem, solver: LinearSolver, options: Options, is_plain_call: bool
-) -> str | None:
-    """One kernel suits a fit so small that launching XLA's kernels costs more than its arithmetic.
-
-    A residual's own loop runs faster in lockstep, where it is vectorised over the problems.
-    """
-    residual, n = problem.residual, problem.start.size
-    if is_plain_call:  # Tracing takes most of its time, so a kernel would only compile for longer.
-        return "a call outside `jit`"
-    if options.chunk_size or options.history or options.progress:
-        return "`chunk_size`, `history` or `progress`"
-    if not isinstance(options.adjoint, Implicit):
-        return "`Unrolled()`"
-    if problem.chart is not None:
-        return "`manifolds`"
-    if not has_whole_kernels():
-        return "the platform, the version of JAX or XLA_FLAGS"
-    if not (isinstance(solver, Cholesky) and isinstance(residual, FunctionResidual)):
-        return "the linear solver, a sparse problem or `PerExample`"
-    if n > LARGEST_UNROLLED_MATRIX or not _uses_forward_mode(residual, n):
-        return "the number of unknowns or the lack of forward derivatives"
-    if obstacle := kernel_obstacle(residual.function.traced.jaxpr, allow_loops=False):
-        return obstacle
-    # The derivatives may need other operations, and larger arrays.
-    evaluate = functools.partial(_KERNEL_FORMS.step.evaluate, problem, previous=None)
-    return kernel_obstacle(jax.make_jaxpr(evaluate)(problem.start).jaxpr)
+    return lanes_that_fit(numbers * problem.start.dtype.itemsize)
 
 
 def compiler_flags(unknowns: Any) -> Flags:

@@ -47,7 +47,7 @@ def one_step(
     problem, coordinates = flat_problem(fn, start, [], options)
     x, eps = problem.start, problem.eps
     solver = choices.training_solver(problem.residual, x.size)
-    form = choices.jacobian_form(solver, problem.residual, x.size, in_batch=False)
+    form = choices.jacobian_form(solver, problem.residual, x.size)
     problem = dataclasses.replace(problem, lineariser=form)
     point = problem.evaluate(x)
 

@@ -152,7 +152,7 @@ def _solve_in_stages(
 ) -> tuple[Solution, State | None]:
     """`solve`, for a call that nothing transforms. It may pause, and go on in a second program."""
     start = Start(unknowns=unknowns, rest=None)
-    task, coordinates = assemble(fn, start, args, options, is_plain_call=True)
+    task, coordinates = assemble(fn, start, args, options)
     pauses = paused is None and choices.defers_review(task.problem)
     end = (run_until_review if pauses else run)(task, paused or initial_state(task))
     outputs = outputs_at(task.problem, end.point.x, end.point.chart)

@@ -1,8 +1,7 @@
 """Arithmetic on tiny arrays, written out entry by entry so that it stays in registers.
 
 XLA gives each small result a buffer and a loop of its own, and recomputes whatever two results
-share. On five unknowns that costs several times the arithmetic. Here each entry becomes a scalar,
-equal scalars are computed once, and each stretch of them becomes one `scalar_block`.
+share. Here each entry becomes a scalar, and equal scalars are computed once, in one `scalar_block`.
 """
 
 import dataclasses
@@ -11,17 +10,14 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
-from .._backend import LARGEST_UNROLLED_MATRIX, scalar_block, vectorised_length
-from .control_flow import run_with_bodies, take_apart
-from .interpret import ELEMENTWISE, REARRANGING, evaluate, interpret, rearrange_on_host
+from .._backend import scalar_block
+from .interpret import ELEMENTWISE, REARRANGING, rearrange_on_host
 
-_MOST_ENTRIES = (LARGEST_UNROLLED_MATRIX + 1) ** 2
 _REDUCTIONS = {
     "reduce_sum": lax.add,
     "reduce_max": lax.max,
@@ -29,7 +25,6 @@ _REDUCTIONS = {
     "reduce_and": lax.bitwise_and,
     "reduce_or": lax.bitwise_or,
 }
-_COSTLY = {"exp", "log", "tanh"}
 _COMMUTATIVE = {"add", "mul", "max", "min", "and", "or"}
 # These build masks, which are worked out at once so that only the chosen entries are computed.
 _ON_CONSTANTS: dict[str, Callable[..., Any]] = {
@@ -42,26 +37,6 @@ _ON_CONSTANTS: dict[str, Callable[..., Any]] = {
 }
 # The parameter that holds the body of each operation that is just a call.
 CALLS = {"jit": "jaxpr", "custom_vmap_call": "call", "custom_jvp_call": "call_jaxpr"}
-
-
-def on_arrays(function: Callable[[], Any]) -> Any:
-    """`function()`, which `in_registers` does not write out by entry."""
-
-    def _left_on_arrays() -> Any:
-        return function()
-
-    return jax.jit(_left_on_arrays)()
-
-
-def _vectorised(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
-    """An operation on arrays. A short exponential is padded until LLVM vectorises it."""
-    like: Any = equation.outvars[0].aval if equation.primitive.name in _COSTLY else None
-
-    if like is None or not (length := vectorised_length(like.size)):
-        return evaluate(equation, *operands)
-    padded = jnp.pad(jnp.ravel(operands[0]), (0, length - like.size), constant_values=1)
-    (result,) = lax.optimization_barrier(evaluate(equation, lax.optimization_barrier(padded)))
-    return [result[: like.size].reshape(like.shape)]
 
 
 class Place(NamedTuple):
@@ -92,24 +67,6 @@ def _is_split(value: Any) -> bool:
 
 def as_entries(scalars: Iterable[Scalar], shape: Sequence[int]) -> np.ndarray:
     return np.fromiter(scalars, object).reshape(shape)
-
-
-def in_registers(traced: Any, *args: Any) -> list[Any]:
-    """The results of a closed jaxpr. This is valid only inside one kernel."""
-    jaxpr, graph = traced.jaxpr, Graph()
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *args], strict=True))
-
-    def read(atoms: Iterable[Any]) -> list[Any]:
-        return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
-
-    for position, equation in enumerate(jaxpr.eqns):
-        if take_apart(equation):
-            # What is needed after a branch shares its block with what the branch needs.
-            later = [*(v for e in jaxpr.eqns[position:] for v in e.invars), *jaxpr.outvars]
-            graph.compute(read(v for v in later if not isinstance(v, Literal) and v in values))
-        results = graph.apply(equation, read(equation.invars))
-        values.update(zip(equation.outvars, results, strict=True))
-    return graph.join(read(jaxpr.outvars), jaxpr.outvars)
 
 
 class Graph:
@@ -152,24 +109,6 @@ class Graph:
     def _key(self, name: str, settings: Hashable, operands: tuple[Scalar, ...]) -> Hashable:
         return name, settings, frozenset(operands) if name in _COMMUTATIVE else operands
 
-    def apply(self, equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
-        name, params = equation.primitive.name, equation.params
-        if name in CALLS:
-            body = params[CALLS[name]]
-            if params.get("name") == "_left_on_arrays":
-                arrays = self.join(operands, equation.invars)
-                return interpret(body.jaxpr, body.consts, arrays, _vectorised)
-            return interpret(body.jaxpr, body.consts, operands, self.apply)
-        if parts := take_apart(equation):
-            bodies = [functools.partial(in_registers, body) for body in parts[0]]
-            return run_with_bodies(parts[1], bodies, self.join(operands, equation.invars))
-        types: list[Any] = [v.aval for v in (*equation.invars, *equation.outvars)]
-        if all(like.size <= _MOST_ENTRIES for like in types):
-            entries = list(map(self._split, operands, types))
-            if (results := self._by_entry(equation, entries, types[-1])) is not None:
-                return results
-        return evaluate(equation, *self.join(operands, equation.invars))
-
     def _by_entry(
         self, equation: JaxprEqn, operands: list[np.ndarray], result: Any
     ) -> list[np.ndarray] | None:
@@ -199,23 +138,6 @@ class Graph:
                 return [self._split(np.indices(shape)[params["dimension"]], result)]
         return None
 
-    def compute(self, values: list[Any]) -> None:
-        """Give a place in memory to each pending entry of the values, through one block."""
-        entries = (entry for value in values if _is_split(value) for entry in value.flat)
-        wanted = list(dict.fromkeys(entry for entry in entries if entry.is_pending))
-        if wanted:
-            results = Block(wanted)(_load)
-            for scalar, result in zip(wanted, results, strict=True):
-                scalar.place = Place(result, 0)
-
-    def join(self, values: list[Any], atoms: Sequence[Any]) -> list[Any]:
-        """The values as ordinary arrays."""
-        self.compute(values)
-        return [
-            _gather(v, a.aval.dtype) if _is_split(v) else v
-            for v, a in zip(values, atoms, strict=True)
-        ]
-
 
 class Block:
     """The operations that lead from places in memory to the wanted scalars."""
@@ -241,27 +163,3 @@ class Block:
             return [found[scalar] for scalar in self.wanted]
 
         return scalar_block(block, load(inputs), [scalar.dtype for scalar in self.wanted])
-
-
-def _load(scalars: Iterable[Scalar]) -> list[Array]:
-    """Each scalar as an array of length one."""
-
-    def load(scalar: Scalar) -> Array:
-        if scalar.place is None:
-            return lax.broadcast(scalar.constant, [1])
-        array, position = scalar.place
-        flat = lax.reshape(array, [array.size])
-        return flat if array.size == 1 else lax.slice(flat, [position], [position + 1])
-
-    return list(map(load, scalars))
-
-
-def _gather(entries: np.ndarray, dtype: np.dtype) -> Array:
-    if not entries.size:
-        return lax.full(entries.shape, 0, dtype)
-    places = [entry.place for entry in entries.flat]
-    whole = places[0] and places[0].array
-    if all(p and p.array is whole and p.position == k for k, p in enumerate(places)):
-        if whole.size == entries.size:
-            return lax.reshape(whole, entries.shape)
-    return lax.reshape(lax.concatenate(_load(entries.flat), 0), entries.shape)

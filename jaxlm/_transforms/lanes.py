@@ -13,11 +13,9 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
 from .._backend import RARE_LANES
-from .._tracing.scalars import on_arrays
 from .._tracing.traced import Traced
-from .._util.arrays import Flag, Tree, count, select
+from .._util.arrays import Flag, Tree, select
 from .memory import map_in_pieces
-from .target import on_one_cpu, one_kernel
 
 
 @custom_vmap
@@ -119,44 +117,21 @@ class Batch(eqx.Module):
     def size(self) -> int:
         return math.prod(self.shape)
 
-    def _select(self, number: Array, index: Callable[[Array, tuple[Array, ...]], Array]) -> Any:
+    def _take(self, number: Array) -> Any:
+        """The inputs of one problem."""
         position = jnp.unravel_index(number, self.shape) if len(self.shape) > 1 else (number,)
         leaves, structure = jax.tree.flatten(self._inputs)
-        places = [tuple(itertools.compress(position, axes)) for axes in self._axes]
-        pairs = zip(leaves, places, strict=True)
-        return jax.tree.unflatten(structure, [index(a, at) if at else a for a, at in pairs])
 
-    def take(self, number: Array) -> Any:
-        """The inputs of one problem, by slices. In a kernel those cost less than gathers."""
+        def take(leaf: Array, axes: tuple[bool, ...]) -> Array:
+            if not (place := tuple(itertools.compress(position, axes))):
+                return leaf
+            return leaf.at[place].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
-        def index(leaf: Array, at: tuple[Array, ...]) -> Array:
-            shape = leaf.shape[len(at) :]
-            start = *at, *[at[0].dtype.type(0)] * len(shape)
-            sizes = (1,) * len(at) + shape
-            return lax.dynamic_slice(leaf, start, sizes, allow_negative_indices=False).reshape(
-                shape
-            )
-
-        return self._select(number, index)
+        return jax.tree.unflatten(structure, map(take, leaves, self._axes))
 
     def map(self, function: Callable[..., Any], lanes: Array, *extra: Any) -> Any:
         """`function(inputs, *extra)` for the problems numbered `lanes`."""
-
-        def index(leaf: Array, at: tuple[Array, ...]) -> Array:
-            return leaf.at[at].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-        return jax.vmap(lambda k, *rest: function(self._select(k, index), *rest))(lanes, *extra)
-
-    def map_in_turn(self, function: Callable[[Any], Any], like: Any) -> Any:
-        """`function(inputs)`, whose result is `like`, for one problem after another in a kernel."""
-
-        def each(results: Any) -> Any:
-            def one(number: Array, results: Any) -> Any:
-                return store(results, number, on_arrays(lambda: function(self.take(number))))
-
-            return lax.fori_loop(count(0), count(self.size), one, results)
-
-        return one_kernel(each, allocate(self.size, like))
+        return jax.vmap(lambda k, *rest: function(self._take(k), *rest))(lanes, *extra)
 
     def map_in_chunks(self, function: Callable[[Any], Any], width: int) -> Any:
         """`function(inputs)` for every problem, `width` at a time."""
@@ -166,15 +141,6 @@ class Batch(eqx.Module):
 def allocate(size: int, like: Tree) -> Tree:
     """Room for the results of `size` problems, given the type of one's."""
     return jax.tree.map(lambda a: jnp.zeros((size, *a.shape), a.dtype), like)
-
-
-def store(results: Tree, number: Array, result: Tree) -> Tree:
-    """The batch's results, with one problem's put in."""
-
-    def put(whole: Array, part: Array) -> Array:
-        return lax.dynamic_update_index_in_dim(whole, part, number, 0, allow_negative_indices=False)
-
-    return jax.tree.map(put, results, result)
 
 
 def with_batch_rule(single: Callable[[Any], Any], many: Callable[[Batch], Any], inputs: Any) -> Any:
@@ -207,32 +173,8 @@ def with_batch_rule(single: Callable[[Any], Any], many: Callable[[Batch], Any], 
     return level((), [])(inputs)
 
 
-def in_chunks(
-    function: Callable[[Any], Any],
-    inputs: Any,
-    width: int,
-    in_turn: bool = False,
-    in_batch: Callable[[Any], Any] | None = None,
-) -> Any:
-    """`function(inputs)`, which `vmap` runs `width` lanes at a time. Not for differentiation.
-
-    With `in_turn`, a CPU takes one problem at a time, in one kernel. `in_batch` is a form of the
-    function that suits a batch better.
-    """
+def in_chunks(function: Callable[[Any], Any], inputs: Any, width: int) -> Any:
+    """`function(inputs)`, which `vmap` runs `width` lanes at a time. Not for differentiation."""
     arrays, static = eqx.partition(inputs, eqx.is_array)
-
-    def traced_once(form: Callable[[Any], Any]) -> Callable[[Any], Any]:
-        return jax.jit(lambda arrays: form(eqx.combine(arrays, static)))
-
-    single = traced_once(function)
-    each = single if in_batch is None else traced_once(in_batch)
-
-    def in_lockstep(batch: Batch) -> Any:
-        return batch.map_in_chunks(each, width)
-
-    def many(batch: Batch) -> Any:
-        like = jax.eval_shape(lambda: each(batch.take(count(0))))
-        whole = jax.eval_shape(lambda: allocate(batch.size, like))
-        return on_one_cpu(lambda b: b.map_in_turn(each, like), in_lockstep, batch, whole)
-
-    return with_batch_rule(single, many if in_turn else in_lockstep, arrays)
+    traced_once = jax.jit(lambda arrays: function(eqx.combine(arrays, static)))
+    return with_batch_rule(traced_once, lambda b: b.map_in_chunks(traced_once, width), arrays)

@@ -10,7 +10,7 @@ from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
-from .._backend import has_whole_kernels
+from .._backend import has_scalar_blocks
 from .._tracing.rows import NotByEntry, over_rows
 from .._util.arrays import is_traced
 from .target import on_one_cpu
@@ -26,7 +26,7 @@ def map_rows(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def _mapped(function: Callable[..., Any], *tables: Any) -> Any:
     leaves = jax.tree.leaves(tables)
-    if not (has_whole_kernels() and len(leaves[0])):
+    if not (has_scalar_blocks() and len(leaves[0])):
         return jax.vmap(function)(*tables)
     rows = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), tables)
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*rows)

@@ -1,4 +1,4 @@
-"""A small fit runs as one kernel on a CPU, and every other path gives the same answers."""
+"""A fit gives the same answer alone, under `vmap` and in a batch, whatever its neighbours."""
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +13,11 @@ from numpy.testing import assert_array_equal
 import jaxlm
 from benchmarks.problems import random_fits
 
-from ..common import START, T, Y, assert_allclose, decay, noisy, run_python, scipy_fit
-
-TAG = 'xla_cpu_small_call = "true"'
+from ..common import START, Y, assert_allclose, decay, noisy, run_python, scipy_fit
 
 
 def fit(y, **options):
     return jaxlm.least_squares(decay, START, (y,), **options)
-
-
-def has_kernel(function, *inputs):
-    return TAG in jax.jit(function).lower(*inputs).as_text()
 
 
 def euler(v):
@@ -60,7 +54,7 @@ LIBRARY = {
 }
 
 
-def check_paths(layers, seed, is_plain):
+def check_paths(layers, seed):
     rng = np.random.default_rng(seed)
     n, m = rng.integers(1, 9), rng.choice([14, 33, 81, 150])
     centres, t = np.linspace(0, 1, n)[:, None], np.linspace(0, 1, m)
@@ -76,15 +70,10 @@ def check_paths(layers, seed, is_plain):
     ys = jax.jit(jax.vmap(model))(truth) + 1e-3 * rng.normal(size=(5, m))
     starts = truth * rng.uniform(0.9, 1.1, truth.shape)
     mapped = jax.jit(jax.vmap(lambda x, y: jaxlm.least_squares(residual, x, (y,))))
-    lowered = mapped.lower(starts, ys)
-    assert (TAG in lowered.as_text()) == is_plain
-    found = lowered.compile()(starts, ys)
-    if is_plain:
-        other = jaxlm.least_squares_batch(residual, starts, (ys,), chunk_size=2)
-    else:
-        other = jax.jit(
-            lambda *batch: lax.map(lambda a: jaxlm.least_squares(residual, a[0], a[1:]), batch)
-        )(starts, ys)
+    found = mapped(starts, ys)
+    other = jax.jit(
+        lambda *batch: lax.map(lambda a: jaxlm.least_squares(residual, a[0], a[1:]), batch)
+    )(starts, ys)
     peer = scipy.optimize.least_squares(jax.jit(residual), starts[0], args=(ys[0],), ftol=1e-14)
     assert found.success.all() and other.success.all()
     assert_allclose(found.x, other.x, rtol=1e-6)
@@ -92,39 +81,18 @@ def check_paths(layers, seed, is_plain):
 
 
 @pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 2))])
-def test_the_kernel_and_lockstep_agree_on_random_models(seed):
+def test_a_batch_and_single_fits_agree_on_random_models(seed):
     order = np.random.default_rng(0).permutation(len(PLAIN))
-    check_paths([PLAIN[k] for k in order[seed::3]], seed, is_plain=True)
+    check_paths([PLAIN[k] for k in order[seed::3]], seed)
 
 
 @pytest.mark.parametrize("name", LIBRARY)
 @pytest.mark.slow
-def test_a_model_that_needs_a_library_or_a_loop_runs_in_lockstep(name):
-    check_paths([PLAIN[0], LIBRARY[name]], len(name), is_plain=False)
+def test_they_agree_on_a_model_that_needs_a_library_or_a_loop(name):
+    check_paths([PLAIN[0], LIBRARY[name]], len(name))
 
 
-@pytest.mark.parametrize("name", LIBRARY)
-def test_no_kernel_holds_a_library_call_or_a_loop_of_the_residual(name, caplog):
-    def solve(y):
-        return jaxlm.least_squares(lambda p: LIBRARY[name](decay(p, y)), START).x
-
-    with caplog.at_level("DEBUG", "jaxlm"):
-        assert not has_kernel(solve, Y)
-    assert "not one kernel because of the" in caplog.text
-
-
-def test_bounds_losses_and_curve_fit_use_the_kernel():
-    def robust(y):
-        return fit(y, bounds=(0, [9, 1.2]), loss="huber").x
-
-    def curve(y):
-        return jaxlm.curve_fit(lambda t, a, k: a * jnp.exp(-k * t), T, y, sigma=0.1)[0]
-
-    assert has_kernel(robust, Y) and has_kernel(jax.vmap(robust), noisy(2))
-    assert has_kernel(jax.vmap(curve), noisy(2))
-
-
-def test_reviews_may_interrupt_a_batch_anywhere():
+def test_a_result_does_not_depend_on_its_place_in_the_batch():
     fits = random_fits.random_fits("linear", 600, np.float32, seed=3)
     fits.starts[[0, 255, 256, 599]] = np.nan
     solve = jax.jit(jax.vmap(lambda x, *data: jaxlm.least_squares(fits.residual, x, data)))
@@ -148,27 +116,19 @@ def test_inputs_that_are_constant_empty_or_unused():
     def solve():
         return jaxlm.least_squares(residual, START, (Y, np.ones(7), np.zeros(0))).x
 
-    assert has_kernel(solve)
     assert_allclose(jax.jit(solve)(), scipy_fit().x, rtol=1e-6)
 
 
-@pytest.mark.parametrize("platforms", [["cuda"], ["cpu"], ["cpu", "cuda"]])
-def test_an_exported_batch_is_a_lockstep_program(platforms):
-    text = jax.export.export(jax.jit(jax.vmap(fit)), platforms=platforms)(noisy(4)).mlir_module()
-    assert TAG not in text
+@pytest.mark.parametrize("platforms", [["cpu"], ["cpu", "cuda"]])
+def test_an_exported_batch_runs(platforms):
+    exported = jax.export.export(jax.jit(jax.vmap(fit)), platforms=platforms)(noisy(4))
+    assert_allclose(exported.call(noisy(4)).x, [scipy_fit(y).x for y in noisy(4)], rtol=1e-6)
 
 
-def test_data_on_several_devices_get_no_kernel():
+def test_data_on_several_devices():
     mesh = Mesh(jax.devices()[:2], ("d",))
     y = jax.device_put(Y, NamedSharding(mesh, PartitionSpec("d")))
-    assert not has_kernel(fit, y)
     assert_allclose(fit(y).x, scipy_fit().x, rtol=1e-6)
-
-
-def test_an_untested_version_gets_no_kernel(monkeypatch):
-    monkeypatch.setattr(jax, "__version_info__", (0, 99, 0))
-    # The shape is one that no other test has compiled.
-    assert not has_kernel(lambda y: jaxlm.least_squares(lambda x: x - y, 0.0).x, np.ones(37))
 
 
 @pytest.mark.slow
@@ -186,9 +146,3 @@ print(sum("cache_misses" in event for event in events), round(float(np.asarray(s
 """
     first, second = (run_python(code).split() for _ in range(2))
     assert int(first[0]) > 0 and second == ["0", "2.0"]
-
-
-def test_the_log_says_that_a_plain_call_is_no_kernel(caplog):
-    with caplog.at_level("DEBUG", "jaxlm"):
-        jaxlm.least_squares(lambda x: x - np.ones(41), 0.0)
-    assert "not one kernel because of a call outside `jit`" in caplog.text

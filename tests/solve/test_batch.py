@@ -1,4 +1,3 @@
-import functools
 import socket
 import subprocess
 import sys
@@ -13,7 +12,7 @@ from numpy.testing import assert_array_equal
 import jaxlm
 from benchmarks.problems import batches
 
-from ..common import ROOT, START, T, Y, assert_allclose, decay, noisy, scipy_fit
+from ..common import ROOT, START, T, Y, assert_allclose, decay, noisy
 
 SHARED_START = {"in_axes": (None, 0)}
 
@@ -34,29 +33,6 @@ def test_any_size_gives_the_answers_of_single_solves(size, chunk_size):
     assert_allclose(sol.x, singles.x, rtol=1e-7)
     assert_allclose(sol.residual, singles.residual, atol=1e-7)
     assert np.mean(sol.steps == singles.steps) > 0.95
-
-
-def test_the_last_problems_of_a_wide_batch_go_on_in_a_narrow_loop():
-    widths, starts = [], np.tile([2, 1.3], (2048, 1))
-    slow = [2030, 2040]
-    starts[slow] = 30, -9
-
-    def note_width(p):
-        widths.append(p.size // 2)
-        return p
-
-    @jax.custom_jvp
-    def observed(p):
-        return jax.pure_callback(note_width, p, p, vmap_method="expand_dims")
-
-    observed.defjvp(lambda p, dp: (observed(*p), dp[0]))
-    solve = functools.partial(jaxlm.least_squares_batch, lambda p: decay(observed(p), Y))
-    sol = jax.jit(lambda starts: solve(starts, chunk_size=64))(starts)
-    alone = jaxlm.least_squares(decay, starts[slow[0]], (Y,))
-    assert sol.success.all() and alone.steps > sol.steps[0] + 15
-    assert_allclose(sol.x[slow, :], [alone.x] * 2, rtol=1e-5)
-    assert_allclose(np.delete(sol.x, slow, 0), [scipy_fit().x] * 2046, rtol=1e-6)
-    assert widths.count(64) and widths.count(4) >= 15
 
 
 def test_vmap_of_the_whole_solution_with_history_and_a_failure():

@@ -3,15 +3,12 @@
 `pytest --residuals 2000` tries that many random residuals in place of the quick sample.
 """
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxlm
-from jaxlm._problem.dense import Gram
 from jaxlm._solve.assemble import flat_problem
 from jaxlm._solve.options import checked_options
 from jaxlm._solve.recording import record_residual
@@ -22,7 +19,6 @@ from jaxlm._sparse.blocks import _differentiate
 from jaxlm._tracing.columns import sparse_columns
 from jaxlm._tracing.stencils import with_stored_stages
 from jaxlm._transforms.autodiff import linearise, transposable_jvp
-from jaxlm._transforms.target import kernel_obstacle, one_kernel
 
 from . import random_residuals
 from .random_residuals import LENGTH, UNKNOWNS, random_case
@@ -97,11 +93,6 @@ def as_function(problem_for, x, y, size):
     found["Jv", "forward" if residual.modes.forward else "reverse"] = pushed
     found["Jᵀu", "reverse" if residual.modes.reverse else "forward"] = pulled
 
-    if residual.modes.forward and not kernel_obstacle(residual.function.traced.jaxpr, False):
-        form = Gram(forward=True, by_columns=True, is_unrolled=True, in_kernel=True)
-        point = one_kernel(dataclasses.replace(problem, lineariser=form).evaluate, x)
-        found["kernel", "Gram"] = jnp.vstack([point.linearisation, point.gradient])
-
     def gradient(y):
         return problem_for(y, size).gradient(x)
 
@@ -142,8 +133,6 @@ def disagreements(seed):
         results = [everything(case.x, case.y, size) for size in case.sizes]
     plain, found = jax.tree.map(lambda *parts: np.stack(parts), *results)
     with np.errstate(all="ignore"):
-        if "forward" in plain:
-            plain["Gram"] = np.dstack([plain["forward"], plain["value"]]).mT @ plain["forward"]
         return [
             f"{name} on the {path} path at size {case.sizes[k]:.1e}"
             for (path, name), values in found.items()
