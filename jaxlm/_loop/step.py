@@ -19,6 +19,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from .._methods import watchdog
+from .._methods.extrapolation import extrapolate
 from .._methods.gain import evaluate_proposal
 from .._methods.method import Proposal, Trial
 from .._problem.dense import Dense
@@ -28,8 +30,6 @@ from .._solution import History
 from .._transforms.lanes import when
 from .._transforms.loops import while_loop
 from .._util.arrays import Flag, Scalar, count, divide, select
-from . import watchdog
-from .extrapolation import extrapolate
 from .opinion import first_opinion
 from .review import reviewed
 from .search import Search

@@ -7,9 +7,9 @@ along one line and shrink by a steady factor, so their sum can be taken at once.
 import jax.numpy as jnp
 from jax import lax
 
-from .._methods.method import Proposal, Trial
 from .._problem.problem import Problem
 from .._util.arrays import Flag, Scalar, Vector, divide, inner
+from .method import Proposal, Trial
 
 # Steps that shrink more slowly than this are not converging, or not yet.
 _LEAST_SHRINKAGE = 0.05

@@ -6,8 +6,8 @@ After one has failed, no other is tried.
 
 import jax.numpy as jnp
 
-from .._methods.method import Trial
 from .._util.arrays import Count, Flag
+from .method import Trial
 
 
 def count_uphill(uphill_steps: Count, trial: Trial, limit: int) -> Count:
