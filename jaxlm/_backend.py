@@ -49,9 +49,6 @@ LEAST_STORED_STAGE = 512
 # With less work than this, starting a thread costs more than it saves.
 LEAST_PROBLEMS_PER_THREAD = 256
 LEAST_UNKNOWNS_PER_THREAD = 10_000
-# Work that few problems of a batch need is done for this many at a time. More would share the
-# kernel launches better, and waste more when only one problem needs it.
-RARE_LANES = 4
 # A compiled solve takes several hundred of the 65,530 memory maps that Linux allows a process, and
 # its derivative and batched forms as many again.
 MOST_CACHED_PROGRAMS = 32

@@ -26,9 +26,7 @@ class Unrolled(Adjoint):
     def _run(self, task: Task, throw: bool) -> tuple[Result, Outputs]:
         if task.progress is not None:
             raise ValueError("`progress` cannot be used with `Unrolled()`, which repeats steps.")
-        # The review's steps have no derivative of their own, so it takes as few as it can.
-        review = dataclasses.replace(task.review, stands_in=False)
-        task = dataclasses.replace(task, reversible=True, review=review)
+        task = dataclasses.replace(task, reversible=True)
         arrays, static = eqx.partition(task, eqx.is_array)
         frozen = eqx.combine(lax.stop_gradient(arrays), static)
         first = frozen.problem.evaluate(frozen.problem.before_start().x)

@@ -1,36 +1,63 @@
-"""Iterative solves that go much further than a step needs: for reviews, derivatives and errors."""
+"""Solves that go much further than a step needs: for the finisher, derivatives and error bars."""
+
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 
 from .._problem.problem import Operator, Point, Problem
-from .._util.arrays import Count, Scalar, Vector, count
-from .cg import MOST_ITERATIONS
-from .definite import until_definite
-from .krylov import conjugate_gradient
-from .system import Diagonal, LinearSolver, System
+from .._transforms.lanes import when
+from .._util.arrays import Count, count
+from .direct import Direct
+from .system import MOST_ITERATIONS, Diagonal, LinearSolver, Solved, System
 
 
-class AccurateCG(LinearSolver):
+class AccurateCG(Direct):
     """CG on the whole system, preconditioned by what another solver knows of its inverse."""
 
     helper: LinearSolver
     max_steps: int = eqx.field(static=True, default=MOST_ITERATIONS)
 
-    def _solve(self, system: System) -> tuple[Vector, Count]:
-        def attempt(damping: Scalar) -> tuple[Vector, Count]:
-            inverse = self.helper._approximate_inverse(system.replace(damping=damping))
-            return conjugate_gradient(
-                system.apply,
-                system.rhs,
-                lambda v: system.restrict(inverse(v)),
-                system.forcing,
-                self.max_steps,
-                nash_sofer=True,
-            )
+    def _approximate_inverse(self, system: System) -> Operator:
+        return self.helper._approximate_inverse(system)
 
-        # Rounding may keep a singular matrix from being factorised with so little damping.
-        return until_definite(attempt, system.damping, 1e3 * system.problem.eps, growth=100)
+    def _most_iterations(self) -> int:
+        return self.max_steps
+
+
+class WithExact(LinearSolver):
+    """A solver that is not accurate enough for an exact solve, and one that takes those over."""
+
+    usual: LinearSolver
+    exact: LinearSolver
+    # It also takes the steps whose damping is below this many ε of JᵀJ's diagonal.
+    light_damping: float = eqx.field(static=True, default=0)
+
+    def _initial_memory(self, problem: Problem) -> Any:
+        return self.usual._initial_memory(problem)
+
+    def _refresh(self, system: System, inner_steps: Count) -> tuple[Any, Count]:
+        return self.usual._refresh(system, inner_steps)
+
+    def _factorise(self, system: System) -> System:
+        return self.usual._factorise(system)
+
+    def _approximate_inverse(self, system: System) -> Operator:
+        return self.usual._approximate_inverse(system)
+
+    def _solve(self, system: System) -> Solved:
+        is_exact = jnp.asarray(system.is_exact)
+        if self.light_damping:
+            light = self.light_damping * system.problem.eps * jnp.sum(system.point.column_norms**2)
+            is_exact |= system.damping * jnp.sum(system.metric.diagonal()) < light
+
+        def by(solver: LinearSolver, is_exact: bool) -> Solved:
+            return jax.tree.map(jnp.asarray, solver._solve(system.replace(is_exact=is_exact)))
+
+        blank = jax.tree.map(jnp.asarray, Solved(jnp.zeros_like(system.gradient), count(0)))
+        usual = when(~is_exact, lambda: by(self.usual, False), blank)
+        return when(is_exact, lambda: by(self.exact, True), usual)
 
 
 def most_iterations(n: int) -> int:

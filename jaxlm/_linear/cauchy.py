@@ -1,7 +1,7 @@
 """The Cauchy step."""
 
-from .._util.arrays import Count, Vector, count, divide, inner
-from .system import LinearSolver, System
+from .._util.arrays import count, divide, inner
+from .system import LinearSolver, Solved, System
 
 
 class CauchyStep(LinearSolver):
@@ -11,9 +11,9 @@ class CauchyStep(LinearSolver):
     convergence theory asks of a step.
     """
 
-    def _solve(self, system: System) -> tuple[Vector, Count]:
+    def _solve(self, system: System) -> Solved:
         direction = system.rhs
         if system.metric.is_scaled:
             direction /= system.metric.diagonal()
         length = divide(inner(system.rhs, direction), inner(direction, system.apply(direction)))
-        return length * direction, count(1)
+        return Solved(length * direction, count(1))

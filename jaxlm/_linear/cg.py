@@ -11,12 +11,11 @@ from .._util.arrays import Count, Vector
 from .._util.checks import check_count, check_range, check_type
 from .krylov import conjugate_gradient
 from .preconditioners import Preconditioner, UserPreconditioner
-from .system import LinearSolver, NeedsStructure, System
+from .system import MOST_ITERATIONS, LinearSolver, NeedsStructure, Solved, System
 
 # Up to this size CG runs almost to the end: stopping early would save little, and make the steps
 # erratic.
 _LARGEST_SOLVED_EXACTLY = 8
-MOST_ITERATIONS = 2000
 
 
 class Iterative(LinearSolver):
@@ -92,12 +91,12 @@ class CG(Iterative):
             return super()._refresh(system, inner_steps)
         return self.preconditioner._refresh(system, inner_steps)
 
-    def _solve(self, system: System) -> tuple[Vector, Count]:
+    def _solve(self, system: System) -> Solved:
         # The papers' proofs need CG's first iterate to be the Cauchy step, which holds only without
         # a preconditioner. Their methods are the ones that have no scaling.
         plain = self.preconditioner is None and not system.metric.is_scaled
         plain &= isinstance(system.problem.lineariser, MatrixFree)
         inverse = (lambda v: v) if plain else self._approximate_inverse(system)
-        return self._iterate(
-            system, system.apply, system.rhs, lambda v: system.restrict(inverse(v))
+        return Solved(
+            *self._iterate(system, system.apply, system.rhs, lambda v: system.restrict(inverse(v)))
         )

@@ -1,17 +1,92 @@
-"""Cholesky on the normal equations."""
+"""Cholesky on the normal equations, with a second pass where they would lose too many digits."""
 
 import math
 
-from .._problem.matrices import diagonal_matrix, restrict_matrix, solve_positive
-from .._util.arrays import Count, Vector, count
-from .system import LinearSolver, System
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import cho_solve
+
+from .._problem.cholesky_qr import first_pass, gram_rounding, second_pass
+from .._problem.dense import NormalEquations, is_too_short
+from .._problem.matrices import diagonal_matrix
+from .._transforms.lanes import when
+from .._util.arrays import Matrix, Vector, count, divide, matmul, sqrt
+from .system import LinearSolver, Solved, System
+
+# One pass is not enough once the rounding of JᵀJ changes the step by this fraction.
+_MOST_ERROR = 0.02
+# Along a direction that J does not determine, rounding may move x by this part of its size.
+_MOST_DRIFT = 0.01
 
 
 class Cholesky(LinearSolver):
-    """Solve (JᵀJ + γLᵀL)s = −g directly. The fastest choice up to a few hundred unknowns."""
+    """Solve (JᵀJ + γLᵀL)s = −g directly. The fastest choice up to a few hundred unknowns.
 
-    def _solve(self, system: System) -> tuple[Vector, Count]:
-        matrix = system.point.linearisation + system.damping * system.metric.squared_matrix()
-        matrix += diagonal_matrix(system.safeguard(1 + math.sqrt(len(matrix))))
-        step = solve_positive(restrict_matrix(matrix, system.free), system.rhs[:, None], False)
-        return step[:, 0], count(0)
+    While the matrix is ill-conditioned, a second pass (Cholesky QR) gives the accuracy of `QR`.
+    """
+
+    def _solve(self, system: System) -> Solved:
+        return _solve(system, system.point.column_norms, system.point.linearisation)
+
+
+class FormedCholesky(LinearSolver):
+    """The same solve for a small problem whose Jacobian is kept as products or in blocks."""
+
+    def _solve(self, system: System) -> Solved:
+        problem = system.problem
+        columns = problem.lineariser.columns(problem, system.point)
+        return _solve(system, *NormalEquations.accurately(problem, columns))
+
+
+class PlainCholesky(LinearSolver):
+    """One pass and no inverse, for an optimiser, whose steps need few digits."""
+
+    def _solve(self, system: System) -> Solved:
+        unit, share, weight = _units(system, system.point.column_norms)
+        matrix = share[:, None] * system.point.linearisation.cosines * share[None]
+        matrix += system.metric.gram(weight)
+        matrix += diagonal_matrix(jnp.where(unit > 0, _least_shift(system), 1))
+        factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+        return Solved(unit * cho_solve((factor, True), unit * system.rhs), count(0))
+
+
+def _least_shift(system: System) -> float:
+    """What nearly always keeps rounding from leaving the matrix indefinite."""
+    return (1 + math.sqrt(system.gradient.size)) * system.problem.eps
+
+
+def _units(system: System, norms: Vector) -> tuple[Vector, Vector, Vector]:
+    """A unit for each free unknown that brings its column of [J; √γL] near one, and what that
+    makes of the factors `norms` and √γ."""
+    root_damping = sqrt(system.damping)
+    unit = system.restrict(divide(1, jnp.maximum(norms, root_damping * system.metric.scales())))
+    unit = lax.stop_gradient(unit)
+    return unit, norms * unit, root_damping * unit
+
+
+def _solve(system: System, norms: Vector, normal: NormalEquations) -> Solved:
+    problem, point = system.problem, system.point
+    rounding = gram_rounding(sum(problem.residual.sizes), norms.size, problem.eps)
+    unit, share, weight = _units(system, norms)
+    matrix = share[:, None] * normal.cosines * share[None] + system.metric.gram(weight)
+    shift = jnp.where(normal.has_factor, rounding, jnp.asarray(_least_shift(system), unit.dtype))
+    first = first_pass(matrix, shift)
+    # The finisher checks each step against rounding, so its steps need no limit on their drift.
+    drift = divide(problem.eps * point.residual_norm, point.residual_rounding(1.0))
+    floor = sqrt(rounding**2 + jnp.where(system.is_exact, 0, drift / _MOST_DRIFT)) * share
+
+    def refined() -> Matrix:
+        damping = weight[:, None] * system.metric.matrix().T
+        columns = jnp.hstack([share[:, None] * normal.factor, damping, diagonal_matrix(floor)])
+        return second_pass(first, [columns], rounding).inverse
+
+    inverse = when(normal.has_factor, refined, first.inverse)
+    error = rounding * jnp.sum((first.inverse * share[None]) ** 2)
+    has_lost_column = jnp.any(is_too_short(norms) & (system.rhs != 0))
+    added = jnp.where(normal.has_factor, floor, rounding**0.5 * share)
+    return Solved(
+        step=unit * matmul(matmul(inverse, unit * system.rhs), inverse),
+        inner_steps=count(0),
+        is_undamped=system.is_undamped(inverse, weight, added),
+        is_ill_conditioned=~(error <= _MOST_ERROR) | has_lost_column,
+    )

@@ -2,26 +2,46 @@
 
 import abc
 
+import jax.numpy as jnp
 from jax import lax
 
 from .._problem.problem import Operator
 from .._util.arrays import Count, Vector, count
-from .system import LinearSolver, System
+from .krylov import refine
+from .system import MOST_ITERATIONS, LinearSolver, Solved, System
 
 
 class Direct(LinearSolver):
-    """A solver whose approximate inverse is exact."""
+    """A solver whose approximate inverse is exact but for rounding.
+
+    An exact solve goes on with CG, which finds the directions that the factorisation has lost.
+    """
 
     @abc.abstractmethod
     def _approximate_inverse(self, system: System) -> Operator: ...
 
-    def _solve(self, system: System) -> tuple[Vector, Count]:
+    def _most_iterations(self) -> int:
+        return MOST_ITERATIONS
+
+    def _solve(self, system: System) -> Solved:
         inverse = self._approximate_inverse(system)
+        limit = jnp.where(system.is_exact, count(self._most_iterations()), 1)
+
+        def solve(_: Operator, rhs: Vector) -> tuple[Vector, Count]:
+            return refine(
+                system.apply,
+                system.restrict(rhs),
+                lambda v: system.restrict(inverse(v)),
+                system.forcing,
+                limit,
+            )
+
         # This form has derivatives without any of the factorisation, for `Unrolled`.
-        step = lax.custom_linear_solve(
+        step, iterations = lax.custom_linear_solve(
             lambda v: system.apply(system.restrict(v)),
             system.rhs,
-            lambda _, rhs: system.restrict(inverse(rhs)),
+            solve,
             symmetric=True,
+            has_aux=True,
         )
-        return step, count(0)
+        return Solved(step, jnp.where(system.is_exact, iterations, 0))

@@ -16,8 +16,8 @@ from .._problem.matrices import diagonal_matrix
 from .._problem.matrix_free import LinearModel, linear_model
 from .._problem.problem import Operator, Problem, joined
 from .._transforms.lanes import when
-from .._util.arrays import Count, Scalar, Vector, count, divide, matmul, sqrt
-from .system import LinearSolver, System
+from .._util.arrays import Count, Scalar, Vector, count, divide, matmul
+from .system import LinearSolver, Solved, System
 
 
 class RowProducts(NamedTuple):
@@ -40,7 +40,7 @@ class DualCholesky(LinearSolver):
     def _factorise(self, system: System) -> System:
         return system.replace(factor=_factor(system.memory, system.damping, system.problem.eps))
 
-    def _solve(self, system: System) -> tuple[Vector, Count]:
+    def _solve(self, system: System) -> Solved:
         model = linear_model(system.problem, system.point)
         rows = model.residual
         if system.influence is not None:
@@ -50,7 +50,7 @@ class DualCholesky(LinearSolver):
             rows = list(map(jnp.add, rows, model.push(system.offset)))
         if system.factor is None or system.free is not system.point.free:
             system = self._factorise(system.replace(memory=_up_to_date(system)))
-        return -_step(model, system.memory, system.factor, rows), count(0)
+        return Solved(-_step(model, system.memory, system.factor, rows), count(0))
 
     def _approximate_inverse(self, system: System) -> Operator:
         """Woodbury's identity. It divides rounding errors by the damping, which is kept large."""
@@ -67,19 +67,19 @@ class DualCholesky(LinearSolver):
 
 
 class DualSVD(LinearSolver):
-    """The same step from a factor Qᵀ[J r], without squaring the condition number."""
+    """The same step from the SVD of J, without squaring the condition number."""
 
-    def _solve(self, system: System) -> tuple[Vector, Count]:
-        factor, inverse_scale = system.point.linearisation, _inverse_scale(system)
-        scaled = factor[:, :-1] * inverse_scale[None]
+    def _solve(self, system: System) -> Solved:
+        problem, inverse_scale = system.problem, _inverse_scale(system)
+        columns = problem.lineariser.columns(problem, system.point)
+        scaled = jnp.hstack([c.reshape(len(c), -1) for c in columns]) * inverse_scale[:, None]
         # LAPACK's SVD may not return from a matrix that is not finite.
-        left, values, right = jnp.linalg.svd(jnp.where(jnp.isfinite(scaled), scaled, 0), False)
-        gradient = values * matmul(factor[:, -1], left)
-        if system.gradient is not system.point.gradient:
-            gradient += matmul(right, inverse_scale * (system.gradient - system.point.gradient))
-        is_resolved = values > math.sqrt(scaled.shape[1]) * system.problem.eps * values[0]
+        finite = lax.stop_gradient(jnp.where(jnp.isfinite(scaled), scaled, 0))
+        vectors, values, _ = jnp.linalg.svd(finite, full_matrices=False)
+        is_resolved = values > math.sqrt(len(scaled)) * problem.eps * values[0]
+        gradient = matmul(inverse_scale * system.gradient, vectors)
         weights = divide(gradient, jnp.where(is_resolved, values**2 + system.damping, 0))
-        return -inverse_scale * matmul(weights, right), count(0)
+        return Solved(-inverse_scale * matmul(vectors, weights), count(0))
 
 
 def row_products(system: System) -> RowProducts:
@@ -92,7 +92,7 @@ def row_products(system: System) -> RowProducts:
 
 
 def _inverse_scale(system: System) -> Vector:
-    return system.restrict(1 / sqrt(system.metric.diagonal()))
+    return system.restrict(1 / system.metric.scales())
 
 
 def _up_to_date(system: System) -> RowProducts:

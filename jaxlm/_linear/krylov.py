@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import ArrayLike
 
 from .._problem.problem import Operator
@@ -15,9 +16,10 @@ class _State(NamedTuple):
     residual: Vector
     direction: Vector
     size: Scalar  # the squared residual in the preconditioner's norm, which is free of units
+    first_size: Scalar
     gain: Scalar  # twice the decrease of the quadratic so far
+    last_gain: Scalar  # the part of it that came from the last iteration
     steps: Count
-    running: Flag
 
 
 def conjugate_gradient(
@@ -40,46 +42,73 @@ def conjugate_gradient(
     The result is NaN if the preconditioner gives NaN or, with `needs_definite`, if CG finds a
     direction of negative curvature.
     """
-
-    def iterate(state: _State) -> _State:
-        product = apply(state.direction)
-        curvature = inner(state.direction, product)
-        if needs_definite:
-            curvature = jnp.where(curvature < 0, jnp.nan, curvature)
-        length = jnp.sign(curvature) * divide(state.size, jnp.abs(curvature))
-        residual = state.residual - length * product
-        preconditioned = precondition(residual)
-        size = inner(residual, preconditioned)
-        gain, steps = state.gain + length * state.size, state.steps + 1
-        running = size > target
-        if nash_sofer:
-            running |= (2 * steps.astype(gain.dtype) * length * state.size > gain) & (
-                size > 1e-6 * target
-            )
-        return _State(
-            x=state.x + length * state.direction,
-            residual=residual,
-            direction=preconditioned + divide(size, state.size) * state.direction,
-            size=size,
-            gain=gain,
-            steps=steps,
-            running=running & (steps < max_steps) & (curvature != 0),
-        )
-
-    # Working on a right-hand side of size one keeps the squares inside float32's range.
-    magnitude = jnp.max(jnp.abs(rhs))
-    unit = divide(rhs, magnitude, rhs)
-    direction = precondition(unit)
-    size = inner(unit, direction)
-    target = jnp.asarray(rtol, size.dtype) ** 2 * size
-    start = _State(
-        x=jnp.zeros_like(rhs),
-        residual=unit,
-        direction=direction,
-        size=size,
-        gain=0 * size,
-        steps=count(0),
-        running=size > 0,
+    magnitude, start = _start(rhs)
+    end = while_loop(
+        lambda s: (s.steps < max_steps) & (s.size > 0) & _goes_on(s, rtol, nash_sofer),
+        lambda s: _next_direction(_move(s, apply, needs_definite), precondition),
+        _next_direction(start, precondition),
+        limit=max_steps,
+        reversible=reversible,
     )
-    end = while_loop(lambda s: s.running, iterate, start, limit=max_steps, reversible=reversible)
+    return _result(magnitude, end)
+
+
+def refine(
+    apply: Operator, rhs: Vector, inverse: Operator, rtol: ArrayLike, max_steps: Count
+) -> tuple[Vector, Count]:
+    """CG with a factorisation as its preconditioner, whose first iteration is the plain solve.
+
+    In this order the program holds `inverse` once, and the test lags by one iteration.
+    """
+    magnitude, start = _start(rhs)
+    end = lax.while_loop(
+        lambda s: (s.steps < max_steps) & _goes_on(s, rtol, nash_sofer=True),
+        lambda s: _move(_next_direction(s, inverse), apply, needs_definite=False),
+        start,
+    )
+    return _result(magnitude, end)
+
+
+def _start(rhs: Vector) -> tuple[Scalar, _State]:
+    # Working on a right-hand side of size one keeps the squares inside float32's range.
+    magnitude, zeros = jnp.max(jnp.abs(rhs)), jnp.zeros_like(rhs)
+    zero = jnp.zeros_like(magnitude)
+    return magnitude, _State(zeros, divide(rhs, magnitude, rhs), zeros, *[zero] * 4, steps=count(0))
+
+
+def _next_direction(state: _State, precondition: Operator) -> _State:
+    preconditioned = precondition(state.residual)
+    size = inner(state.residual, preconditioned)
+    return state._replace(
+        direction=preconditioned + divide(size, state.size) * state.direction,
+        size=size,
+        first_size=jnp.where(state.steps == 0, size, state.first_size),
+    )
+
+
+def _move(state: _State, apply: Operator, needs_definite: bool) -> _State:
+    product = apply(state.direction)
+    curvature = inner(state.direction, product)
+    if needs_definite:
+        curvature = jnp.where(curvature < 0, jnp.nan, curvature)
+    length = jnp.sign(curvature) * divide(state.size, jnp.abs(curvature))
+    return state._replace(
+        x=state.x + length * state.direction,
+        residual=state.residual - length * product,
+        gain=state.gain + length * state.size,
+        last_gain=length * state.size,
+        steps=state.steps + 1,
+    )
+
+
+def _goes_on(state: _State, rtol: ArrayLike, nash_sofer: bool) -> Flag:
+    target = jnp.asarray(rtol, state.size.dtype) ** 2 * state.first_size
+    is_wanted = state.size > target
+    if nash_sofer:
+        is_gaining = 2 * state.steps.astype(target.dtype) * state.last_gain > state.gain
+        is_wanted |= is_gaining & (state.size > 1e-6 * target)
+    return (state.steps == 0) | (is_wanted & (state.last_gain != 0))
+
+
+def _result(magnitude: Scalar, end: _State) -> tuple[Vector, Count]:
     return jnp.where(jnp.isnan(end.size), jnp.nan, magnitude) * end.x, end.steps

@@ -63,7 +63,7 @@ class Nystrom(Preconditioner):
 
 
 def _sketch(system: System, like: _Sketch) -> _Sketch:
-    scale = sqrt(system.metric.diagonal()) if system.metric.is_scaled else jnp.ones_like(like.scale)
+    scale = system.metric.scales() if system.metric.is_scaled else jnp.ones_like(like.scale)
     probes = jnp.linalg.qr(random_signs(like.basis, 2).T)[0].T
 
     def apply(v: Vector) -> Vector:

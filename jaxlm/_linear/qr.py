@@ -4,18 +4,18 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from .._problem.matrices import diagonal_matrix
-from .._util.arrays import Count, Vector, count, matmul, sqrt
-from .system import LinearSolver, System
+from .._util.arrays import count, matmul, sqrt
+from .system import LinearSolver, Solved, System
 
 
 class QR(LinearSolver):
     """Minimise ‖[J; √γ L]s + [r; 0]‖ by QR.
 
-    Slower than `Cholesky`, but it resolves Jacobians with condition numbers up to 1/ε and not
-    1/√ε, which matters most in float32.
+    Every step resolves condition numbers up to 1/ε. `Cholesky` is faster and ends at the same
+    answer, but takes a step or two to notice that a problem needs that accuracy.
     """
 
-    def _solve(self, system: System) -> tuple[Vector, Count]:
+    def _solve(self, system: System) -> Solved:
         factor, n = system.point.linearisation, system.gradient.size
         guard = sqrt(system.safeguard(n * system.problem.eps))
         rows = jnp.concatenate([factor[:, :n], sqrt(system.damping) * system.metric.matrix()])
@@ -24,10 +24,12 @@ class QR(LinearSolver):
         q, r = jnp.linalg.qr(jnp.concatenate([rows, diagonal_matrix(guard)]))
         # A pivot at the level of rounding marks a dependent column, whose step would be all noise.
         # A step that is checked against that noise can afford to go nearer to it.
-        margin = jnp.where(system.is_checked, 2, 8 * n**0.5).astype(guard.dtype)
+        margin = jnp.where(system.is_exact, 2, 8 * n**0.5).astype(guard.dtype)
         resolved = jnp.abs(jnp.diagonal(r)) > margin * guard
         step = -solve_triangular(r, jnp.where(resolved, matmul(factor[:, n], q[: len(factor)]), 0))
         if system.gradient is not system.point.gradient:
             # Bounds and acceleration change the right-hand side by a vector that is not Jᵀr.
             step -= cho_solve((r, False), system.restrict(system.gradient - system.point.gradient))
-        return system.restrict(step), count(0)
+        inverse = solve_triangular(r, jnp.eye(n, dtype=r.dtype), trans=1)
+        is_undamped = system.is_undamped(inverse, sqrt(system.damping), margin * guard)
+        return Solved(system.restrict(step), count(0), is_undamped)

@@ -6,11 +6,24 @@ from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._problem.matrices import diagonal_matrix
 from .._problem.problem import Coordinates, Operator, Point, Problem
-from .._util.arrays import Count, Flag, Mask, Scalar, Vector, count, inner
+from .._util.arrays import Count, Flag, Mask, Matrix, Scalar, Vector, count
+
+MOST_ITERATIONS = 2000  # of CG, in one solve
+# A step counts as undamped if the damping holds back no more than this part of any direction.
+_MOST_DAMPED_PART = 0.05
+
+
+class Solved(NamedTuple):
+    step: Vector
+    inner_steps: Count
+    # Only a dense solver can tell these.
+    is_undamped: Flag | bool = np.False_  # whether damping and rounding hid no direction from it
+    is_ill_conditioned: Flag | bool = np.False_  # whether the next solve needs more than JᵀJ
 
 
 class Metric(eqx.Module):
@@ -24,14 +37,22 @@ class Metric(eqx.Module):
         """LᵀLv."""
 
     @abc.abstractmethod
+    def scales(self) -> Vector:
+        """The norms of L's columns, or an estimate of them."""
+
     def diagonal(self) -> Vector:
-        """The diagonal of LᵀL, or an estimate of it."""
+        return self.scales() ** 2
 
     @abc.abstractmethod
     def matrix(self) -> Float[Array, "p n"]: ...
 
     @abc.abstractmethod
-    def squared_matrix(self) -> Float[Array, "n n"]: ...
+    def gram(self, weights: Vector) -> Matrix:
+        """LᵀL, once the columns of L have been multiplied by the weights."""
+
+    def unless(self, flag: Flag, scale: Vector) -> "Metric":
+        """This metric, or diag(scale) if the flag is set."""
+        return _Either(flag, Diagonal(scale), self)
 
 
 class Diagonal(Metric):
@@ -40,14 +61,36 @@ class Diagonal(Metric):
     def squared(self, v: Vector) -> Vector:
         return self.scale * (self.scale * v)
 
-    def diagonal(self) -> Vector:
-        return self.scale**2
+    def scales(self) -> Vector:
+        return self.scale
 
     def matrix(self) -> Float[Array, "n n"]:
         return diagonal_matrix(self.scale)
 
-    def squared_matrix(self) -> Float[Array, "n n"]:
-        return diagonal_matrix(self.diagonal())
+    def gram(self, weights: Vector) -> Matrix:
+        return diagonal_matrix((self.scale * weights) ** 2)
+
+    def unless(self, flag: Flag, scale: Vector) -> Metric:
+        return Diagonal(jnp.where(flag, scale, self.scale), is_scaled=self.is_scaled)
+
+
+class _Either(Metric):
+    flag: Flag
+    first: Diagonal
+    second: Metric
+
+    def squared(self, v: Vector) -> Vector:
+        return jnp.where(self.flag, self.first.squared(v), self.second.squared(v))
+
+    def scales(self) -> Vector:
+        return jnp.where(self.flag, self.first.scales(), self.second.scales())
+
+    def matrix(self) -> Float[Array, "p n"]:
+        first, second = self.first.matrix(), self.second.matrix()
+        return jnp.vstack([jnp.where(self.flag, first, 0), jnp.where(self.flag, 0, second)])
+
+    def gram(self, weights: Vector) -> Matrix:
+        return jnp.where(self.flag, self.first.gram(weights), self.second.gram(weights))
 
 
 class Hessian(NamedTuple):
@@ -70,7 +113,7 @@ class System:
     free: Mask | None
     forcing: Scalar  # the relative residual that an iterative solver should reach
     reversible: bool = False  # whether inner loops must allow reverse-mode derivatives
-    is_checked: Flag | bool = False  # whether the step is taken only if it gains beyond rounding
+    is_exact: Flag | bool = False  # whether the step must resolve every direction that it can
     factor: Array | None = None  # see `LinearSolver._factorise`
     hessian: Hessian | None = None
     memory: PyTree[Array] = None  # what the linear solver keeps between steps
@@ -101,17 +144,22 @@ class System:
     def rhs(self) -> Vector:
         return -self.restrict(self.gradient)
 
-    def curvature(self, v: Vector) -> Vector:
-        """JᵀJv, or the product with `hessian`."""
-        return (self.gauss_newton if self.hessian is None else self.hessian.apply)(v)
-
     def apply(self, v: Vector) -> Vector:
-        """(JᵀJ + γLᵀL)v, on the free unknowns."""
-        return self.restrict(self.curvature(v) + self.damping * self.metric.squared(v))
+        """(JᵀJ + γLᵀL)v, on the free unknowns, with `hessian` in place of JᵀJ if there is one."""
+        product = (self.gauss_newton if self.hessian is None else self.hessian.apply)(v)
+        return self.restrict(product + self.damping * self.metric.squared(v))
 
-    def penalty(self, step: Vector) -> Scalar:
-        """γ‖Ls‖²."""
-        return self.damping * inner(step, self.metric.squared(step))
+    def is_undamped(self, inverse: Matrix, weight: Vector | Scalar, rounding: Vector) -> Flag:
+        """Whether the damping and the rounding hardly change any step.
+
+        `inverse` is the inverse triangular factor of [J; L diag(weight); diag(rounding)]. It turns
+        those rows into orthonormal columns, and the last two blocks' share of them is the part of
+        the step that is held back.
+        """
+        added = self.restrict(jnp.maximum(weight * self.metric.scales(), rounding))
+        held_back = jnp.sum((inverse * jnp.where(self.point.column_norms > 0, added, 0)[None]) ** 2)
+        is_known = isinstance(self.metric, Diagonal) or self.is_exact
+        return is_known & (held_back <= _MOST_DAMPED_PART)
 
     @property
     def shift(self) -> Vector:
@@ -143,8 +191,7 @@ class LinearSolver(eqx.Module):
         return system
 
     @abc.abstractmethod
-    def _solve(self, system: System) -> tuple[Vector, Count]:
-        """The step, and the number of inner iterations."""
+    def _solve(self, system: System) -> Solved: ...
 
     def _approximate_inverse(self, system: System) -> Operator:
         """A fixed positive definite map near the inverse of the system's matrix."""

@@ -1,41 +1,25 @@
-"""What the loop carries from one step to the next."""
+"""What the loop carries from one turn to the next."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
 
 from .._methods.method import Proposal
-from .._problem.manifold import Chart
 from .._problem.problem import Point
 from .._solution import History, Status
-from .._util.arrays import Count, Flag, Scalar, count
-from .search import Search
-from .stopping import StoppingState, is_running, unless_column_is_lost
+from .._util.arrays import Count, Flag, count
+from .finisher import Finisher
+from .stopping import is_running
 from .task import Result, Task
 
 
-class Request(NamedTuple):
-    """What is asked of the review."""
-
-    is_pending: Flag
-    test: Flag  # whether the point has converged
-    step: Flag  # the method's own step, but accurate
-
-
 class State(NamedTuple):
-    point: Point
-    proposal: Proposal
-    chart: Chart | None  # in which to read the proposal
-    method_memory: PyTree[Array]
-    solver_memory: PyTree[Array]
-    tests: StoppingState
-    request: Request
-    is_last: Flag | None  # whether the review found so little left that the proposal ends the solve
-    search: Search
-    shrinkage: Scalar  # see `extrapolation`
-    uphill_steps: Count  # see `watchdog`
+    point: Point  # the best so far
+    proposal: Proposal  # the next to try
+    method: Any
+    solver: Any
+    finisher: Finisher
     steps: Count
     status: Count
     history: History | None
@@ -51,43 +35,28 @@ class State(NamedTuple):
             chart=self.point.chart,
             grad_norm=self.point.grad_norm,
             steps=self.steps,
-            status=unless_column_is_lost(self.status, self.point),
+            status=self.status,
             history=self.history,
         )
 
 
 def start(task: Task) -> State:
+    """The state whose proposal is the start itself."""
     point = task.problem.before_start()
-    zero, false = jnp.zeros_like(point.cost), jnp.asarray(False)
     history = None
     if task.history:
-        blank = jnp.full(task.stopping.max_steps, jnp.nan, zero.dtype)
+        blank = jnp.full(task.stopping.max_steps, jnp.nan, point.cost.dtype)
         unused = jnp.zeros(blank.shape, bool), jnp.zeros(blank.shape, jnp.int32)
         history = History(blank, blank, blank, blank, *unused)
+    # Only the types matter here, since the first turn starts the method afresh.
+    method = jax.tree.map(jnp.zeros_like, jax.eval_shape(task.method._init, point))
     return State(
         point=point,
-        proposal=Proposal(
-            x=point.x,
-            predicted=zero,
-            damping=zero,
-            inner_steps=count(0),
-            direction=point.gradient,
-            curvature=zero,
-            length=zero,
-            least_ratio=zero,
-        ),
-        chart=point.chart,
-        method_memory=jax.tree.map(
-            lambda a: jnp.asarray(a, jnp.result_type(a)), task.method._init(point)
-        ),
-        solver_memory=task.solver._initial_memory(task.problem),
-        tests=StoppingState.blank(task.stopping, point.x),
-        search=Search.idle(zero),
-        request=Request(is_pending=false, test=false, step=false),
-        is_last=None if task.stopping.negligible is None else false,
-        shrinkage=zero,
-        uphill_steps=count(0),
-        steps=count(-1),
+        proposal=Proposal.start_at(point),
+        method=jax.tree.map(lambda a: jnp.asarray(a, a.dtype), method),
+        solver=task.solver._initial_memory(task.problem),
+        finisher=Finisher.idle(point),
+        steps=count(0),
         status=count(Status.RUNNING),
         history=history,
     )

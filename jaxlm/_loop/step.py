@@ -1,186 +1,165 @@
-"""The one iteration that every method, solver and batch runs.
+"""The one iteration that every method, solver and batch runs. docs/architecture.md has its box.
 
-    for j = 0, 1, 2, ...
-        evaluate the point that was proposed
-        ρ = actual decrease / predicted decrease
-        move there if the method accepts ρ, and update the damping
-        solve the subproblem for the next proposal
-        stop if the undamped step shows that nothing is left to gain
-        if that step or the proposal cannot be trusted, let the review decide
-
-The start is the first proposal, so the residual is compiled once, and a lane of a batch can take
-up a new problem at no extra cost.
+Each turn evaluates one point and solves one subproblem. The start is the first proposal, so the
+residual is compiled once, and a lane of a batch can take up a new problem at no extra cost.
 """
 
-from collections.abc import Callable
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, PyTree
 
-from .._methods import watchdog
-from .._methods.extrapolation import extrapolate
-from .._methods.gain import evaluate_proposal
-from .._methods.method import Proposal, Trial
+from .._methods.gain import evaluate_proposal, gain_ratio
+from .._methods.method import Proposal, Purpose, Trial
 from .._problem.dense import Dense
 from .._problem.manifold import in_chart
-from .._problem.problem import Point
-from .._solution import History
+from .._solution import History, Status
 from .._transforms.lanes import when
 from .._transforms.loops import while_loop
-from .._util.arrays import Flag, Scalar, count, divide, select
-from .opinion import first_opinion
-from .review import reviewed
-from .search import Search
+from .._util.arrays import Count, Flag, Scalar, count, divide, select
+from . import finisher
 from .state import State
-from .stopping import after_last_step, first_of, is_running, status_at_point, within_limit
+from .stopping import assess, first_of, input_status, is_running
 from .task import Task
 
-_LOOSEST_FORCING = 0.1
+# Reverse mode needs a limit on the turns, of which those of a line search or the finisher are not
+# counted as steps.
+_TURNS_PER_STEP, _TURNS_TO_FINISH = 16, 128
 
 
-def run_until_review(task: Task, state: State) -> State:
+def run(task: Task, state: State) -> State:
+    """Solve one problem."""
+
     def turn(state: State) -> State:
-        state = _advance(task, state)
-        if task.progress is not None:
-            task.progress.report(state.steps, jnp.asarray(False), cost=state.point.cost)
-        return state
-
-    return lax.while_loop(lambda s: s.running & ~s.request.is_pending, turn, state)
-
-
-def run(
-    task: Task, state: State, until_review: Callable[[Task, State], State] = run_until_review
-) -> State:
-    """Solve one problem, from `start(task)` or from where `run_until_review` left it."""
-    if task.reversible:
-        limit = task.stopping.max_steps + 1
-        return while_loop(
-            lambda s: s.running, lambda s: step(task, s), state, limit=limit, reversible=True
-        )
-
-    def stage(state: State) -> State:
-        state = until_review(task, reviewed(task, state))
+        state = step(task, state)
         if task.progress is not None:
             task.progress.report(state.steps, ~state.running, cost=state.point.cost)
         return state
 
-    return lax.while_loop(lambda s: s.running, stage, state)
+    limit = _TURNS_PER_STEP * task.stopping.max_steps + _TURNS_TO_FINISH
+    end = while_loop(lambda s: s.running, turn, state, limit=limit, reversible=task.reversible)
+    return end._replace(status=jnp.where(end.running, Status.MAX_STEPS.value, end.status))
 
 
 def step(task: Task, state: State) -> State:
-    return reviewed(task, _advance(task, state))
+    """One turn of the loop."""
+    method, stopping, tried = task.method, task.stopping, state.proposal
+    is_start = tried.is_for(Purpose.START)
 
-
-def _advance(task: Task, state: State) -> State:
-    steps = state.steps + 1
-    is_first, was_searching = steps == 0, state.search.is_active
-
-    trial, candidate, search = _try_proposal(in_chart(task, state.chart), state, is_first)
+    # 1. Evaluate the proposal, and move there or stay.
+    trial = _try(in_chart(task, tried.chart), state)
     point, task = trial.after, in_chart(task, trial.after.chart)
-    problem, stopping = task.problem, task.stopping
-    # The trials of a search say nothing about the method's damping, until one succeeds.
-    memory = select(
-        search.is_active, state.method_memory, task.method._update(state.method_memory, trial)
+    fault = first_of((is_start, input_status(task.problem, trial.candidate)))
+    is_stopped = stopping.stop_when is not None and task.stopping.stop_when(
+        lax.stop_gradient(point.x)
     )
-    memory = select(is_first, task.method._init(point), memory)
-    memory = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), memory, state.method_memory)
-    is_fresh = is_first | (was_searching & trial.accepted)
-    tests = state.tests.update(*lax.stop_gradient((stopping, problem, trial)), is_first, is_fresh)
-    status = status_at_point(stopping, problem, point, candidate, is_first)
-    status = after_last_step(status, state.is_last, tests)
 
-    origin, uphill_steps, is_uphill = point, state.uphill_steps, jnp.asarray(False)
-    if limit := task.max_uphill_steps:
-        uphill_steps = jnp.where(is_first, 0, watchdog.count_uphill(uphill_steps, trial, limit))
-        is_uphill = watchdog.is_uphill(uphill_steps, limit) & ~was_searching
-        origin, memory = select(is_uphill, (candidate, state.method_memory), (point, memory))
-    is_wanted = is_running(status) & ~search.is_active
-    proposal, solver_memory = _propose(task, state, origin, memory, _forcing(trial), is_wanted)
+    # 2. Let the method learn from a step. A probe counts as one only if it moves the point.
+    is_finishing = finisher.goes_on(trial)
+    backtracks, shorter = method._backtrack(trial, task.problem.eps) or (False, tried)
+    backtracks &= finisher.is_methods(tried)
+    is_step = jnp.where(finisher.is_methods(tried), ~jnp.asarray(backtracks), finisher.moved(trial))
+    memory = select(is_step, _as(state.method, method._update(state.method, trial)), state.method)
+    memory = select(is_start, _as(memory, method._init(point)), memory)
+    steps = state.steps + count(is_step)
 
-    convergence, request = first_opinion(task, point, proposal, tests, search, state.request.test)
-    status = first_of((~is_running(status), status), (~is_uphill, convergence))
-    request = request._replace(is_pending=request.is_pending & is_running(status) & ~is_uphill)
-    shrinkage = state.shrinkage
-    if task.extrapolates:
-        proposal, shrinkage = extrapolate(problem, trial, proposal, shrinkage)
-    # A correction goes on from the point that was just tried.
-    proposal = proposal._replace(x=jnp.where(search.corrections > 0, candidate.x, proposal.x))
-    # An excursion must in the end deliver the decrease that its first step predicted.
-    predicted = jnp.where(is_uphill, state.proposal.predicted, proposal.predicted)
+    # 3. Solve one subproblem: the method's, or the finisher's.
+    is_wanted = is_running(fault) & ~jnp.asarray(is_stopped | backtracks)
+    solution, proposal, memory, solver_memory = _solve(
+        task, state, trial, memory, is_finishing, is_wanted
+    )
+    proposal = select(jnp.asarray(backtracks), shorter, proposal)
+
+    # 4. Test the point. If the method can do no more, the finisher proposes in its place.
+    is_check = tried.is_for(Purpose.CHECK)
+    assessment = assess(stopping, task.problem, point, solution, is_check, is_finishing)
+    assessment = assessment._replace(is_small=assessment.is_small & is_wanted)
+    proposal, finishing, verdict = finisher.advance(
+        task, state.finisher, trial, solution, proposal, assessment, steps
+    )
+    is_out_of_steps = (steps >= stopping.max_steps) & ~proposal.is_for(Purpose.CHECK)
+    status = first_of(
+        (~is_running(fault), fault),
+        (is_stopped, Status.STOP_WHEN),
+        (is_wanted & ~is_running(assessment.status), assessment.status),
+        (~is_running(verdict), verdict),
+        (is_out_of_steps, Status.MAX_STEPS),
+    )
     return State(
         point=point,
-        proposal=proposal._replace(predicted=predicted),
-        chart=origin.chart,
-        method_memory=memory,
-        solver_memory=solver_memory,
-        tests=tests,
-        request=request,
-        is_last=state.is_last,
-        search=search,
-        shrinkage=shrinkage,
-        uphill_steps=uphill_steps,
+        proposal=proposal,
+        method=memory,
+        solver=solver_memory,
+        finisher=finishing,
         steps=steps,
-        status=jnp.where(request.is_pending, status, within_limit(stopping, steps, status)),
-        history=_record(state, trial),
+        status=status,
+        history=_record(state.history, jnp.where(is_step, state.steps, -1), trial),
     )
 
 
-def _propose(
-    task: Task, state: State, point: Point, memory: PyTree[Array], forcing: Scalar, is_wanted: Flag
-) -> tuple[Proposal, PyTree[Array]]:
-    """The method's next proposal, and what the linear solver keeps."""
+def _try(task: Task, state: State) -> Trial:
+    problem, method, before, proposal = task.problem, task.method, state.point, state.proposal
+    is_methods = finisher.is_methods(proposal)
+    accurately = proposal.is_ill_conditioned | (proposal.purpose >= Purpose.CHECK.value)
+    candidate, is_usable = evaluate_proposal(problem, before, proposal, accurately, task.reversible)
+    is_vetoed = is_methods & method._vetoes(state.method, before, candidate, problem.eps)
+    ratio = gain_ratio(problem, before, proposal, candidate)
+    ratio = jnp.where(is_usable & (proposal.predicted > 0) & ~is_vetoed, ratio, -jnp.inf)
+    accepted = jnp.where(
+        is_methods,
+        method._accepts(proposal, before, candidate, ratio),
+        is_usable & finisher.accepts(task, state.finisher, before, candidate, proposal),
+    )
+    accepted |= proposal.is_for(Purpose.START)
+    # A step that only the gradients can judge must not seem to raise the cost.
+    is_unseen = is_methods & (candidate.cost - before.cost <= before.cost_margin(problem.eps))
+    cost = jnp.where(is_unseen, jnp.minimum(before.cost, candidate.cost), candidate.cost)
+    after = select(accepted, eqx.tree_at(lambda p: p.cost, candidate, cost), before)
+    return Trial(proposal, before, candidate, after, ratio, accepted)
 
-    def solve() -> tuple[Proposal, PyTree[Array]]:
-        system = task.method._system(in_chart(task.problem, point.chart), point, memory, forcing)
-        system = system.replace(reversible=task.reversible, memory=state.solver_memory)
-        solver_memory, products = task.solver._refresh(system, state.proposal.inner_steps)
-        proposal = task.method._propose(system.replace(memory=solver_memory), task.solver, memory)
-        return proposal._replace(inner_steps=proposal.inner_steps + products), solver_memory
 
-    if isinstance(task.problem.lineariser, Dense):
+def _solve(
+    task: Task, state: State, trial: Trial, memory: Any, is_finishing: Flag, is_wanted: Flag
+) -> tuple[Proposal, Proposal, Any, Any]:
+    """The subproblem's solution, the method's proposal, and the method's and solver's states."""
+    method, solver = task.method, task.solver
+
+    def solve() -> tuple[Proposal, Proposal, Any, Any]:
+        origin = select(is_finishing, trial.after, method._origin(memory, trial))
+        problem = in_chart(task.problem, origin.chart)
+        own = method._system(problem, origin, memory, _forcing(trial))
+        system = finisher.subproblem(task, state.finisher, trial, own, is_finishing)
+        system = system.replace(reversible=task.reversible, memory=state.solver)
+        solver_memory, products = solver._refresh(system, trial.proposal.inner_steps)
+        system = solver._factorise(system.replace(memory=solver_memory))
+        solution = method._solve(system, solver, memory)
+        solution = solution._replace(inner_steps=solution.inner_steps + products)
+        proposal, adjusted = method._adjust(system, solver, memory, solution, trial)
+        proposal = select(is_finishing, finisher.in_metric(solution, own.metric), proposal)
+        return solution, proposal, select(is_finishing, memory, adjusted), solver_memory
+
+    if isinstance(task.problem.lineariser, Dense) and method._backtrack(trial, 0) is None:
         return solve()  # A small dense solve costs less than the branch that would skip it.
-    return when(
-        is_wanted, solve, (state.proposal._replace(inner_steps=count(0)), state.solver_memory)
-    )
+    return when(is_wanted, solve, (trial.proposal, trial.proposal, memory, state.solver))
 
 
-def _try_proposal(task: Task, state: State, is_first: Flag) -> tuple[Trial, Point, Search]:
-    """How the proposal turned out, the point that it reached, and the search after it."""
-    before, is_searching = state.point, state.search.is_active
-    # A search needs the costs as they are computed, and must be free to take any step.
-    noise = jnp.where(is_searching, 0, state.tests.cost_noise)
-    candidate, gain_ratio = evaluate_proposal(
-        task.problem, before, state.proposal, noise, task.reversible
-    )
-    is_vetoed = task.method._vetoes(state.method_memory, before, candidate) & ~is_searching
-    gain_ratio = jnp.where(is_vetoed, -jnp.inf, gain_ratio)
-    points = lax.stop_gradient((before, candidate))
-    is_lower, search = state.search.judge(
-        *points, ~jnp.isneginf(gain_ratio), task.problem.eps, task.review.most_corrections
-    )
-    accepted = jnp.where(is_searching, is_lower, gain_ratio >= state.proposal.least_ratio)
-    trial = Trial(
-        proposal=state.proposal,
-        before=before,
-        after=select(accepted | is_first, candidate, before),
-        gain_ratio=gain_ratio,
-        accepted=accepted,
-    )
-    return trial, candidate, search
+def _as(like: Any, tree: Any) -> Any:
+    """A user's damping rule may return Python numbers, or another dtype."""
+    return jax.tree.map(lambda old, new: jnp.asarray(new, old.dtype), like, tree)
 
 
 def _forcing(trial: Trial) -> Scalar:
     """Eisenstat and Walker's tolerance: solve as finely as the outer iteration converges."""
     before, after = lax.stop_gradient((trial.before.grad_norm, trial.after.grad_norm))
-    return jnp.clip(divide(after, before, 1) ** 2, 1e-4, _LOOSEST_FORCING)
+    return jnp.clip(divide(after, before, 1) ** 2, 1e-4, 0.1)
 
 
-def _record(state: State, trial: Trial) -> History | None:
-    if state.history is None:
+def _record(history: History | None, row: Count, trial: Trial) -> History | None:
+    if history is None:
         return None
-    row = History(
+    values = History(
         cost=trial.before.cost,
         grad_norm=trial.before.grad_norm,
         damping=trial.proposal.damping,
@@ -189,9 +168,7 @@ def _record(state: State, trial: Trial) -> History | None:
         inner_steps=trial.proposal.inner_steps,
     )
     return jax.tree.map(
-        lambda rows, value: rows.at[state.steps].set(
-            value, mode="drop", wrap_negative_indices=False
-        ),
-        state.history,
-        lax.stop_gradient(row),
+        lambda rows, value: rows.at[row].set(value, mode="drop", wrap_negative_indices=False),
+        history,
+        lax.stop_gradient(values),
     )

@@ -7,21 +7,11 @@ import equinox as eqx
 from .._linear.system import LinearSolver
 from .._methods.method import Method
 from .._problem.manifold import Chart
-from .._problem.problem import Lineariser, Problem
+from .._problem.problem import Problem
 from .._solution import History
 from .._util.arrays import Count, Scalar, Vector
 from .progress import Progress
 from .stopping import Stopping
-
-
-class Review(eqx.Module):
-    """The parts with which `review` solves accurately."""
-
-    lineariser: Lineariser | None  # None keeps the problem's own
-    solver: LinearSolver
-    least_damping: float = eqx.field(static=True)
-    most_corrections: int = eqx.field(static=True)  # see `search`; they need a `lineariser`
-    stands_in: bool = eqx.field(static=True)  # whether it also takes ill-conditioned steps
 
 
 class Task(eqx.Module):
@@ -31,10 +21,7 @@ class Task(eqx.Module):
     method: Method
     solver: LinearSolver
     stopping: Stopping
-    review: Review
     has_dense_hessian: bool = eqx.field(static=True)  # in an implicit derivative
-    extrapolates: bool = eqx.field(static=True)  # see `extrapolation`
-    max_uphill_steps: int = eqx.field(static=True)  # see `watchdog`
     lanes: int = eqx.field(static=True)  # how many problems of a batch step in lockstep
     history: bool = eqx.field(static=True)
     progress: Progress | None = eqx.field(static=True)

@@ -4,12 +4,15 @@ That happens with a large residual, and at a root where the Jacobian is singular
 along one line and shrink by a steady factor, so their sum can be taken at once.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import lax
 
-from .._problem.problem import Problem
+from .._linear.system import LinearSolver, System
+from .._problem.problem import Point, Problem
 from .._util.arrays import Flag, Scalar, Vector, divide, inner
-from .method import Proposal, Trial
+from .method import Extension, Proposal, Trial
 
 # Steps that shrink more slowly than this are not converging, or not yet.
 _LEAST_SHRINKAGE = 0.05
@@ -20,7 +23,21 @@ _LEAST_ALIGNMENT = 0.9
 _LONGEST_JUMP = 0.3
 
 
-def extrapolate(
+class Extrapolation(Extension):
+    """Its own state is the last step's shrinkage."""
+
+    def _init(self, point: Point) -> Any:
+        return self.method._init(point), jnp.zeros_like(point.cost)
+
+    def _adjust(
+        self, system: System, solver: LinearSolver, state: Any, step: Proposal, last: Trial
+    ) -> tuple[Proposal, Any]:
+        step, (inner_state, shrinkage) = super()._adjust(system, solver, state, step, last)
+        step, shrinkage = _extrapolate(system.problem, last, step, shrinkage)
+        return step, (inner_state, shrinkage)
+
+
+def _extrapolate(
     problem: Problem, trial: Trial, proposal: Proposal, last_shrinkage: Scalar
 ) -> tuple[Proposal, Scalar]:
     """The proposal, lengthened or shortened if that is safe, and this step's shrinkage.
@@ -55,4 +72,4 @@ def extrapolate(
 
 
 def _is_undamped(proposal: Proposal) -> Flag:
-    return proposal.damping * proposal.length <= 0.1 * proposal.curvature
+    return proposal.damping * proposal.length_squared <= 0.1 * proposal.change_squared

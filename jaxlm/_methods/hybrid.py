@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from .._linear.definite import until_definite
 from .._linear.system import LinearSolver, System
 from .._problem.problem import Point, Problem
+from .._sparse.blocks import BlockJacobian
 from .._sparse.hessian import hessian_of
-from .._util.arrays import Flag, Scalar, divide, inner
+from .._util.arrays import Flag, Scalar, inner
 from .lm import LM
 from .method import Proposal, Trial, damped_step
 
@@ -35,23 +36,32 @@ class HybridLM(LM):
     def _system(self, problem: Problem, point: Point, state: Any, forcing: Scalar) -> System:
         return super()._system(problem, point, state.lm, forcing)
 
-    def _propose(self, system: System, solver: LinearSolver, state: Any) -> Proposal:
+    def _solve(self, system: System, solver: LinearSolver, state: Any) -> Proposal:
         if system.reversible:  # Reverse mode cannot pass through the repeated attempts.
-            return super()._propose(system, solver, state.lm)
-        system = system.replace(hessian=hessian_of(system, state.is_newton))
+            return damped_step(system, solver)
+        is_newton = state.is_newton & ~jnp.asarray(system.is_exact)
+        system = system.replace(hessian=hessian_of(system, is_newton))
 
         def attempt(damping: Scalar) -> Proposal:
-            return damped_step(system.replace(damping=damping), solver, self.damping.eta)
+            return damped_step(system.replace(damping=damping), solver)
 
-        return until_definite(attempt, system.damping, state.curvature / 10, growth=4)
+        # Only Newton's matrix can be indefinite by more than rounding.
+        least = jnp.where(is_newton, state.curvature / 10, 16 * system.problem.eps)
+        step = until_definite(attempt, system.damping, least, growth=4)
+        images = BlockJacobian.at(system.problem, system.point).push_all(step.direction)
+        change_squared = jnp.stack([inner(image, image) for image in images]).sum()
+        return step._replace(change_squared=change_squared)
 
-    def _vetoes(self, state: Any, point: Point, candidate: Point) -> Flag | bool:
-        return super()._vetoes(state.lm, point, candidate)
+    def _vetoes(self, state: Any, point: Point, candidate: Point, eps: float) -> Flag | bool:
+        return super()._vetoes(state.lm, point, candidate, eps)
 
     def _update(self, state: Any, trial: Trial) -> Any:
         proposal, before = trial.proposal, trial.before
-        actual, penalty = trial.gain_ratio * proposal.predicted, proposal.damping * proposal.length
-        gauss_newton = -inner(before.gradient, proposal.direction) - proposal.curvature / 2
+        actual, penalty = (
+            trial.gain_ratio * proposal.predicted,
+            proposal.damping * proposal.length_squared,
+        )
+        gauss_newton = -inner(before.gradient, proposal.direction) - proposal.change_squared / 2
         error_to_beat = jnp.where(
             state.is_newton,
             jnp.abs(actual - proposal.predicted - penalty / 2),
@@ -61,5 +71,5 @@ class HybridLM(LM):
         return _State(
             lm=super()._update(state.lm, trial),
             is_newton=is_newton & (jnp.abs(actual) < _MOST_CHANGE * before.cost),
-            curvature=jnp.nan_to_num(divide(proposal.curvature, proposal.length), posinf=0),
+            curvature=proposal.curvature,
         )

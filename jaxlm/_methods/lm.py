@@ -11,10 +11,10 @@ from .._linear.system import Diagonal, LinearSolver, System
 from .._problem.losses import reweigh
 from .._problem.problem import Point, Problem
 from .._transforms.autodiff import linearise
-from .._util.arrays import Flag, Scalar, Vector, divide, inner
+from .._util.arrays import Flag, Scalar, Vector, inner
 from .._util.checks import check_type
 from .damping import Bergou2017, Bergou2020, Damping, Nielsen, StepReport, ZhaoFan
-from .method import Method, Proposal, Trial, damped_step
+from .method import Method, Proposal, Trial
 from .scaling import Scaling
 
 # Transtrum and Sethna's limit 2‖a‖ ≤ 1.5‖v‖ on the acceleration, squared.
@@ -114,13 +114,16 @@ class LM(Method):
         )
         return System.at(problem, point, damping, Diagonal(scale, is_scaled=self.scale), forcing)
 
-    def _propose(self, system: System, solver: LinearSolver, state: _State) -> Proposal:
-        system = solver._factorise(system)
-        proposal = damped_step(system, solver, self.damping.eta)
-        return _accelerate(system, solver, proposal) if self.geodesic else proposal
+    def _adjust(
+        self, system: System, solver: LinearSolver, state: Any, step: Proposal, last: Trial
+    ) -> tuple[Proposal, Any]:
+        return _accelerate(system, solver, step) if self.geodesic else step, state
 
-    def _vetoes(self, state: _State, point: Point, candidate: Point) -> Flag | bool:
+    def _vetoes(self, state: _State, point: Point, candidate: Point, eps: float) -> Flag | bool:
         return state.scaling is not None and state.scaling.column_collapses(point, candidate)
+
+    def _accepts(self, proposal: Proposal, point: Point, candidate: Point, ratio: Scalar) -> Flag:
+        return ratio >= self.damping.eta
 
     def _update(self, state: _State, trial: Trial) -> _State:
         proposal, before = trial.proposal, trial.before
@@ -130,14 +133,14 @@ class LM(Method):
             damping=proposal.damping,
             gain_ratio=trial.gain_ratio,
             accepted=trial.accepted,
-            curvature=jnp.nan_to_num(divide(proposal.curvature, proposal.length), posinf=0),
+            curvature=proposal.curvature,
         )
         scaling = None if state.scaling is None else state.scaling.update(trial)
         return _State(self.damping.update(state.rule, report), scaling)
 
 
-class ForgetfulLM(LM):
-    """LM whose scaling follows the current column norms, and not their running maximum.
+class MarquardtScaledLM(LM):
+    """LM with Marquardt's scaling, the current column norms, and not Moré's running maximum.
 
     In a bundle adjustment, points that are seen from nearly one direction recede by orders of
     magnitude. Their first norms would hold them back until no damping was left for the others.
@@ -169,7 +172,7 @@ def _accelerate(system: System, solver: LinearSolver, proposal: Proposal) -> Pro
     free = system.free
     if problem.box is not None and free is not None:
         free = free & ~problem.box.touches(proposal.x)
-    acceleration, inner_steps = solver._solve(
+    acceleration, inner_steps, *_ = solver._solve(
         system.replace(gradient=pull(bends), influence=bends, free=free)
     )
     size, speed = (inner(v, system.metric.squared(v)) for v in (acceleration, velocity))

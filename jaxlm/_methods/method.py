@@ -1,29 +1,77 @@
 """What the loop asks of a method, and the feasible step that all methods share."""
 
 import abc
-from typing import NamedTuple
+import enum
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
 
-from .._linear.system import LinearSolver, System
+from .._linear.system import LinearSolver, Solved, System
+from .._problem.manifold import Chart
 from .._problem.problem import Coordinates, Point, Problem
 from .._transforms.loops import while_loop
-from .._util.arrays import Count, Flag, Mask, Scalar, Vector, count, inner
+from .._util.arrays import Count, Flag, Mask, Scalar, Vector, count, divide, inner, select
 
 _BOUND_PASSES = 3
 
 
+class Purpose(enum.IntEnum):
+    """Why a point is tried. The last three are the finisher's."""
+
+    START = 0
+    STEP = 1
+    BACKTRACK = 2  # the last step again, but shorter
+    CHECK = 3
+    DAMPING_SWEEP = 4
+    LINE_SWEEP = 5
+
+
 class Proposal(NamedTuple):
-    x: Vector  # the point to try
-    predicted: Scalar  # the model's decrease on the way there; not positive if the step failed
+    """A point to try, and the solution s of the subproblem that led to it."""
+
+    x: Vector
+    chart: Chart | None  # in which to read x
+    purpose: Count
+    predicted: Scalar  # the model's decrease on the way to x; not positive if the step failed
     damping: Scalar
+    direction: Vector  # s, before any bound, search or correction
+    change_squared: Scalar  # ‖Js‖²
+    length_squared: Scalar  # ‖Ls‖²
     inner_steps: Count
-    direction: Vector  # the subproblem's solution, before any bound, search or correction
-    curvature: Scalar  # ‖J direction‖²
-    length: Scalar  # ‖L direction‖²
-    least_ratio: Scalar  # the gain ratio that the step must reach to be accepted
+    is_undamped: Flag  # see `Solved`
+    is_ill_conditioned: Flag
+
+    @classmethod
+    def start_at(cls, point: Point) -> "Proposal":
+        zero, false = jnp.zeros_like(point.cost), jnp.asarray(False)
+        return cls(
+            x=point.x,
+            chart=point.chart,
+            purpose=count(Purpose.START),
+            predicted=zero,
+            damping=zero,
+            direction=jnp.zeros_like(point.x),
+            change_squared=zero,
+            length_squared=zero,
+            inner_steps=count(0),
+            is_undamped=false,
+            is_ill_conditioned=false,
+        )
+
+    def is_for(self, purpose: Purpose) -> Flag:
+        return self.purpose == purpose.value
+
+    @property
+    def undamped_gain(self) -> Scalar:
+        """How far s lowers the model without its damping term."""
+        return self.change_squared / 2 + self.damping * self.length_squared
+
+    @property
+    def curvature(self) -> Scalar:
+        """‖Js‖² / ‖Ls‖². Damping of this size would halve the step."""
+        ratio = divide(self.change_squared, self.length_squared)
+        return jnp.where(jnp.isfinite(ratio), ratio, 0)
 
 
 class Trial(NamedTuple):
@@ -31,46 +79,98 @@ class Trial(NamedTuple):
 
     proposal: Proposal
     before: Point
-    after: Point  # the same as `before` if the step was rejected
+    candidate: Point  # at the proposal
+    after: Point  # the candidate if it was accepted, and otherwise the same as `before`
     gain_ratio: Scalar
     accepted: Flag
 
 
 class Method(eqx.Module):
+    """A way to choose steps. Its state is any pytree of arrays."""
+
     def _prepare(self, problem: Problem, coordinates: Coordinates) -> "Method":
         """A copy in which any function of the user's is traced."""
         return self
 
     @abc.abstractmethod
-    def _init(self, point: Point) -> PyTree[Array]: ...
+    def _init(self, point: Point) -> Any: ...
+
+    def _origin(self, state: Any, trial: Trial) -> Point:
+        """The point from which to take the next step."""
+        return trial.after
 
     @abc.abstractmethod
-    def _system(
-        self, problem: Problem, point: Point, state: PyTree[Array], forcing: Scalar
-    ) -> System:
+    def _system(self, problem: Problem, point: Point, state: Any, forcing: Scalar) -> System:
         """The subproblem at this point."""
 
-    @abc.abstractmethod
-    def _propose(self, system: System, solver: LinearSolver, state: PyTree[Array]) -> Proposal: ...
+    def _solve(self, system: System, solver: LinearSolver, state: Any) -> Proposal:
+        """The subproblem's solution. If `system.is_exact`, it must be `damped_step`'s."""
+        return damped_step(system, solver)
 
-    def _vetoes(self, state: PyTree[Array], point: Point, candidate: Point) -> Flag | bool:
+    def _adjust(
+        self, system: System, solver: LinearSolver, state: Any, step: Proposal, last: Trial
+    ) -> tuple[Proposal, Any]:
+        """The point to try in place of that solution, and the state that remembers why."""
+        return step, state
+
+    def _vetoes(self, state: Any, point: Point, candidate: Point, eps: float) -> Flag | bool:
         """Whether to refuse a step whatever its gain."""
         return False
 
     @abc.abstractmethod
-    def _update(self, state: PyTree[Array], trial: Trial) -> PyTree[Array]: ...
+    def _accepts(self, proposal: Proposal, point: Point, candidate: Point, ratio: Scalar) -> Flag:
+        """Whether to move to the candidate, given the gain ratio."""
+
+    def _backtrack(self, trial: Trial, eps: float) -> tuple[Flag, Proposal] | None:
+        """For a method with a line search: whether to try a shorter step, and that step."""
+        return None
+
+    @abc.abstractmethod
+    def _update(self, state: Any, trial: Trial) -> Any: ...
+
+
+class Extension(Method):
+    """Another method with something added. Its state is a pair: that method's, and its own."""
+
+    method: Method
+
+    def _origin(self, state: Any, trial: Trial) -> Point:
+        return self.method._origin(state[0], trial)
+
+    def _system(self, problem: Problem, point: Point, state: Any, forcing: Scalar) -> System:
+        return self.method._system(problem, point, state[0], forcing)
+
+    def _solve(self, system: System, solver: LinearSolver, state: Any) -> Proposal:
+        return self.method._solve(system, solver, state[0])
+
+    def _adjust(
+        self, system: System, solver: LinearSolver, state: Any, step: Proposal, last: Trial
+    ) -> tuple[Proposal, Any]:
+        step, inner_state = self.method._adjust(system, solver, state[0], step, last)
+        return step, (inner_state, state[1])
+
+    def _vetoes(self, state: Any, point: Point, candidate: Point, eps: float) -> Flag | bool:
+        return self.method._vetoes(state[0], point, candidate, eps)
+
+    def _accepts(self, proposal: Proposal, point: Point, candidate: Point, ratio: Scalar) -> Flag:
+        return self.method._accepts(proposal, point, candidate, ratio)
+
+    def _backtrack(self, trial: Trial, eps: float) -> tuple[Flag, Proposal] | None:
+        return self.method._backtrack(trial, eps)
+
+    def _update(self, state: Any, trial: Trial) -> Any:
+        return self.method._update(state[0], trial), state[1]
 
 
 class _ActiveSetPass(NamedTuple):
     number: Count
     target: Vector
     pinned: Mask
-    direction: Vector
-    inner_steps: Count
+    first: Solved
     running: Flag
 
 
-def _within_bounds(system: System, solver: LinearSolver) -> tuple[Vector, Vector, Count]:
+def _within_bounds(system: System, solver: LinearSolver) -> tuple[Vector, Solved]:
     """Pin the unknowns that the step takes past a bound, and solve again for the others.
 
     Projection alone is not enough: the other unknowns' steps assume that the pinned ones go on.
@@ -81,18 +181,18 @@ def _within_bounds(system: System, solver: LinearSolver) -> tuple[Vector, Vector
     def solve(last: _ActiveSetPass) -> _ActiveSetPass:
         offset = jnp.where(last.pinned, last.target - x, 0)
         gradient = system.gradient + system.apply(offset)
-        step, inner_steps = solver._solve(
+        solved = solver._solve(
             system.replace(gradient=gradient, offset=offset, free=free & ~last.pinned)
         )
-        wanted = jnp.where(last.pinned, last.target, x + step)
+        wanted = jnp.where(last.pinned, last.target, x + solved.step)
         target = system.problem.project(wanted)
         crossed = jnp.abs(target - wanted) > 0
+        first = select(last.number == 0, solved, last.first)
         return _ActiveSetPass(
             number=last.number + 1,
             target=target,
             pinned=last.pinned | crossed,
-            direction=jnp.where(last.number == 0, step, last.direction),
-            inner_steps=last.inner_steps + inner_steps,
+            first=first._replace(inner_steps=last.first.inner_steps + solved.inner_steps),
             running=jnp.any(crossed) & (last.number + 1 < _BOUND_PASSES),
         )
 
@@ -100,37 +200,41 @@ def _within_bounds(system: System, solver: LinearSolver) -> tuple[Vector, Vector
         number=count(0),
         target=x,
         pinned=jnp.zeros_like(free),
-        direction=jnp.zeros_like(x),
-        inner_steps=count(0),
+        first=Solved(jnp.zeros_like(x), count(0)),
         running=jnp.asarray(True),
     )
     end = while_loop(
         lambda p: p.running, solve, start, limit=_BOUND_PASSES, reversible=system.reversible
     )
-    return end.target, end.direction, end.inner_steps
+    return end.target, end.first
 
 
-def damped_step(system: System, solver: LinearSolver, least_ratio: float) -> Proposal:
+def damped_step(system: System, solver: LinearSolver) -> Proposal:
     """Minimise the model m(s) = ½‖r + Js‖² + ½γ‖Ls‖² within the bounds."""
     if system.problem.box is None:
-        direction, inner_steps = solver._solve(system)
-        target, step = system.point.x + direction, direction
-    else:
-        target, direction, inner_steps = _within_bounds(system, solver)
-        step = target - system.point.x
-    curvature = inner(direction, system.gauss_newton(direction))
-    is_same = step is direction and system.hessian is None
-    along_step = curvature if is_same else inner(step, system.curvature(step))
-    predicted = -inner(system.gradient, step) - (along_step + system.penalty(step)) / 2
-    length = inner(direction, system.metric.squared(direction))
-    least = jnp.asarray(least_ratio, curvature.dtype)
+        solved = solver._solve(system)
+        return proposal_for(system, solved, system.point.x + solved.step)
+    target, solved = _within_bounds(system, solver)
+    proposal, step = proposal_for(system, solved, target), target - system.point.x
+    predicted = -inner(step, system.gradient + system.apply(step) / 2)
+    return proposal._replace(predicted=predicted)
+
+
+def proposal_for(system: System, solved: Solved, target: Vector) -> Proposal:
+    # Every solver minimises the model along its own step, so there ‖Js‖² + γ‖Ls‖² = −gᵀs. That
+    # saves a product with JᵀJ, and keeps the digits that the product would lose.
+    descent = -inner(system.gradient, solved.step)
+    length_squared = inner(solved.step, system.metric.squared(solved.step))
     return Proposal(
         x=target,
-        predicted=predicted,
+        chart=system.point.chart,
+        purpose=count(Purpose.STEP),
+        predicted=descent / 2,
         damping=system.damping,
-        inner_steps=inner_steps,
-        direction=direction,
-        curvature=curvature,
-        length=length,
-        least_ratio=least,
+        direction=solved.step,
+        change_squared=jnp.maximum(descent - system.damping * length_squared, 0),
+        length_squared=length_squared,
+        inner_steps=solved.inner_steps,
+        is_undamped=jnp.asarray(solved.is_undamped),
+        is_ill_conditioned=jnp.asarray(solved.is_ill_conditioned),
     )

@@ -46,6 +46,10 @@ class Scaling(NamedTuple):
             norms = jnp.where(
                 self.safeguarded, jnp.clip(relative, norms, _RELATIVE_LIMIT * norms), norms
             )
+            # An unknown that has no effect yet would take a boundless step, so it is held back.
+            extent = problem.extent(point)
+            is_inert = self.norms * extent < point.residual_rounding(problem.eps)
+            norms = jnp.where(is_inert, divide(point.residual_norm, extent), norms)
         return jnp.where(norms > 0, norms, 1)
 
     def column_collapses(self, point: Point, candidate: Point) -> Flag | bool:

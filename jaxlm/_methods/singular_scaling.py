@@ -9,19 +9,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import lax
 from jax.experimental.sparse import BCOO, JAXSparse
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from .._linear.system import LinearSolver, Metric, System
+from .._problem.matrices import diagonal_matrix
 from .._problem.problem import Coordinates, Point, Problem
 from .._tracing.traced import Traced
-from .._util.arrays import Matrix, Scalar, Vector, inner, matmul, random_signs
+from .._util.arrays import Flag, Matrix, Scalar, Vector, matmul, norm, random_signs
 from .._util.checks import check_range
 from .differences import first_differences, second_differences
-from .line_search import armijo
-from .method import Method, Proposal, Trial, damped_step
+from .line_search import backtrack, first_trial
+from .method import Method, Proposal, Purpose, Trial
 
 # The smoothness of the exact step is what regularises the problem. Early CG iterates are not
 # smooth, so CG must solve closely.
@@ -36,15 +36,15 @@ class _Seminorm(Metric):
         image, pull = jax.vjp(self.apply, v)
         return pull(image)[0]
 
-    def diagonal(self) -> Vector:
+    def scales(self) -> Vector:
         image = self.apply(random_signs(self.like, 0))
-        return jnp.full_like(self.like, inner(image, image) / self.like.size)
+        return jnp.full_like(self.like, norm(image) / self.like.size**0.5)
 
     def matrix(self) -> Float[Array, "p n"]:
         return jax.vmap(self.apply, out_axes=1)(jnp.eye(self.like.size, dtype=self.like.dtype))
 
-    def squared_matrix(self) -> Matrix:
-        return jax.vmap(self.squared)(jnp.eye(self.like.size, dtype=self.like.dtype))
+    def gram(self, weights: Vector) -> Matrix:
+        return jax.vmap(self.squared)(diagonal_matrix(weights)) * weights[None]
 
 
 class SingularScalingLM(Method):
@@ -109,14 +109,19 @@ class SingularScalingLM(Method):
         metric = _Seminorm(self.L, point.x)
         return System.at(problem, point, damping, metric, jnp.full_like(forcing, _FORCING))
 
-    def _propose(self, system: System, solver: LinearSolver, state: Scalar) -> Proposal:
-        proposal = damped_step(system, solver, 0)
-        problem, point, x = jax.tree.map(
-            lax.stop_gradient, (system.problem, system.point, proposal.x)
+    def _adjust(
+        self, system: System, solver: LinearSolver, state: Scalar, step: Proposal, last: Trial
+    ) -> tuple[Proposal, Scalar]:
+        return first_trial(system, step), state
+
+    def _accepts(self, proposal: Proposal, point: Point, candidate: Point, ratio: Scalar) -> Flag:
+        is_whole = proposal.is_for(Purpose.STEP) & (ratio > -jnp.inf)
+        return (is_whole & (candidate.grad_norm <= self.theta * point.grad_norm)) | (
+            ratio >= self.nu
         )
-        whole = problem.evaluate(jnp.where(jnp.isfinite(x), x, point.x), point)
-        shrinks = whole.is_finite & (whole.grad_norm <= self.theta * point.grad_norm)
-        return armijo(system, proposal, first=1, shrink=self.zeta, slope=self.nu, skip=shrinks)
+
+    def _backtrack(self, trial: Trial, eps: float) -> tuple[Flag, Proposal]:
+        return backtrack(trial, self.zeta, eps)
 
     def _update(self, state: Scalar, trial: Trial) -> Scalar:
         return jnp.where(trial.accepted, jnp.maximum(state / 2, 1), 10 * state)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._linear.system import Diagonal, LinearSolver, NeedsStructure, System
+from .._linear.system import Diagonal, LinearSolver, NeedsStructure, Solved, System
 from .._problem.problem import Operator, Point, Problem
 from .._sparse.blocks import BlockJacobian, times, transposed_times
 from .._sparse.direct import HostSolver
@@ -17,10 +17,10 @@ from .._sparse.partition import BlockChoice, block_choice
 from .._sparse.residual import IN_BOUNDS, tables_of, take, vector_of
 from .._sparse.structure import Structure
 from .._transforms.lanes import when
-from .._util.arrays import Scalar, Vector, count, divide, inner, norm, random_signs
+from .._util.arrays import Flag, Scalar, Vector, count, divide, inner, norm, random_signs
 from .._util.checks import check_range, check_type
-from .line_search import armijo
-from .method import Method, Proposal, Trial
+from .line_search import backtrack, first_trial
+from .method import Method, Proposal, Trial, damped_step, proposal_for
 
 _FIRST_LENGTH = 4  # as in the authors' runs
 _LONG_STEP = 0.5
@@ -68,28 +68,29 @@ class Split(Method):
     def _system(self, problem: Problem, point: Point, state: Scalar, forcing: Scalar) -> System:
         return System.at(problem, point, state, Diagonal(jnp.ones_like(point.x)), forcing)
 
-    def _propose(self, system: System, solver: LinearSolver, state: Scalar) -> Proposal:
+    def _solve(self, system: System, solver: LinearSolver, state: Scalar) -> Proposal:
+        is_exact, blank = jnp.asarray(system.is_exact), Proposal.start_at(system.point)
+        step = when(~is_exact, lambda: self._split_step(system), blank)
+        return when(is_exact, lambda: damped_step(system, solver), step)
+
+    def _split_step(self, system: System) -> Proposal:
         direction, first = self._direction(system)
-        point = system.point
-        curvature = inner(direction, system.gauss_newton(direction))
-        # The search compares costs, so it accepts any step whose gain is within their rounding.
+        change_squared = inner(direction, system.gauss_newton(direction))
+        # The search compares costs, so it cannot judge a step whose gain is within their rounding.
         # Such a step is cut to the minimum of the model instead.
         slope = inner(system.rhs, direction)
-        within_rounding = slope <= 16 * point.cost_noise(system.problem.eps)
-        first = jnp.where(within_rounding, jnp.minimum(first, divide(slope, curvature)), first)
-        target, zero = system.problem.project(point.x + direction), jnp.zeros_like(state)
-        proposal = Proposal(
-            x=target,
-            predicted=zero,
-            damping=state,
-            inner_steps=count(0),
-            direction=direction,
-            curvature=curvature,
-            length=inner(direction, direction),
-            least_ratio=zero,
-        )
-        never = jnp.asarray(False)
-        return armijo(system, proposal, first=first, shrink=0.5, slope=_ARMIJO_SLOPE, skip=never)
+        is_unseen = slope <= 16 * system.point.cost_margin(system.problem.eps)
+        first = jnp.where(is_unseen, jnp.minimum(first, divide(slope, change_squared)), first)
+        x, project = system.point.x, system.problem.project
+        target = project(x + first * (project(x + direction) - x))
+        step = proposal_for(system, Solved(direction, count(0)), target)
+        return first_trial(system, step._replace(change_squared=change_squared))
+
+    def _accepts(self, proposal: Proposal, point: Point, candidate: Point, ratio: Scalar) -> Flag:
+        return ratio >= _ARMIJO_SLOPE
+
+    def _backtrack(self, trial: Trial, eps: float) -> tuple[Flag, Proposal]:
+        return backtrack(trial, 0.5, eps)
 
     def _direction(self, system: System) -> tuple[Vector, Scalar]:
         """The step, and the length at which to start the search."""

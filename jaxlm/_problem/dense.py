@@ -2,39 +2,30 @@
 
 import abc
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .._backend import MOST_PAIRWISE_COLUMNS
 from .._tracing.columns import sparse_columns
-from .._util.arrays import Matrix, Scalar, Vector, divide, epsilon, inner, matmul, sqrt
+from .._transforms.lanes import when
+from .._util.arrays import Flag, Mask, Matrix, Scalar, Vector, divide, matmul, sqrt
+from .cholesky_qr import first_pass, gram_of, gram_rounding, second_pass
 from .losses import reweigh
-from .matrices import diagonal_matrix, restrict_matrix, solve_with_inverse_diagonal
-from .problem import Lineariser, Operator, Point, Problem, UndampedStep
-from .products import (
-    contract,
-    pairwise,
-    stack_fused,
-    symmetric,
-)
-
-# The normal equations give about two digits of the step while ε times their condition number stays
-# below this.
-_MOST_ROUNDING_IN_STEP = 0.01
-# Each pass shrinks the condition number by 1/√ε, so two reach the dtype's limit and one cleans up.
-_ORTHOGONALISING_PASSES = 3
+from .matrices import diagonal_of
+from .problem import Lineariser, Operator, Point, Problem, unless_underflow
+from .products import pairwise, stack_fused, symmetric
 
 
 def _weighted(
     problem: Problem, pieces: list[Array], derivatives: list, previous: Point | None
 ) -> tuple[Scalar, list[tuple]]:
     """The cost, and each piece's Jacobian and residual as the robust loss reweighs them."""
-    cost = problem.cost_of(pieces)
+    cost = unless_underflow(problem.cost_of(pieces), pieces)
     curvature_floor = problem.curvature_floor(cost, previous)
     blocks = []
     for piece, columns, loss in zip(pieces, derivatives, problem.losses, strict=True):
@@ -58,89 +49,111 @@ class Dense(Lineariser):
     forward: bool = eqx.field(static=True)  # the mode of differentiation
 
     @abc.abstractmethod
-    def normal_matrix(self, point: Point) -> Float[Array, "n n"]:
-        """JᵀJ."""
-
-    def gauss_newton(self, problem: Problem, point: Point) -> Operator:
-        matrix = self.normal_matrix(point)
-        return lambda v: self.times(matrix, v)
-
-    def times(self, matrix: Matrix, v: Vector) -> Vector:
-        return jnp.sum(matrix * v[None], axis=1)
+    def overlaps(self, point: Point) -> Matrix:
+        """How far each pair of columns acts on the same residuals, from zero to one."""
 
     def gradient_rounding(self, problem: Problem, point: Point) -> Vector:
-        moved = self.times(jnp.abs(self.normal_matrix(point)), jnp.abs(point.restrict(point.x)))
-        return problem.eps * (moved + point.column_norms * sqrt(2 * point.cost))
+        effects = point.restrict(point.column_norms * point.x)
+        shared = jnp.sum(self.overlaps(point) * jnp.abs(effects)[None], axis=1)
+        return problem.eps * point.column_norms * (shared + point.residual_norm)
+
+
+def is_too_short(norms: Vector) -> Mask:
+    """The columns in which some squares underflow, so that their products do not agree."""
+    limits = jnp.finfo(norms.dtype)
+    return norms < float(limits.tiny / limits.eps) ** 0.5
+
+
+class NormalEquations(NamedTuple):
+    """JᵀJ for a J whose columns have been scaled to unit length, or are zero."""
+
+    cosines: Matrix  # It has lost the singular values below √ε.
+    factor: Matrix  # L with LLᵀ = `cosines`, which keeps them
+    has_factor: Flag
+    overlaps: Matrix  # |J|ᵀ|J|, or without a factor only |JᵀJ|, which is no larger
+
+    @classmethod
+    def roughly(cls, gram: Matrix) -> tuple[Vector, "NormalEquations"]:
+        """The column norms, and the equations without their factor."""
+        norms = sqrt(diagonal_of(gram))
+        norms = jnp.where(is_too_short(norms), 0, norms)
+        unit = divide(1, norms)
+        cosines = unit[:, None] * gram * unit[None]
+        return norms, cls(cosines, jnp.zeros_like(gram), jnp.asarray(False), jnp.abs(cosines))
+
+    @classmethod
+    def accurately(cls, problem: Problem, columns: list[Array]) -> tuple[Vector, "NormalEquations"]:
+        """The same with the factor, and with no column lost to underflow."""
+        n = len(columns[0])
+        shift = gram_rounding(sum(problem.residual.sizes), n, problem.eps)
+        peaks = [jnp.max(jnp.abs(c), tuple(range(1, c.ndim)), initial=0) for c in columns]
+        peak = lax.stop_gradient(functools.reduce(jnp.maximum, peaks))
+        scaled = [c * jnp.expand_dims(divide(1, peak), range(1, c.ndim)) for c in columns]
+        gram = gram_of(scaled)
+        norms, rough = cls.roughly(gram)
+        factor = second_pass(first_pass(gram, shift), scaled, shift).lower
+        overlaps = divide(gram_of(list(map(jnp.abs, scaled))), norms[:, None] * norms[None])
+        factor = divide(factor, norms[:, None])
+        return peak * norms, cls(rough.cosines, factor, jnp.asarray(True), overlaps)
 
 
 class Gram(Dense):
-    """Holds JᵀJ, from the one product [J r]ᵀ[J r]."""
+    """Holds `NormalEquations`, from the one product [J r]ᵀ[J r]."""
 
     by_columns: bool = eqx.field(static=True)  # whether to try skipping structural zeros
 
-    def _gram(self, problem: Problem, x: Vector, previous: Point | None) -> tuple[Scalar, Any]:
-        """The cost and [J r]ᵀ[J r], or its upper triangle as a list of scalars.
-
-        The caller joins those, so that in a kernel they can stay in registers.
-        """
+    def evaluate(
+        self, problem: Problem, x: Vector, previous: Point | None, accurately: Flag | bool
+    ) -> Point:
         found = self.by_columns and sparse_columns(problem.residual.pieces, x)
         if found:
             cost, weighted = _weighted(problem, *found, previous)
-            blocks: list[Any] = [[*columns, piece] for columns, piece in weighted]
+            gram, blocks = _gram_by_columns([[*columns, piece] for columns, piece in weighted])
         else:
             cost, blocks = _stacked(problem, x, previous, self.forward)
-        is_pairwise = found and x.size <= MOST_PAIRWISE_COLUMNS
-        if found and not is_pairwise:
-            blocks = [stack_fused(columns) for columns in blocks]
-        if found:
-            # Without the barrier XLA would recompute each column for every product it is in.
-            blocks = lax.optimization_barrier(blocks)
-        grams: list[Any] = [pairwise(b) if is_pairwise else contract(b, b, 1) for b in blocks]
-        return cost, jax.tree.map(lambda *parts: sum(parts[1:], parts[0]), *grams)
+            gram = gram_of(blocks)
 
-    def evaluate(self, problem: Problem, x: Vector, previous: Point | None) -> Point:
-        cost, gram = self._gram(problem, x, previous)
-        if isinstance(gram, list):
-            gram = symmetric(gram, x.size + 1)
-        if all(loss is None for loss in problem.losses):
-            cost = gram[-1, -1] / 2
-        diagonal = lax.slice(gram.ravel(), [0], [gram.size - 1], [len(gram) + 1])  # not a gather
-        return Point(
-            x=x,
-            cost=cost,
-            gradient=gram[-1, :-1],
-            column_norms=sqrt(diagonal),
-            linearisation=gram[:-1, :-1],
+        norms, normal = when(
+            accurately,
+            lambda: NormalEquations.accurately(problem, [jnp.asarray(b[:-1]) for b in blocks]),
+            NormalEquations.roughly(gram[:-1, :-1]),
         )
+        return Point(x, cost, gram[-1, :-1], norms, normal)
 
-    def undamped_step(self, problem: Problem, point: Point) -> UndampedStep:
-        norms, gradient = point.column_norms, point.restrict(point.gradient)
-        # An unknown that nothing depends on has no step, and does not make the others ill-posed.
-        is_used = point.restrict(norms) > 0
-        matrix = restrict_matrix(point.linearisation, is_used)
-        step, inverse = solve_with_inverse_diagonal(matrix, -gradient, False)
-        # These are the variance inflation factors. One below 1 shows an underflow.
-        factors = norms * inverse * norms
-        is_resolved = (factors > 0.5) & (
-            problem.eps * factors <= _MOST_ROUNDING_IN_STEP / norms.size
-        )
-        return UndampedStep(
-            step=step,
-            decrease=-inner(gradient, step) / 2,
-            is_accurate=jnp.all(jnp.where(is_used, is_resolved, gradient == 0)),
-        )
+    def overlaps(self, point: Point) -> Matrix:
+        return point.linearisation.overlaps
 
-    def normal_matrix(self, point: Point) -> Float[Array, "n n"]:
-        return point.linearisation
+    def gauss_newton(self, problem: Problem, point: Point) -> Operator:
+        (cosines, factor, has_factor, _), norms = point.linearisation, point.column_norms
 
-    def blank(self, problem: Problem) -> Array:
-        return jnp.zeros(problem.start.shape * 2, problem.start.dtype)
+        def product(v: Vector) -> Vector:
+            by_factor = matmul(factor, matmul(norms * v, factor))
+            return norms * jnp.where(has_factor, by_factor, matmul(cosines, norms * v))
+
+        return product
+
+    def blank(self, problem: Problem) -> NormalEquations:
+        zeros = jnp.zeros(problem.start.shape * 2, problem.start.dtype)
+        return NormalEquations(zeros, zeros, jnp.asarray(False), zeros)
+
+
+def _gram_by_columns(blocks: list[Any]) -> tuple[Matrix, list[Any]]:
+    """The Gram matrix of separate columns, and those columns as they are stored."""
+    width = len(blocks[0])
+    is_pairwise = width - 1 <= MOST_PAIRWISE_COLUMNS
+    # Without the barrier XLA would recompute each column for every product it is in.
+    blocks = lax.optimization_barrier(blocks if is_pairwise else list(map(stack_fused, blocks)))
+    if not is_pairwise:
+        return gram_of(blocks), blocks
+    return functools.reduce(jnp.add, (symmetric(pairwise(b), width) for b in blocks)), blocks
 
 
 class Triangular(Dense):
     """Holds R of [J r] = QR, which keeps J's condition number where JᵀJ squares it."""
 
-    def evaluate(self, problem: Problem, x: Vector, previous: Point | None) -> Point:
+    def evaluate(
+        self, problem: Problem, x: Vector, previous: Point | None, accurately: Flag | bool
+    ) -> Point:
         cost, blocks = _stacked(problem, x, previous, self.forward)
         rows = jnp.concatenate([block.reshape(x.size + 1, -1) for block in blocks], axis=1).T
         # The derivative of QR needs full rank, which zero residuals and lost columns break.
@@ -155,8 +168,9 @@ class Triangular(Dense):
             linearisation=factor,
         )
 
-    def normal_matrix(self, point: Point) -> Float[Array, "n n"]:
-        return matmul(point.linearisation[:, :-1].T, point.linearisation[:, :-1])
+    def overlaps(self, point: Point) -> Matrix:
+        unit = divide(point.linearisation[:, :-1], point.column_norms[None])
+        return jnp.abs(matmul(unit.T, unit))
 
     def gauss_newton(self, problem: Problem, point: Point) -> Operator:
         factor = point.linearisation[:, :-1]
@@ -165,35 +179,3 @@ class Triangular(Dense):
     def blank(self, problem: Problem) -> Array:
         width = problem.start.size + 1
         return jnp.zeros((min(width, sum(problem.residual.sizes)), width), problem.start.dtype)
-
-
-class Orthogonalised(Triangular):
-    """Holds Qᵀ[J r] for an orthonormal basis Q of J's range, found from Gram matrices alone.
-
-    That is as accurate as QR, and it leaves the rows of sharded data on their own devices.
-    """
-
-    def evaluate(self, problem: Problem, x: Vector, previous: Point | None) -> Point:
-        cost, blocks = _stacked(problem, x, previous, self.forward)
-
-        def products(left: list[Array], right: list[Array]) -> Array:
-            return functools.reduce(
-                jnp.add, (contract(a, b, 1) for a, b in zip(left, right, strict=True))
-            )
-
-        def combine(weights: Matrix, rows: list[Array]) -> list[Array]:
-            return [jnp.tensordot(weights, part, 1, precision="highest") for part in rows]
-
-        def orthogonalise(_: int, basis: list[Array]) -> list[Array]:
-            values, vectors = jnp.linalg.eigh(products(basis, basis))
-            lengths = sqrt(jnp.maximum(values, epsilon(x) * values[-1]))
-            return combine(divide(vectors, lengths[None]).T, basis)
-
-        gram = products(blocks, blocks)
-        norms = sqrt(jnp.diagonal(gram)[:-1])
-        unit = combine(diagonal_matrix(divide(1, norms)), [block[:-1] for block in blocks])
-        basis = lax.fori_loop(0, _ORTHOGONALISING_PASSES, orthogonalise, lax.stop_gradient(unit))
-        factor = products(lax.stop_gradient(basis), blocks)
-        return Point(
-            x=x, cost=cost, gradient=gram[-1, :-1], column_norms=norms, linearisation=factor
-        )

@@ -13,6 +13,11 @@ def diagonal_matrix(v: Vector) -> Matrix:
     return jnp.where(jnp.eye(v.size, dtype=bool), v[None], 0)
 
 
+def diagonal_of(matrix: Matrix) -> Vector:
+    """`jnp.diagonal` as a slice, which fuses where its gather would not."""
+    return lax.slice(matrix.ravel(), [0], [matrix.size], [len(matrix) + 1])
+
+
 def solve_positive(
     matrix: Matrix, rhs: Float[Array, "n k"], is_unrolled: bool = True
 ) -> Float[Array, "n k"]:
@@ -70,29 +75,3 @@ def scaled_pseudo_inverse(directions: Matrix, values: Vector, null: Mask) -> Mat
     basis = jnp.where(jnp.arange(null.size)[None] < jnp.sum(null), basis, 0)
     projector = jnp.eye(null.size, dtype=basis.dtype) - matmul(basis, basis.T)
     return matmul(projector, matmul(inverse, projector))
-
-
-def solve_with_inverse_diagonal(
-    matrix: Matrix, rhs: Vector, is_unrolled: bool
-) -> tuple[Vector, Vector]:
-    """A⁻¹b and the diagonal of A⁻¹. They are NaN unless the symmetric A is positive definite."""
-    n = len(matrix)
-    if n > LARGEST_UNROLLED_MATRIX or not is_unrolled:
-        factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
-        half = jax.scipy.linalg.solve_triangular(factor, jnp.eye(n, dtype=rhs.dtype), lower=True)
-        return jnp.sum(half * jnp.sum(half * rhs[None], 1)[:, None], 0), jnp.sum(half**2, 0)
-    # With A = LDLᵀ, elimination turns [A b I] into [DLᵀ L⁻¹b L⁻¹], and A⁻¹ = L⁻ᵀD⁻¹L⁻¹. Each
-    # column of I joins only when it is reached, and only the upper triangle of A is read.
-    work = jnp.concatenate([matrix, rhs[:, None]], axis=1)
-    solution = diagonal = jnp.zeros(0, rhs.dtype)
-    zero, one = jnp.zeros(1, rhs.dtype), jnp.ones(1, rhs.dtype)
-    for left in range(n, 0, -1):
-        row = work[0]
-        reciprocal = 1 / jnp.where(row[0] > 0, row[0], jnp.nan)
-        inverse_row = jnp.concatenate([row[left + 1 :], one])
-        scaled = reciprocal * inverse_row
-        solution = jnp.concatenate([solution, zero]) + scaled * row[left]
-        diagonal = jnp.concatenate([diagonal, zero]) + scaled * inverse_row
-        multipliers = reciprocal * row[1:left, None]
-        work = jnp.concatenate([work[1:, 1:] - multipliers * row[None, 1:], -multipliers], axis=1)
-    return solution, diagonal

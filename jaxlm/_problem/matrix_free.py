@@ -6,13 +6,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from .._transforms.autodiff import linearise
 from .._transforms.lanes import when
-from .._util.arrays import Count, Scalar, Vector, count, divide, random_signs, sqrt
+from .._util.arrays import Count, Flag, Scalar, Vector, count, divide, random_signs, sqrt
 from .losses import reweigh
-from .problem import Lineariser, Operator, Point, Problem
+from .problem import Lineariser, Operator, Point, Problem, unless_underflow
 
 _PROBES = 8
 _STEPS_BETWEEN_PROBES = 16
@@ -83,9 +84,11 @@ def _column_norms(pull: Callable[[list[Array]], Vector], pieces: list[Array], x:
 
 
 class MatrixFree(Lineariser):
-    def evaluate(self, problem: Problem, x: Vector, previous: Point | None) -> Point:
+    def evaluate(
+        self, problem: Problem, x: Vector, previous: Point | None, accurately: Flag | bool
+    ) -> Point:
         pieces, _, pull = linearise(problem.residual.pieces, x, problem.residual.modes)
-        cost = problem.cost_of(pieces)
+        cost = unless_underflow(problem.cost_of(pieces), pieces)
         curvature_floor = problem.curvature_floor(cost, previous)
         weights, residuals = _reweigh(problem, pieces, curvature_floor)
         gradient = pull(_weigh(weights, residuals))
@@ -112,6 +115,14 @@ class MatrixFree(Lineariser):
 
     def transposed(self, problem: Problem, point: Point) -> Callable[[list[Array]], Vector]:
         return linear_model(problem, point).pull
+
+    def columns(self, problem: Problem, point: Point) -> list[Array]:
+        model = linear_model(problem, point)
+        residual, unravel = ravel_pytree(model.residual)
+        if residual.size >= point.x.size:
+            return jax.vmap(model.push)(jnp.eye(point.x.size, dtype=residual.dtype))
+        rows = jnp.eye(residual.size, dtype=residual.dtype)
+        return [jax.vmap(lambda u: model.pull(unravel(u)), out_axes=1)(rows)]
 
     def blank(self, problem: Problem) -> _Memory:
         one = jnp.ones((), problem.start.dtype)

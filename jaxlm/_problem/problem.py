@@ -1,6 +1,7 @@
 """A least-squares problem in one vector of unknowns, and a point of it."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -63,30 +64,33 @@ class Point(eqx.Module):
     def grad_norm(self) -> Scalar:
         return norm(self.restrict(self.gradient))
 
-    def residual_noise(self, eps: float) -> Scalar:
-        """How far rounding x, or the residual itself, moves the residual."""
-        return eps * (norm(self.restrict(self.column_norms * self.x)) + sqrt(2 * self.cost))
+    @property
+    def residual_norm(self) -> Scalar:
+        return sqrt(2 * self.cost)
+
+    def residual_rounding(self, eps: float) -> Scalar:
+        """How far rounding x, or the residual itself, moves the residual.
+
+        This is the one estimate of rounding. Those of the cost and the gradient follow from it.
+        """
+        return eps * (self.effect + self.residual_norm)
 
     def cost_rounding(self, eps: float) -> Scalar:
-        """How far that moves the cost."""
-        return self.residual_noise(eps) * sqrt(2 * self.cost)
+        return self.residual_rounding(eps) * self.residual_norm
 
-    def cost_noise(self, eps: float) -> Scalar:
+    def cost_margin(self, eps: float) -> Scalar:
         """A change in the cost too small to tell from rounding, hidden cancellation included."""
         return 4 * self.cost_rounding(eps) + eps**0.75 * self.cost
+
+    @property
+    def effect(self) -> Scalar:
+        """How much the free unknowns change the residual, to first order."""
+        return norm(self.restrict(self.column_norms * self.x))
 
     @property
     def is_finite(self) -> Flag:
         parts = jnp.isfinite(self.x) & jnp.isfinite(self.gradient) & jnp.isfinite(self.column_norms)
         return jnp.isfinite(self.cost) & jnp.all(parts)
-
-
-class UndampedStep(NamedTuple):
-    """The Gauss-Newton step on the free unknowns, or an estimate that falls short of it."""
-
-    step: Vector
-    decrease: Scalar  # of the model's cost
-    is_accurate: Flag
 
 
 class Residual(eqx.Module):
@@ -143,6 +147,12 @@ def real_pieces(residual: Any) -> list[Any]:
     return [p for r in leaves for p in ((r.real, r.imag) if jnp.iscomplexobj(r) else (r,))]
 
 
+def unless_underflow(cost: Scalar, pieces: list[Array]) -> Scalar:
+    """The cost, but never zero unless the residual is."""
+    is_nonzero = functools.reduce(jnp.logical_or, [jnp.any(piece != 0) for piece in pieces])
+    return jnp.where(is_nonzero & (cost == 0), jnp.finfo(cost.dtype).tiny, cost)
+
+
 def joined(residual: Any) -> Array:
     """All the real entries of a residual, as one vector."""
     return jnp.concatenate([jnp.ravel(piece) for piece in real_pieces(residual)])
@@ -163,7 +173,10 @@ class Lineariser(eqx.Module):
     """A form in which to hold the Jacobian."""
 
     @abc.abstractmethod
-    def evaluate(self, problem: "Problem", x: Vector, previous: Point | None) -> Point: ...
+    def evaluate(
+        self, problem: "Problem", x: Vector, previous: Point | None, accurately: Flag | bool
+    ) -> Point:
+        """With `accurately`, keep whatever an ill-conditioned solve needs."""
 
     @abc.abstractmethod
     def gauss_newton(self, problem: "Problem", point: Point) -> Operator:
@@ -177,9 +190,9 @@ class Lineariser(eqx.Module):
         """u -> Jᵀu, for a form that keeps the Jacobian's rows."""
         raise NotImplementedError
 
-    def undamped_step(self, problem: "Problem", point: Point) -> UndampedStep | None:
-        """The Gauss-Newton step, if this form of the Jacobian gives it cheaply."""
-        return None
+    def columns(self, problem: "Problem", point: Point) -> list[Array]:
+        """For each piece, J with its columns along the first axis. For the same forms."""
+        raise NotImplementedError
 
     def gradient_rounding(self, problem: "Problem", point: Point) -> Vector:
         """How far rounding x, or the residual itself, moves each entry of the gradient."""
@@ -189,7 +202,7 @@ class Lineariser(eqx.Module):
             return jnp.maximum(largest, jnp.abs(product(random_signs(x, seed) * x)))
 
         moved = jax.lax.fori_loop(0, _ROUNDING_PROBES, probe, point.column_norms**2 * jnp.abs(x))
-        return problem.eps * (moved + point.column_norms * sqrt(2 * point.cost))
+        return problem.eps * (moved + point.column_norms * point.residual_norm)
 
     def jacobi(
         self, problem: "Problem", point: Point, shift: Vector, free: Mask | None
@@ -225,6 +238,13 @@ class Problem(eqx.Module):
     def inside(self, x: Vector) -> Vector:
         return x if self.box is None else self.box.inside(x, self.start)
 
+    def extent(self, point: Point) -> Vector:
+        """The size of each unknown. One that started at zero is as large as it needs to matter."""
+        needed = divide(point.residual_rounding(1.0), point.column_norms)
+        return jnp.maximum(
+            jnp.abs(point.x), jnp.where(self.start == 0, needed, jnp.abs(self.start))
+        )
+
     def cost_of(self, pieces: list[Array]) -> Scalar:
         costs = [cost_of(r, loss) for r, loss in zip(pieces, self.losses, strict=True)]
         return sum(costs[1:], costs[0])
@@ -250,9 +270,13 @@ class Problem(eqx.Module):
             return least
         return jnp.clip(divide(100 * (previous.cost - cost), cost), least, 1)
 
-    def evaluate(self, x: Vector, previous: Point | None = None) -> Point:
+    def evaluate(
+        self, x: Vector, previous: Point | None = None, accurately: Flag | bool = False
+    ) -> Point:
         chart = None if self.retraction is None else Chart(self.retraction(x), x)
-        point = self.lineariser.evaluate(in_chart(self, chart), self.inside(x), previous)
+        point = self.lineariser.evaluate(
+            in_chart(self, chart), self.inside(x), previous, accurately
+        )
         free = self.movable
         if self.box is not None:
             unheld = ~jnp.logical_or(*self.box.holds(x, point.gradient))

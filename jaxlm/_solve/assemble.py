@@ -14,6 +14,7 @@ from .._loop.progress import Progress
 from .._loop.stopping import Stopping
 from .._loop.task import Task
 from .._methods.method import Method
+from .._methods.watchdog import Watchdog
 from .._problem.bounds import Box
 from .._problem.examples import ExampleResidual, Examples
 from .._problem.losses import OnLastLeaf
@@ -45,7 +46,8 @@ def assemble(
     solver = options.linear_solver or choices.function_solver(residual, x0.size, options.method)
     assert isinstance(solver, LinearSolver)
     is_pose_graph = isinstance(fn.model, Model) and fn.model.is_pose_graph
-    method, max_uphill_steps = choices.strategy(problem, options.method, solver, is_pose_graph)
+    method = choices.tuned(problem, options.method, solver, is_pose_graph)
+    goes_uphill = choices.goes_uphill(options.method, solver, is_pose_graph)
     form = choices.jacobian_form(solver, residual, x0.size)
     problem = dataclasses.replace(problem, lineariser=form)
     lanes = options.chunk_size or choices.lanes(problem)
@@ -60,15 +62,13 @@ def assemble(
         is_stuck = coordinates.manifolds.lack_slopes(problem.chart.points)
         problem = dataclasses.replace(problem, start_shift=jnp.where(is_stuck, jnp.nan, shift))
     solver = solver._prepare(problem, coordinates)
+    exact = choices.with_exact_solves(problem, method, solver)
     task = Task(
         problem=problem,
-        method=method._prepare(problem, coordinates),
-        solver=solver,
-        review=choices.review(problem, method, solver),
+        method=choices.extended(method._prepare(problem, coordinates), goes_uphill),
+        solver=exact.solver,
+        stopping=_stopping(problem, coordinates, method, exact, options),
         has_dense_hessian=choices.has_dense_hessian(solver, x0.size),
-        extrapolates=choices.extrapolates(method),
-        stopping=_stopping(problem, coordinates, method, options),
-        max_uphill_steps=max_uphill_steps,
         lanes=lanes,
         history=options.history,
         progress=Progress() if options.progress else None,
@@ -79,7 +79,7 @@ def assemble(
         x0.size,
         x0.dtype,
         *(type(part).__name__ for part in (method, solver)),
-        max_uphill_steps,
+        task.method.most_uphill_steps if isinstance(task.method, Watchdog) else 0,
     )
     return task, coordinates
 
@@ -176,11 +176,14 @@ def _box(bounds: tuple[Any, Any] | None, start: Any, coordinates: Coordinates) -
 
 
 def _stopping(
-    problem: Problem, coordinates: Coordinates, method: Method, options: Options
+    problem: Problem,
+    coordinates: Coordinates,
+    method: Method,
+    exact: choices.Exact,
+    options: Options,
 ) -> Stopping:
-    def tolerance(given: Any, multiple_of_eps: float) -> jax.Array:
-        value = multiple_of_eps * problem.eps if given is None else given
-        return jnp.asarray(value, problem.start.dtype)
+    def tolerance(given: Any, default: float) -> jax.Array:
+        return jnp.asarray(default if given is None else given, problem.start.dtype)
 
     def fires(x: Vector, chart: Chart | None) -> Flag:
         assert options.stop_when is not None
@@ -188,13 +191,12 @@ def _stopping(
         return jnp.asarray(options.stop_when(coordinates.unknowns(x, chart), residual))
 
     max_steps = options.max_steps
-    negligible = choices.negligible_gain(problem, method) if options.ftol is None else None
     return Stopping(
-        ftol=tolerance(options.ftol, 1),
-        xtol=tolerance(options.xtol, 4),
-        gtol=tolerance(options.gtol, 1),
-        negligible=negligible,
-        trusts_quiet_steps=negligible is not None and choices.trusts_quiet_steps(method),
+        ftol=tolerance(options.ftol, choices.default_ftol(problem, method)),
+        xtol=tolerance(options.xtol, 4 * problem.eps),
+        gtol=tolerance(options.gtol, problem.eps),
+        least_damping=exact.least_damping,
+        is_dense=exact.is_dense,
         stop_when=None
         if options.stop_when is None
         else Charted(fires, problem.start, problem.chart),

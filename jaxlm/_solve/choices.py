@@ -19,22 +19,24 @@ from .._backend import (
     lanes_that_fit,
     recomputes_stencils,
 )
-from .._linear.accurate import AccurateCG
-from .._linear.cg import CG, MOST_ITERATIONS
-from .._linear.cholesky import Cholesky
+from .._linear.accurate import AccurateCG, WithExact
+from .._linear.cg import CG
+from .._linear.cholesky import Cholesky, FormedCholesky, PlainCholesky
 from .._linear.direct import Direct
 from .._linear.dual import DualCholesky, DualSVD
 from .._linear.qr import QR
 from .._linear.system import LinearSolver
-from .._loop.task import Review
 from .._methods.damping import Nielsen, QuickNielsen
+from .._methods.extrapolation import Extrapolation
 from .._methods.hybrid import HybridLM
-from .._methods.lm import LM, ForgetfulLM
+from .._methods.lm import LM, MarquardtScaledLM
 from .._methods.method import Method
 from .._methods.scaling import MOST_SAFEGUARDED_UNKNOWNS
 from .._methods.singular_scaling import SingularScalingLM
 from .._methods.split import Split
-from .._problem.dense import Dense, Gram, Orthogonalised, Triangular
+from .._methods.watchdog import Watchdog
+from .._methods.zero_root import ZeroRoot
+from .._problem.dense import Dense, Gram, Triangular
 from .._problem.examples import ExampleResidual
 from .._problem.matrix_free import MatrixFree
 from .._problem.problem import Lineariser, Problem, Residual
@@ -84,7 +86,7 @@ _MOST_IN_DENSE_SCHUR, _MOST_PAIRS_PER_OBSERVATION = 1500, 16
 def function_solver(residual: Residual, n: int, method: Method) -> LinearSolver:
     """The default for a residual function."""
     m, has_examples = sum(residual.sizes), isinstance(residual, ExampleResidual)
-    is_wide = n > max(m, _MOST_REVIEWED_DENSELY) and residual.modes.reverse
+    is_wide = n > max(m, _MOST_CHECKED_DENSELY) and residual.modes.reverse
     is_in_budget = m <= _MOST_FACTORISED_ROWS and (has_examples or m * m * n <= _MOST_DUAL_WORK)
     if is_wide and is_in_budget and isinstance(method, LM):
         return DualCholesky()
@@ -106,7 +108,7 @@ def _can_be_dense(residual: Residual, n: int) -> bool:
 
 def training_solver(residual: Residual, n: int) -> LinearSolver:
     """The optimiser factorises the smaller of JᵀJ and JJᵀ. The second needs reverse mode."""
-    return DualCholesky() if sum(residual.sizes) < n and residual.modes.reverse else Cholesky()
+    return DualCholesky() if sum(residual.sizes) < n and residual.modes.reverse else PlainCholesky()
 
 
 def has_dense_hessian(solver: LinearSolver, n: int) -> bool:
@@ -199,7 +201,7 @@ _MANY_RESIDUALS = 10_000
 def jacobian_form(solver: LinearSolver, residual: Residual, n: int) -> Lineariser:
     """What the solver needs: JᵀJ, the R of J = QR, sparse blocks, or only products."""
     m, forward = sum(residual.sizes), _uses_forward_mode(residual, n)
-    if isinstance(solver, Cholesky):
+    if isinstance(solver, Cholesky | PlainCholesky):
         by_columns = n <= _MOST_SEPARATE_COLUMNS and m > _MANY_RESIDUALS
         return Gram(forward=forward, by_columns=by_columns)
     if isinstance(solver, QR):
@@ -216,51 +218,42 @@ def stores_stencil_stages(n: int) -> bool:
     return n > _MOST_DENSE_UNKNOWNS and recomputes_stencils()
 
 
-# The accurate solve that reviews a point.
+# The finisher's exact solves.
 
-# A solver that stores no Jacobian was chosen to save memory, so its review forms only a small one.
-_MOST_REVIEWED_DENSELY = 64
+# A solver that stores no Jacobian was chosen to save memory, so only a small one is formed for it.
+_MOST_CHECKED_DENSELY = 64
 # The SVD of a wide Jacobian of this size takes seconds.
-_MOST_ENTRIES_IN_WIDE_REVIEW = 2**22
+_MOST_ENTRIES_IN_WIDE_SVD = 2**22
 # A factorisation leaves CG only the directions that it lost to rounding.
 _AFTER_FACTORISING = 100
+# Damping below this many ε of the diagonal leaves an ill-conditioned matrix ill-conditioned.
+_LIGHT_DAMPING = 300
 
 
-def review(problem: Problem, method: Method, solver: LinearSolver) -> Review:
-    residual, n, eps = problem.residual, problem.start.size, problem.eps
-    m = sum(residual.sizes)
-    is_small = n <= _MOST_REVIEWED_DENSELY and m * n <= _MOST_DENSE_ENTRIES
-    is_factorised = isinstance(solver, DualCholesky)
-    if is_factorised and m * n <= _MOST_ENTRIES_IN_WIDE_REVIEW:
-        return Review(
-            lineariser=Triangular(forward=_uses_forward_mode(residual, n)),
-            solver=DualSVD(),
-            least_damping=eps**2,
-            most_corrections=3,
-            stands_in=True,
-        )
-    if isinstance(solver, Cholesky | QR) or is_small:
-        form = Triangular if isinstance(solver, QR) else Orthogonalised
-        return Review(
-            lineariser=form(forward=_uses_forward_mode(residual, n)),
-            solver=QR(),
-            least_damping=eps**2,
-            most_corrections=3,
-            stands_in=isinstance(solver, Cholesky) and isinstance(method, LM),
-        )
-    # With less damping, CG would chase the gradient's rounding along a null direction.
-    return Review(
-        lineariser=None,
-        solver=AccurateCG(solver, _AFTER_FACTORISING if is_factorised else MOST_ITERATIONS),
-        least_damping=eps**1.5,
-        most_corrections=0,
-        stands_in=False,
-    )
+class Exact(NamedTuple):
+    """A solver that can also solve exactly, and the fields of `Stopping` that follow from it."""
+
+    solver: LinearSolver
+    least_damping: float
+    is_dense: bool
 
 
-def defers_review(problem: Problem) -> bool:
-    """Whether to compile the review only once a call needs it. It is half of the program."""
-    return isinstance(problem.lineariser, Gram)
+def with_exact_solves(problem: Problem, method: Method, solver: LinearSolver) -> Exact:
+    n, m, eps = problem.start.size, sum(problem.residual.sizes), problem.eps
+    if isinstance(solver, Cholesky | QR):
+        return Exact(solver, eps**2, is_dense=True)
+    if isinstance(solver, DualCholesky) and m * n <= _MOST_ENTRIES_IN_WIDE_SVD:
+        return Exact(WithExact(solver, DualSVD(), _LIGHT_DAMPING), eps**2, is_dense=False)
+    if n <= _MOST_CHECKED_DENSELY and m * n <= _MOST_DENSE_ENTRIES:
+        return Exact(WithExact(solver, FormedCholesky()), eps**2, is_dense=True)
+    if isinstance(solver, DualCholesky):
+        solver = WithExact(solver, AccurateCG(solver, _AFTER_FACTORISING))
+    elif not isinstance(solver, Direct):
+        solver = WithExact(solver, AccurateCG(solver))
+    # With less damping, CG would chase the gradient's rounding along a null direction. And in a
+    # bundle adjustment, a point that recedes to infinity would always promise the gain beyond it.
+    is_bundle = isinstance(method, MarquardtScaledLM)
+    return Exact(solver, eps**0.5 if is_bundle else eps**1.5, is_dense=False)
 
 
 # Exact error bars.
@@ -295,33 +288,37 @@ _WIDEST_HESSIAN, _WIDEST_HESSIAN_IN_PLAIN_POSE_GRAPH = 24, 9
 _MOST_SOLVED_FULLY = 1000
 
 
-class Strategy(NamedTuple):
-    method: Method
-    max_uphill_steps: int
-
-
-def strategy(problem: Problem, method: Method, solver: LinearSolver, pose_graph: bool) -> Strategy:
-    """The method with its constants set for this problem, and how far it may go uphill."""
+def tuned(problem: Problem, method: Method, solver: LinearSolver, pose_graph: bool) -> Method:
+    """The method with its constants set for this problem."""
     if not (isinstance(method, LM) and isinstance(method.damping, Nielsen)):
-        return Strategy(method=method, max_uphill_steps=0)
+        return method
     rule, is_default = method.damping, eqx.tree_equal(method, LM()) is True
     if problem.start.size <= MOST_SAFEGUARDED_UNKNOWNS:
         bold = QuickNielsen(initial=rule.initial, fastest=rule.fastest, eta=rule.eta)
-        return Strategy(method=LM(bold, method.scale, method.geodesic), max_uphill_steps=0)
+        return LM(bold, method.scale, method.geodesic)
     kind: Any = LM
-    first_damping, max_uphill_steps = rule.initial, 0
-    if is_default and isinstance(solver, Direct) and pose_graph:
-        # Closing a loop bends a long chain of poses. Gauss-Newton overshoots that bend and corrects
-        # it a step or two later, where a method that must always descend needs hundreds of steps.
-        first_damping, max_uphill_steps = 1e-14, 3
+    first_damping = 1e-14 if goes_uphill(method, solver, pose_graph) else rule.initial
     if _may_use_newton(problem, method, solver, pose_graph):
         kind = HybridLM
     elif is_default and _is_bundle(problem, solver):
-        kind, first_damping = ForgetfulLM, 1e-4  # Its start comes from a triangulation.
+        kind, first_damping = MarquardtScaledLM, 1e-4  # Its start comes from a triangulation.
     # In a large problem a tenfold cut in the damping is nearly always too much for some part, and a
     # rejected step is expensive.
     rule = Nielsen(initial=first_damping, fastest=1 / 3, eta=rule.eta)
-    return Strategy(kind(rule, method.scale, method.geodesic), max_uphill_steps)
+    return kind(rule, method.scale, method.geodesic)
+
+
+def goes_uphill(method: Method, solver: LinearSolver, pose_graph: bool) -> bool:
+    """Closing a loop bends a long chain of poses. Gauss-Newton overshoots that bend and corrects
+    it a step or two later, where a method that must always descend needs hundreds of steps."""
+    return pose_graph and isinstance(solver, Direct) and eqx.tree_equal(method, LM()) is True
+
+
+def extended(method: Method, goes_uphill: bool) -> Method:
+    """The papers' methods take the papers' steps, and geodesic steps are already corrected."""
+    if isinstance(method, LM) and isinstance(method.damping, Nielsen) and not method.geodesic:
+        method = Extrapolation(method)
+    return Watchdog(ZeroRoot(method)) if goes_uphill else ZeroRoot(method)
 
 
 def _is_bundle(problem: Problem, solver: LinearSolver) -> bool:
@@ -347,27 +344,18 @@ def _may_use_newton(problem: Problem, method: LM, solver: LinearSolver, pose_gra
     return widest <= limit and has_second_derivatives(problem)
 
 
-def extrapolates(method: Method) -> bool:
-    """The papers' methods take the papers' steps, and geodesic steps are already corrected."""
-    return isinstance(method, LM) and isinstance(method.damping, Nielsen) and not method.geodesic
+def default_ftol(problem: Problem, method: Method) -> float:
+    """It is ε, except that some row of a large sparse problem always converges slowly.
 
-
-def negligible_gain(problem: Problem, method: Method) -> float | None:
-    """The part of the cost that a large sparse problem need not chase, unless `ftol` is given.
-
-    Some row of such a problem always converges slowly. The variance of a residual is about 2/m of
-    the cost, so this gain moves no combination of unknowns by a tenth of its standard error.
+    The variance of a residual is about 2/m of the cost, so the gain that is left there moves no
+    combination of unknowns by a tenth of its standard error.
     """
-    # The papers' methods gain little in each of many steps, and would be reviewed at every one.
+    # The papers' methods gain little in each of many steps, and would be checked at every one.
     is_default_rule = isinstance(method, LM) and type(method.damping) is Nielsen
-    if not (isinstance(problem.residual, SparseResidual) and is_default_rule):
-        return None
-    gain = min(0.01 / sum(problem.residual.sizes), 1e-7)
-    return gain if gain > problem.eps and problem.start.size > _MOST_SOLVED_FULLY else 0
-
-
-def trusts_quiet_steps(method: Method) -> bool:
-    return isinstance(method, ForgetfulLM)
+    is_large = problem.start.size > _MOST_SOLVED_FULLY
+    if not (isinstance(problem.residual, SparseResidual) and is_default_rule and is_large):
+        return problem.eps
+    return max(min(0.01 / sum(problem.residual.sizes), 1e-7), problem.eps)
 
 
 def max_steps(method: Method) -> int:

@@ -56,9 +56,9 @@ def one_step(
         system = system.replace(memory=row_products(system))
         unit = jnp.trace(system.memory.matrix) / x.size
         # The mean norm will do here, and XLA then drops the probes that estimate each one.
-        noise = dataclasses.replace(point, column_norms=sqrt(unit)).cost_noise(eps)
+        noise = dataclasses.replace(point, column_norms=sqrt(unit)).cost_margin(eps)
     else:
-        unit, noise = jnp.mean(point.column_norms**2), point.cost_noise(eps)
+        unit, noise = jnp.mean(point.column_norms**2), point.cost_margin(eps)
     least = unit * jnp.maximum(jnp.asarray(limits.least_damping, x.dtype), eps)
 
     def damping_of(memory: PyTree[Array]) -> Scalar:
@@ -66,14 +66,15 @@ def one_step(
 
     def attempt(last: _Attempt) -> _Attempt:
         damped = system.replace(damping=jnp.maximum(damping_of(last.memory), least))
-        proposal = method._propose(damped, solver, last.memory)
+        damped = solver._factorise(damped)
+        proposal = method._solve(damped, solver, last.memory)
+        stay = Trial(proposal, point, point, point, jnp.zeros_like(point.cost), jnp.asarray(False))
+        proposal, _ = method._adjust(damped, solver, last.memory, proposal, stay)
         ratio = divide(point.cost - problem.cost(proposal.x), proposal.predicted, -jnp.inf)
         ratio = jnp.where(jnp.isnan(ratio), -jnp.inf, ratio)
-        accepted = ratio >= proposal.least_ratio
+        accepted = method._accepts(proposal, point, point, ratio)
         # Costs of different batches are not comparable, so the rule sees only this point's.
-        trial = Trial(
-            proposal=proposal, before=point, after=point, gain_ratio=ratio, accepted=accepted
-        )
+        trial = stay._replace(proposal=proposal, gain_ratio=ratio, accepted=accepted)
         return _Attempt(
             memory=method._update(last.memory, trial),
             x=proposal.x,

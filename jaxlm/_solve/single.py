@@ -8,12 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._derivatives.adjoint import Adjoint, Outputs, outputs_at
+from .._derivatives.adjoint import Adjoint, Outputs
 from .._derivatives.implicit import Implicit
 from .._linear.system import LinearSolver, NeedsStructure
-from .._loop.state import State
-from .._loop.state import start as initial_state
-from .._loop.step import run, run_until_review
 from .._loop.stopping import confirmed
 from .._loop.task import Result
 from .._methods.lm import LM
@@ -119,13 +116,8 @@ def least_squares(
     inputs = residual, start.unknowns, array_arguments(args), options
     # NaNs mark the unused rows of the history, and a failure has its status.
     with jax.debug_nans(False):
-        if is_transformed() or progress or not isinstance(adjoint, Implicit):
-            solution = compiled(solve, *inputs)
-        else:
-            flags = choices.compiler_flags(start.unknowns)
-            solution, paused = compiled(_solve_in_stages, *inputs, None, flags=flags)
-            if paused is not None and np.asarray(solution.status) == Status.RUNNING:
-                solution, _ = compiled(_solve_in_stages, *inputs, paused, flags=flags)
+        flags = () if is_transformed() else choices.compiler_flags(start.unknowns)
+        solution = compiled(solve, *inputs, flags=flags)
     check_retractions(options, solution)
     if isinstance(residual.model, Recording) and residual.model.has_checks:
         cast(Callable, fn)(start.with_rest(Start(solution.x, None).presented), *args)
@@ -145,19 +137,6 @@ def solve(fn: Recorded, unknowns: PyTree[Array], args: list[Array], options: Opt
     start = Start(unknowns=unknowns, rest=None)
     task, coordinates = assemble(fn, start, args, options)
     return _solution(start, coordinates, *options.adjoint._run(task, options.throw))
-
-
-def _solve_in_stages(
-    fn: Recorded, unknowns: PyTree[Array], args: list[Array], options: Options, paused: State | None
-) -> tuple[Solution, State | None]:
-    """`solve`, for a call that nothing transforms. It may pause, and go on in a second program."""
-    start = Start(unknowns=unknowns, rest=None)
-    task, coordinates = assemble(fn, start, args, options)
-    pauses = paused is None and choices.defers_review(task.problem)
-    end = (run_until_review if pauses else run)(task, paused or initial_state(task))
-    outputs = outputs_at(task.problem, end.point.x, end.point.chart)
-    solution = _solution(start, coordinates, end.result, outputs)
-    return solution, end if pauses else None
 
 
 def _solution(start: Start, coordinates: Coordinates, result: Result, outputs: Outputs) -> Solution:

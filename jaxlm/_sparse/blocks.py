@@ -11,9 +11,9 @@ from jaxtyping import Array, Float
 from .._backend import LARGEST_UNROLLED_BLOCK
 from .._problem.losses import reweigh
 from .._problem.matrices import diagonal_matrix, inverse_root, restrict_matrix
-from .._problem.problem import Lineariser, Operator, Point, Problem
+from .._problem.problem import Lineariser, Operator, Point, Problem, unless_underflow
 from .._transforms.rows import map_rows
-from .._util.arrays import Mask, Vector, matmul, sqrt
+from .._util.arrays import Flag, Mask, Vector, matmul, sqrt
 from .residual import IN_BOUNDS, SparseResidual, Table, tables_of, take, vector_of
 from .structure import Indices
 
@@ -94,6 +94,9 @@ class BlockJacobian:
             images[number] += times(slot.blocks, _stored(take(tables[slot.variable], slot.rows)))
         return _stored(images)
 
+    def push_all(self, v: Vector) -> list[Array]:
+        return self.push(dict(enumerate(tables_of(v, self.variables))))
+
     def collect(
         self, variable: int, shape: tuple[int, ...], share: Callable[[int, Slot], Array]
     ) -> Array:
@@ -168,10 +171,13 @@ def _differentiate(residual: SparseResidual, number: int, x: Vector) -> tuple[Ar
 
 
 class Blocks(Lineariser):
-    def evaluate(self, problem: Problem, x: Vector, previous: Point | None) -> Point:
+    def evaluate(
+        self, problem: Problem, x: Vector, previous: Point | None, accurately: Flag | bool
+    ) -> Point:
         residual = _residual(problem)
         terms = [_differentiate(residual, k, x) for k in range(len(residual.functions))]
-        cost = problem.cost_of([piece for piece, _ in terms])
+        values = [piece for piece, _ in terms]
+        cost = unless_underflow(problem.cost_of(values), values)
         curvature_floor = problem.curvature_floor(cost, previous)
         pieces, blocks = [], []
         for (piece, slots), loss in zip(terms, problem.losses, strict=True):
@@ -189,9 +195,11 @@ class Blocks(Lineariser):
 
     def gauss_newton(self, problem: Problem, point: Point) -> Operator:
         jacobian = BlockJacobian.at(problem, point)
-        return lambda v: jacobian.pull_all(
-            jacobian.push(dict(enumerate(tables_of(v, jacobian.variables))))
-        )
+        return lambda v: jacobian.pull_all(jacobian.push_all(v))
+
+    def columns(self, problem: Problem, point: Point) -> list[Array]:
+        identity = jnp.eye(point.x.size, dtype=point.x.dtype)
+        return jax.vmap(BlockJacobian.at(problem, point).push_all)(identity)
 
     def transposed(self, problem: Problem, point: Point) -> Callable[[list[Array]], Vector]:
         return BlockJacobian.at(problem, point).pull_all

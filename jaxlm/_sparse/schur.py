@@ -11,9 +11,9 @@ from jaxtyping import Array
 
 from .._backend import separate_kernels
 from .._linear.cg import Iterative
-from .._linear.system import NeedsStructure, System
+from .._linear.system import NeedsStructure, Solved, System
 from .._problem.problem import Operator
-from .._util.arrays import Count, Vector, count
+from .._util.arrays import Vector, count
 from .blocks import BlockJacobian, Slot, cross, inverse_roots, invert, times, transposed_times
 from .residual import Table, tables_of, take, vector_of
 from .structure import Structure
@@ -59,15 +59,15 @@ class Schur(Iterative, NeedsStructure):
             )
         return dataclasses.replace(self, eliminate=self.eliminate or choices[0])
 
-    def _solve(self, system: System) -> tuple[Vector, Count]:
+    def _solve(self, system: System) -> Solved:
         reduction = Reduction(system, self.eliminate)
         rhs, complete = reduction.reduce(system.rhs)
         if not rhs.size:
-            return complete(rhs), count(0)
+            return Solved(complete(rhs), count(0))
         # The reduced vector is short, but each product with it passes over the whole Jacobian.
         with separate_kernels():
             step, steps = self._iterate(system, reduction.apply, rhs, reduction.block_jacobi())
-        return complete(step), steps
+        return Solved(complete(step), steps)
 
     def _approximate_inverse(self, system: System) -> Operator:
         reduction = Reduction(system, self.eliminate)

@@ -12,8 +12,6 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
-from .._backend import RARE_LANES
-from .._tracing.traced import Traced
 from .._util.arrays import Flag, Tree, select
 from .memory import map_in_pieces
 
@@ -29,47 +27,13 @@ def _any_lane_batched(size: int, batched: list[bool], flag: Flag) -> tuple[Flag,
     return any_lane(jnp.any(flag)), False
 
 
-def when(needed: Flag, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+def when(needed: Flag | bool, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     """`compute()` where needed. Unlike `lax.cond` under `vmap`, free if no lane needs it."""
+    if isinstance(needed, bool):
+        return compute() if needed else otherwise
     return lax.cond(
         any_lane(needed), lambda: select(needed, compute(), otherwise), lambda: otherwise
     )
-
-
-def when_rare(needed: Flag, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
-    """Like `when`, but under `vmap` only the lanes that need it pay, a few at a time.
-
-    It cannot be differentiated.
-    """
-    function, static = eqx.partition(Traced(compute), eqx.is_array)
-
-    def call(function: Traced) -> Tree:
-        return eqx.combine(function, static)()
-
-    @custom_vmap
-    def run(needed: Flag, function: Traced, otherwise: Tree) -> Tree:
-        return lax.cond(needed, lambda: call(function), lambda: otherwise)
-
-    @run.def_vmap
-    def run_batched(size: int, batched: list[Any], *inputs: Any) -> Any:
-        def spread(leaf: Array, has_axis: bool) -> Array:
-            return leaf if has_axis else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))
-
-        def serve(state: tuple[Array, Tree]) -> tuple[Array, Tree]:
-            waiting = state[0]
-            lanes = jnp.nonzero(waiting, size=min(size, RARE_LANES), fill_value=size)[0]
-            # Spare places repeat the first lane, so that they add no work to any inner loop.
-            sources = jnp.where(lanes < size, lanes, lanes[0])
-            found = Batch((size,), [batched[1]], inputs[1]).map(call, sources)
-            return jax.tree.map(
-                lambda whole, part: whole.at[lanes].set(part, mode="drop"), state, (False, found)
-            )
-
-        state = jax.tree.map(spread, (inputs[0], inputs[2]), (batched[0], batched[2]))
-        results = lax.while_loop(lambda state: jnp.any(state[0]), serve, state)[1]
-        return results, jax.tree.map(lambda _: True, results)
-
-    return run(needed, function, otherwise)
 
 
 @custom_vmap

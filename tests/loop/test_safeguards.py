@@ -15,7 +15,7 @@ from jaxlm import Status
 from ..common import START, T, Y, assert_allclose, scipy_fit
 
 
-def test_the_accurate_check_sees_what_the_normal_equations_lose(dtype):
+def test_the_second_pass_sees_what_the_normal_equations_lose(dtype):
     rng, least = np.random.default_rng(0), 1e-11 if dtype is np.float64 else 3e-5
     left, right = (np.linalg.qr(rng.normal(size=(rows, 4)))[0] for rows in (12, 4))
     matrix, y = left * [1, 0.5, 0.2, least] @ right, left.sum(1) + 0.1 * rng.normal(size=12)
@@ -36,7 +36,7 @@ def test_the_sweep_leaves_no_gain_beside_a_plateau():
     assert np.all(gain[sol.success] <= random_fits.VISIBLE) and sol.success[:200].mean() > 0.9
 
 
-def test_the_search_finishes_fits_whose_jacobian_is_nearly_singular():
+def test_the_sweep_finishes_fits_whose_jacobian_is_nearly_singular():
     fits = random_fits.random_fits("two decays", 3000, np.float32)
     sol = jaxlm.least_squares_batch(fits.residual, fits.starts, fits.data)
     gain, success = random_fits.visible_gain(fits, sol.x), np.asarray(sol.success)

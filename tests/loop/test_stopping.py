@@ -132,7 +132,7 @@ def test_an_adaptive_ode_solve_ends_in_success_at_its_own_noise(dtype):
 
 
 @pytest.mark.parametrize(("dtype", "error"), [(np.float64, 0.01), (np.float32, 0.3)])
-def test_a_kink_and_a_wrong_derivative_are_no_noise(dtype, error):
+def test_a_jump_and_a_wrong_derivative_are_no_noise(dtype, error):
     @jax.custom_jvp
     def exp(z):
         return jnp.exp(z)
@@ -140,7 +140,71 @@ def test_a_kink_and_a_wrong_derivative_are_no_noise(dtype, error):
     exp.defjvp(lambda z, dz: (jnp.exp(*z), jnp.exp(*z) * (1 + error * z[0]) * dz[0]))
     wrong = jaxlm.least_squares(lambda p: p[0] * exp(-p[1] * dtype(T)) - dtype(Y), dtype(START))
     assert wrong.status == Status.STALLED
-    assert jaxlm.least_squares(lambda x: jnp.abs(x - 1) + 1, dtype(3.3)).status == Status.STALLED
+    jump = jaxlm.least_squares(lambda x: jnp.where(x > 1, x - 8, x - 3), dtype(0.2))
+    assert jump.status == Status.STALLED
+
+
+def test_a_minimum_on_a_kink_is_a_success(dtype):
+    assert jaxlm.least_squares(lambda x: jnp.abs(x - 1) + 1, dtype(3.3)).success
+    # The data are narrower than the template, and any shift between its knots would widen it.
+    knots = np.linspace(-3, 3, 13, dtype=dtype)
+    template, y = np.exp(-(knots**2)), 2 * np.exp(-(knots**2) / 0.8)
+    sol = jaxlm.least_squares(
+        lambda p: p[0] * jnp.interp(knots - p[1], knots, template) + p[2] - y, dtype([1, 0.3, 0.1])
+    )
+    assert sol.success
+    assert_allclose(sol.x, np.insert(np.polyfit(template, y, 1), 1, 0), atol=1e-3)
+
+
+def test_a_kink_that_is_no_minimum_is_followed_or_is_a_stall(dtype):
+    def residual(p):
+        return jnp.stack([3 * jnp.abs(p[0] - 2 * p[1]) + 1, p[0] - 1, p[1] - 1])
+
+    # The steps meet the kink far from its lowest point. No unknown alone can move along it.
+    sol = jaxlm.least_squares(residual, dtype([3, -1]))
+    assert sol.success
+    assert_allclose(sol.cost, 0.6, rtol=1e-4)
+
+    def ridges(x):
+        return jnp.stack([30 * jnp.abs(jnp.diff(x)).sum() + 1, x.sum() - 40])
+
+    sol = jaxlm.least_squares(ridges, np.linspace(0, 1, 20, dtype=dtype) ** 2)
+    assert sol.cost < 0.501 if sol.success else sol.status in (Status.STALLED, Status.MAX_STEPS)
+
+
+@pytest.mark.parametrize("phase", [0, 0.4])
+def test_an_exact_fit_with_an_amplitude_on_its_bound_and_a_free_phase(phase, dtype):
+    x, inf = np.linspace(0, 2 * np.pi, 40, dtype=dtype), np.inf
+    sol = jaxlm.least_squares(
+        lambda p: p[0] + p[1] * jnp.sin(x + p[2]) + p[3] * jnp.sin(2 * x + p[4]) - np.cos(x),
+        dtype([0, 0.7, 0, 1, phase]),
+        bounds=(dtype([-inf, 0, -inf, 0, -inf]), dtype([inf, 2, inf, 2, inf])),
+    )
+    assert sol.success
+    assert_allclose(sol.x[:4], [0, 1, np.pi / 2, 0], atol=1e-5)
+
+
+def test_a_weibull_curve_from_a_shape_of_zero(dtype):
+    t = np.linspace(0, 3, 30, dtype=dtype)
+
+    def curve(p):
+        return p[2] * (1 - jnp.exp(-((t / p[0]) ** p[1])))
+
+    y = curve(dtype([1.3, 2.2, 2]))
+    sol = jaxlm.least_squares(lambda p: curve(p) - y, dtype([1, 0, 1]), bounds=(0, None))
+    assert sol.success and sol.steps < 30
+    assert_allclose(sol.x, [1.3, 2.2, 2], rtol=1e-4)
+
+
+def test_hidden_cancellation_and_a_rounded_unknown_are_noise():
+    def rounded(p):
+        rate = p[1] + jax.lax.stop_gradient(jnp.round(p[1], 3) - p[1])
+        return decay((p[0], rate), Y)
+
+    for residual in (rounded, lambda p: (decay(p, 0) + 1e11) - (Y + 1e11)):
+        sol = jaxlm.least_squares(residual, START)
+        assert sol.success
+        assert_allclose(sol.x, scipy_fit().x, rtol=3e-3)
 
 
 def test_one_huge_column_excuses_no_other_gradient():
@@ -188,10 +252,15 @@ def test_a_success_is_withdrawn_if_the_reported_cost_is_not_finite():
     assert found.tolist() == [Status.FTOL, Status.STALLED, Status.MAX_STEPS]
 
 
-def test_an_unknown_whose_column_underflows_when_squared_gives_no_success(dtype):
-    unit = 1e22 if dtype is np.float32 else 1e160
-    sol = jaxlm.least_squares(lambda p: p[0] + p[1] / unit * T - (1 + 4 * T), np.array([1, unit]))
-    assert sol.status == Status.STALLED and "fit the dtype" in sol.message
+@pytest.mark.parametrize("solver", [None, jaxlm.CG()], ids=type)
+def test_an_unknown_whose_column_underflows_when_squared(solver, dtype):
+    units = np.array([1, 1e22 if dtype is np.float32 else 1e160])
+    sol = jaxlm.least_squares(
+        lambda p: p[0] + p[1] / units[1] * T - (1 + 4 * T), units, linear_solver=solver
+    )
+    # Without a matrix, the norms come from squares.
+    assert sol.success or (solver and sol.status in (Status.STALLED, Status.MAX_STEPS))
+    assert not sol.success or np.allclose(sol.x / units, [1, 4], rtol=1e-4)
 
 
 def test_an_exact_fit_is_a_success_although_cg_cannot_converge():
