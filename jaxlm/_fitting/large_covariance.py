@@ -24,7 +24,7 @@ from .null_space import NullSpace, find_null_space
 
 
 def _evaluated(fit: Linearised, solver: LinearSolver) -> tuple[Problem, Point]:
-    form = choices.jacobian_form(solver, fit.problem.residual, fit.x.size, in_batch=False)
+    form = choices.jacobian_form(solver, fit.problem.residual, fit.x.size)
     problem = dataclasses.replace(fit.problem, lineariser=form)
     point = problem.evaluate(fit.x)
     # The norms only scale the unknowns, on which no result depends.

@@ -163,10 +163,8 @@ def advance(
         purpose=count(Purpose.LINE_SWEEP),
     )
 
-    is_blocked = _is_sweep(trial.proposal) & _is_lower(task, trial.before, trial.candidate)
-    is_blocked &= ~trial.candidate.is_finite & (trial.proposal.predicted > least_gain)
     is_unsolved = (solution.inner_steps >= MOST_ITERATIONS) & ~is_exact_fit(point, problem.eps)
-    is_inconclusive = state.is_inconclusive | is_blocked | is_unsolved
+    is_inconclusive = state.is_inconclusive | _is_blocked(task, trial) | is_unsolved
     is_over = line_sweep.is_over(state.line, trial, least_gain)
     hidden = jnp.where(is_over, line_sweep.hidden_gain(line, point, least_gain), 0)
     is_minimum = _is_explained(task, point, line.gradient, assessment.gradient_rounding, hidden)
@@ -191,6 +189,20 @@ def advance(
     )
     probe = select(is_on_line, along, probe)
     return select(is_finishing, probe, select(begins, check, proposal)), state, verdict
+
+
+def _is_blocked(task: Task, trial: Trial) -> Flag:
+    """Whether the cost may go on falling where a sweep cannot follow it.
+
+    That is so if the Jacobian overflows on the way down, and at the edge of the residual's domain,
+    where even a step that promises little gives NaN.
+    """
+    probe, point, there = trial.proposal, trial.before, trial.candidate
+    least_gain = _least_gain(task, point)
+    overflows = _is_lower(task, point, there) & ~there.is_finite & (probe.predicted > least_gain)
+    is_near = jnp.all(jnp.abs(there.x - point.x) <= SHORT_STEP * task.problem.extent(point))
+    is_near &= (probe.predicted > 0) & (probe.predicted <= _COARSE * least_gain)
+    return _is_sweep(probe) & (overflows | (is_near & jnp.isnan(there.cost)))
 
 
 def _count_idle(idle_steps: Count, trial: Trial, eps: float) -> Count:
