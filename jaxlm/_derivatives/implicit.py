@@ -50,6 +50,7 @@ class Implicit(Adjoint):
         arrays, static = eqx.partition(task, eqx.is_array)
 
         @jax.custom_jvp
+        @jax.jit  # The rule below calls it again, and then finds it traced.
         def solve(arrays: Task) -> tuple[Result, Outputs]:
             task = eqx.combine(arrays, static)
             result = dispatch.solve(task)

@@ -1,13 +1,14 @@
 """Derivatives of the iteration itself."""
 
 import dataclasses
+import functools
 
 import equinox as eqx
 import jax
 from jax import lax
 
 from .._loop.state import start
-from .._loop.step import run
+from .._loop.step import run, step
 from .._loop.stopping import input_status
 from .._loop.task import Result, Task
 from .._solution import Status
@@ -34,7 +35,7 @@ class Unrolled(Adjoint):
         valid = fault == Status.RUNNING.value
 
         task = eqx.combine(jax.tree.map(lambda a: replace_invalid_lanes(valid, a), arrays), static)
-        result = run(task, start(task)).result
+        result = run(task, functools.partial(step, task), start(task)).result
         outputs = outputs_at(task.problem, result.x, result.chart)
         failure = Result(
             x=first.x,

@@ -1,5 +1,6 @@
 """The loop under `vmap`: a chunk of lanes, each of which takes a new problem when it finishes."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -12,7 +13,6 @@ from .._transforms.lanes import Batch, allocate
 from .._util.arrays import Count, count, select
 from .progress import Progress
 from .state import State, start
-from .step import step
 from .task import Result, Task
 
 
@@ -24,14 +24,13 @@ class _Queue(NamedTuple):
     results: Result
 
 
-def run_queue(batch: Batch, static: Task) -> Result:
-    """The batch holds the tasks' arrays, and `static` the rest."""
+def run_queue(batch: Batch, static: Task, step: Callable[[Task, State], State]) -> Result:
+    """The batch holds the tasks' arrays, which `step` takes, and `static` the rest."""
     width = min(static.lanes, batch.size)
     progress = None if static.progress is None else Progress("problem", batch.size)
 
     def advance(inputs: Task, state: State, fresh: Array) -> State:
-        task = eqx.combine(inputs, static)
-        return step(task, select(fresh, start(task), state))
+        return step(inputs, select(fresh, start(eqx.combine(inputs, static)), state))
 
     def turn(queue: _Queue) -> _Queue:
         lanes = jnp.minimum(queue.problems, batch.size - 1)

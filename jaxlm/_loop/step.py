@@ -4,6 +4,7 @@ Each turn evaluates one point and solves one subproblem. The start is the first 
 residual is compiled once, and a lane of a batch can take up a new problem at no extra cost.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -29,11 +30,11 @@ from .task import Task
 _TURNS_PER_STEP, _TURNS_TO_FINISH = 16, 128
 
 
-def run(task: Task, state: State) -> State:
-    """Solve one problem."""
+def run(task: Task, advance: Callable[[State], State], state: State) -> State:
+    """Solve one problem, where `advance` is `step` for this task."""
 
     def turn(state: State) -> State:
-        state = step(task, state)
+        state = advance(state)
         if task.progress is not None:
             task.progress.report(state.steps, ~state.running, cost=state.point.cost)
         return state
