@@ -10,7 +10,7 @@ from .._problem.cholesky_qr import first_pass, gram_rounding, second_pass
 from .._problem.dense import NormalEquations, is_too_short
 from .._problem.matrices import diagonal_matrix
 from .._transforms.lanes import when
-from .._util.arrays import Matrix, Vector, count, divide, matmul, sqrt
+from .._util.arrays import Matrix, Vector, count, divide, sqrt
 from .system import LinearSolver, Solved, System
 
 # One pass is not enough once the rounding of JᵀJ changes the step by this fraction.
@@ -72,7 +72,7 @@ def _solve(system: System, norms: Vector, normal: NormalEquations) -> Solved:
     shift = jnp.where(normal.has_factor, rounding, jnp.asarray(_least_shift(system), unit.dtype))
     first = first_pass(matrix, shift)
     # The finisher checks each step against rounding, so its steps need no limit on their drift.
-    drift = divide(problem.eps * point.residual_norm, point.residual_rounding(1.0))
+    drift = divide(problem.eps**2 * point.residual_norm, point.rounding)
     floor = sqrt(rounding**2 + jnp.where(system.is_exact, 0, drift / _MOST_DRIFT)) * share
 
     def refined() -> Matrix:
@@ -84,8 +84,9 @@ def _solve(system: System, norms: Vector, normal: NormalEquations) -> Solved:
     error = rounding * jnp.sum((first.inverse * share[None]) ** 2)
     has_lost_column = jnp.any(is_too_short(norms) & (system.rhs != 0))
     added = jnp.where(normal.has_factor, floor, rounding**0.5 * share)
+    half = jnp.sum(inverse * (unit * system.rhs)[None], axis=1)
     return Solved(
-        step=unit * matmul(matmul(inverse, unit * system.rhs), inverse),
+        step=unit * jnp.sum(inverse * half[:, None], axis=0),
         inner_steps=count(0),
         is_undamped=system.is_undamped(inverse, weight, added),
         is_ill_conditioned=~(error <= _MOST_ERROR) | has_lost_column,

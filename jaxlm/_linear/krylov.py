@@ -73,7 +73,8 @@ def _start(rhs: Vector) -> tuple[Scalar, _State]:
     # Working on a right-hand side of size one keeps the squares inside float32's range.
     magnitude, zeros = jnp.max(jnp.abs(rhs)), jnp.zeros_like(rhs)
     zero = jnp.zeros_like(magnitude)
-    return magnitude, _State(zeros, divide(rhs, magnitude, rhs), zeros, *[zero] * 4, steps=count(0))
+    unit = divide(rhs, magnitude, rhs)
+    return magnitude, _State(zeros, unit, zeros, zero, zero, zero, zero, count(0))
 
 
 def _next_direction(state: _State, precondition: Operator) -> _State:

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._problem.matrices import diagonal_matrix
@@ -22,8 +21,8 @@ class Solved(NamedTuple):
     step: Vector
     inner_steps: Count
     # Only a dense solver can tell these.
-    is_undamped: Flag | bool = np.False_  # whether damping and rounding hid no direction from it
-    is_ill_conditioned: Flag | bool = np.False_  # whether the next solve needs more than JᵀJ
+    is_undamped: Flag | bool = False  # whether damping and rounding hid no direction from it
+    is_ill_conditioned: Flag | bool = False  # whether the next solve needs more than JᵀJ
 
 
 class Metric(eqx.Module):

@@ -82,12 +82,12 @@ def moved(trial: Trial) -> Flag:
 
 def _least_gain(task: Task, point: Point) -> Scalar:
     """The least decrease of the cost that is both visible and wanted."""
-    return jnp.maximum(2 * point.cost_rounding(task.problem.eps), task.stopping.ftol * point.cost)
+    return jnp.maximum(2 * point.cost_rounding, task.stopping.ftol * point.cost)
 
 
 def _is_lower(task: Task, point: Point, candidate: Point) -> Flag:
     # A long step can end where rounding is far worse, and seem to gain by that alone.
-    far_rounding = 2 * candidate.cost_rounding(task.problem.eps)
+    far_rounding = 2 * candidate.cost_rounding
     return point.cost - candidate.cost > jnp.fmax(_least_gain(task, point), far_rounding)
 
 
@@ -163,7 +163,7 @@ def advance(
         purpose=count(Purpose.LINE_SWEEP),
     )
 
-    is_unsolved = (solution.inner_steps >= MOST_ITERATIONS) & ~is_exact_fit(point, problem.eps)
+    is_unsolved = (solution.inner_steps >= MOST_ITERATIONS) & ~is_exact_fit(point)
     is_inconclusive = state.is_inconclusive | _is_blocked(task, trial) | is_unsolved
     is_over = line_sweep.is_over(state.line, trial, least_gain)
     hidden = jnp.where(is_over, line_sweep.hidden_gain(line, point, least_gain), 0)
@@ -210,7 +210,7 @@ def _count_idle(idle_steps: Count, trial: Trial, eps: float) -> Count:
     margin = before.cost_margin(eps)
     is_progress = gain > jnp.minimum(16 * margin, before.cost / 100)
     # With a wrong or noisy derivative, tiny steps gain a little for ever, but less than predicted.
-    is_useful = (gain > 2 * before.cost_rounding(eps)) & (trial.gain_ratio > 0.5)
+    is_useful = (gain > 2 * before.cost_rounding) & (trial.gain_ratio > 0.5)
     is_idle = ~(trial.proposal.predicted > 4 * margin) & ~is_useful
     return jnp.where(is_progress, 0, idle_steps + count(is_idle))
 
@@ -235,7 +235,7 @@ def _next_damping(task: Task, point: Point, step: Proposal) -> Scalar:
 
 def _scale(problem: Problem, point: Point, is_on_line: Flag) -> Vector:
     """The column norms, raised where an unknown has no effect, or it would take boundless steps."""
-    effect = jnp.where(is_on_line, point.residual_norm, point.residual_rounding(problem.eps))
+    effect = jnp.where(is_on_line, point.residual_norm, point.rounding)
     norms = jnp.maximum(point.column_norms, divide(effect, problem.extent(point)))
     return jnp.where(norms > 0, norms, 1)
 
@@ -253,7 +253,7 @@ def _next_held_effect(task: Task, point: Point, held_effect: Scalar) -> Scalar:
     """
     if not task.stopping.is_dense:
         return jnp.full_like(held_effect, jnp.inf)
-    effects, rounding = _effects(task.problem, point), point.residual_rounding(task.problem.eps)
+    effects, rounding = _effects(task.problem, point), point.rounding
     is_next = (effects > 0) & (effects >= held_effect) & (effects < _PLATEAU * rounding)
     return jnp.maximum(1.5 * jnp.min(jnp.where(is_next, effects, jnp.inf)), rounding / _PLATEAU)
 
@@ -268,7 +268,7 @@ def _forcing(task: Task, point: Point) -> Scalar:
     # So CG must take the gradient down to near the rounding of the residual, whatever its size is.
     gradient = norm(divide(point.restrict(point.gradient), point.column_norms))
     needed = divide(_NEAR_ROUNDING * eps * sqrt(looseness) * point.residual_norm, gradient, 1)
-    return jnp.where(is_exact_fit(point, eps), forcing, jnp.minimum(forcing, needed))
+    return jnp.where(is_exact_fit(point), forcing, jnp.minimum(forcing, needed))
 
 
 def _is_explained(
@@ -284,6 +284,6 @@ def _is_explained(
     is_on_plateau = (extent > 0) & (size * extent <= problem.eps * residual**2)
     limit = _scale(problem, point, jnp.asarray(True)) * sqrt(hidden)
     # The noise of one huge column says nothing about the unknowns that it dwarfs.
-    is_comparable = point.column_norms * extent >= point.residual_rounding(problem.eps**0.5)
+    is_comparable = point.column_norms * extent >= point.rounding / problem.eps**0.5
     is_hidden = (hidden_gain > 0) & is_comparable
     return jnp.all((size <= limit) | is_on_plateau | is_hidden)

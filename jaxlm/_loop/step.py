@@ -105,7 +105,7 @@ def _try(task: Task, state: State) -> Trial:
     is_methods = finisher.is_methods(proposal)
     accurately = proposal.is_ill_conditioned | (proposal.purpose >= Purpose.CHECK.value)
     candidate, is_usable = evaluate_proposal(problem, before, proposal, accurately, task.reversible)
-    is_vetoed = is_methods & method._vetoes(state.method, before, candidate, problem.eps)
+    is_vetoed = is_methods & method._vetoes(state.method, before, candidate)
     ratio = gain_ratio(problem, before, proposal, candidate)
     ratio = jnp.where(is_usable & (proposal.predicted > 0) & ~is_vetoed, ratio, -jnp.inf)
     accepted = jnp.where(

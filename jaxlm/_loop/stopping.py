@@ -85,7 +85,7 @@ def assess(
 ) -> Assessment:
     """What a step shows about the point that it leaves. The step of a check has least damping."""
     stopping, problem, point, step = without_gradient((stopping, problem, point, step))
-    eps, rounding = problem.eps, point.residual_rounding(problem.eps)
+    eps, rounding = problem.eps, point.rounding
     size = jnp.abs(point.restrict(point.gradient))
     # Moving one unknown alone takes this much off the residual, so the true step takes no less.
     alone = jnp.max(jnp.where(size == 0, 0, size / point.column_norms))
@@ -135,9 +135,9 @@ def assess(
     )
 
 
-def is_exact_fit(point: Point, eps: float) -> Flag:
+def is_exact_fit(point: Point) -> Flag:
     """Whether the residual is all rounding, which in a long sum is many times that of x."""
-    return point.residual_norm <= 30 * point.residual_rounding(eps)
+    return point.residual_norm <= 30 * point.rounding
 
 
 def is_short(problem: Problem, point: Point, step: Proposal) -> Flag:
@@ -161,4 +161,4 @@ def leaving_bounds(problem: Problem, point: Point) -> Mask | bool:
     gradient = point.restrict(point.gradient)
     distance = jnp.where(gradient < 0, point.x - problem.box.lower, problem.box.upper - point.x)
     is_near = 100 * jnp.abs(gradient) > distance * point.column_norms**2
-    return is_near & ~is_exact_fit(point, problem.eps)
+    return is_near & ~is_exact_fit(point)

@@ -11,7 +11,7 @@ from jax import lax
 
 from .._linear.system import LinearSolver, System
 from .._problem.problem import Point, Problem
-from .._util.arrays import Flag, Scalar, Vector, divide, inner
+from .._util.arrays import Flag, Scalar, divide
 from .method import Extension, Proposal, Trial
 
 # Steps that shrink more slowly than this are not converging, or not yet.
@@ -48,11 +48,12 @@ def _extrapolate(
     point, last, step = trial.after, trial.proposal, proposal.direction
     move, change = point.x - trial.before.x, last.direction - step
 
-    def product(a: Vector, b: Vector) -> Scalar:
-        return inner(point.column_norms * a, point.column_norms * b)
-
-    along, change_squared = product(step, change), product(change, change)
-    shrinkage = lax.stop_gradient(divide(product(change, move), product(move, move)))
+    # All the inner products, in the metric of the column norms, come from one sum.
+    vectors = point.column_norms[None] * jnp.stack([step, move, change, point.x])
+    products = jnp.sum(vectors[:, None] * vectors[None], axis=2)
+    step_squared, move_squared, change_squared, size_squared = (products[k, k] for k in range(4))
+    along = products[0, 2]
+    shrinkage = lax.stop_gradient(divide(products[1, 2], move_squared))
     shrinkage = jnp.where(
         trial.accepted & _is_undamped(last) & _is_undamped(proposal), shrinkage, 0
     )
@@ -62,8 +63,8 @@ def _extrapolate(
     weight = divide(along, jnp.where(applies, change_squared, 0))
     jump = step + weight * (move - change)
     target = point.x + jump
-    applies &= weight * along >= _LEAST_ALIGNMENT * product(step, step)
-    applies &= product(jump, jump) <= _LONGEST_JUMP**2 * product(point.x, point.x)
+    applies &= weight * along >= _LEAST_ALIGNMENT * step_squared
+    applies &= jnp.sum((point.column_norms * jump) ** 2) <= _LONGEST_JUMP**2 * size_squared
     if problem.box is not None:
         # A step that a bound has bent is not the one that was measured.
         is_bent = jnp.any(problem.box.touches(proposal.x) & (proposal.x != point.x))

@@ -52,8 +52,8 @@ class HybridLM(LM):
         change_squared = jnp.stack([inner(image, image) for image in images]).sum()
         return step._replace(change_squared=change_squared)
 
-    def _vetoes(self, state: Any, point: Point, candidate: Point, eps: float) -> Flag | bool:
-        return super()._vetoes(state.lm, point, candidate, eps)
+    def _vetoes(self, state: Any, point: Point, candidate: Point) -> Flag | bool:
+        return super()._vetoes(state.lm, point, candidate)
 
     def _update(self, state: Any, trial: Trial) -> Any:
         proposal, before = trial.proposal, trial.before

@@ -4,7 +4,6 @@ The predicted decrease is the linear one, −t gᵀd. So the condition is that t
 """
 
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
 
 from .._linear.system import System
 from .._util.arrays import Flag, count, inner
@@ -15,7 +14,7 @@ def first_trial(system: System, step: Proposal) -> Proposal:
     return step._replace(predicted=-inner(system.gradient, step.x - system.point.x))
 
 
-def backtrack(trial: Trial, shrink: ArrayLike, eps: float) -> tuple[Flag, Proposal]:
+def backtrack(trial: Trial, shrink: float, eps: float) -> tuple[Flag, Proposal]:
     """Whether the search goes on, and its next trial. It gives up once no gain could show."""
     last, x = trial.proposal, trial.before.x
     is_promising = (last.predicted > eps * trial.before.cost) & jnp.isfinite(last.predicted)

@@ -119,7 +119,7 @@ class LM(Method):
     ) -> tuple[Proposal, Any]:
         return _accelerate(system, solver, step) if self.geodesic else step, state
 
-    def _vetoes(self, state: _State, point: Point, candidate: Point, eps: float) -> Flag | bool:
+    def _vetoes(self, state: _State, point: Point, candidate: Point) -> Flag | bool:
         return state.scaling is not None and state.scaling.column_collapses(point, candidate)
 
     def _accepts(self, proposal: Proposal, point: Point, candidate: Point, ratio: Scalar) -> Flag:

@@ -5,6 +5,7 @@ import enum
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 
 from .._linear.system import LinearSolver, Solved, System
@@ -113,7 +114,7 @@ class Method(eqx.Module):
         """The point to try in place of that solution, and the state that remembers why."""
         return step, state
 
-    def _vetoes(self, state: Any, point: Point, candidate: Point, eps: float) -> Flag | bool:
+    def _vetoes(self, state: Any, point: Point, candidate: Point) -> Flag | bool:
         """Whether to refuse a step whatever its gain."""
         return False
 
@@ -149,8 +150,8 @@ class Extension(Method):
         step, inner_state = self.method._adjust(system, solver, state[0], step, last)
         return step, (inner_state, state[1])
 
-    def _vetoes(self, state: Any, point: Point, candidate: Point, eps: float) -> Flag | bool:
-        return self.method._vetoes(state[0], point, candidate, eps)
+    def _vetoes(self, state: Any, point: Point, candidate: Point) -> Flag | bool:
+        return self.method._vetoes(state[0], point, candidate)
 
     def _accepts(self, proposal: Proposal, point: Point, candidate: Point, ratio: Scalar) -> Flag:
         return self.method._accepts(proposal, point, candidate, ratio)
@@ -200,7 +201,7 @@ def _within_bounds(system: System, solver: LinearSolver) -> tuple[Vector, Solved
         number=count(0),
         target=x,
         pinned=jnp.zeros_like(free),
-        first=Solved(jnp.zeros_like(x), count(0)),
+        first=jax.tree.map(jnp.asarray, Solved(jnp.zeros_like(x), count(0))),
         running=jnp.asarray(True),
     )
     end = while_loop(

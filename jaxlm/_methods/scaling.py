@@ -48,7 +48,7 @@ class Scaling(NamedTuple):
             )
             # An unknown that has no effect yet would take a boundless step, so it is held back.
             extent = problem.extent(point)
-            is_inert = self.norms * extent < point.residual_rounding(problem.eps)
+            is_inert = self.norms * extent < point.rounding
             norms = jnp.where(is_inert, divide(point.residual_norm, extent), norms)
         return jnp.where(norms > 0, norms, 1)
 

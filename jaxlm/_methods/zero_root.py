@@ -42,9 +42,9 @@ class ZeroRoot(Extension):
         step = select(is_due, step._replace(x=root, predicted=cost), step)
         return step, (inner_state, _Attempt(jnp.where(is_due, cost, attempt.reference), is_due))
 
-    def _vetoes(self, state: Any, point: Point, candidate: Point, eps: float) -> Flag:
-        vanishes = candidate.residual_norm <= candidate.residual_rounding(eps)
-        is_vetoed = super()._vetoes(state, point, candidate, eps)
+    def _vetoes(self, state: Any, point: Point, candidate: Point) -> Flag:
+        vanishes = candidate.residual_norm <= candidate.rounding
+        is_vetoed = super()._vetoes(state, point, candidate)
         return jnp.where(state[1].is_pending, ~vanishes, is_vetoed)
 
     def _update(self, state: Any, trial: Trial) -> Any:

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from .._util.arrays import Matrix, divide, matmul, sqrt
-from .matrices import diagonal_matrix, diagonal_of
+from .._util.arrays import Matrix, matmul
+from .matrices import diagonal_of
 from .products import contract
 
 
@@ -35,13 +35,13 @@ def gram_of(pieces: list[Array]) -> Matrix:
 
 
 def first_pass(gram: Matrix, shift: ArrayLike) -> Factor:
-    """The factor of AᵀA, with its diagonal raised by the fraction `shift`."""
-    norms = sqrt(diagonal_of(gram))
-    unit = divide(1, norms)
-    scaled = unit[:, None] * gram * unit[None] + diagonal_matrix(jnp.where(norms > 0, shift, 1))
-    lower = lax.linalg.cholesky(scaled, symmetrize_input=False)
-    inverse = lax.linalg.triangular_solve(lower, diagonal_matrix(unit), left_side=True, lower=True)
-    return Factor(lower=norms[:, None] * lower, inverse=inverse)
+    """The factor of AᵀA, with its diagonal raised by the fraction `shift`. Scale A first."""
+    identity, is_zero = jnp.eye(len(gram), dtype=bool), diagonal_of(gram) == 0
+    shifted = jnp.where(identity, jnp.where(is_zero[None], 1, (1 + shift) * gram), gram)
+    lower = lax.linalg.cholesky(shifted, symmetrize_input=False)
+    kept = (identity & ~is_zero[None]).astype(gram.dtype)
+    inverse = lax.linalg.triangular_solve(lower, kept, left_side=True, lower=True)
+    return Factor(lower=jnp.where(is_zero[None], 0, lower), inverse=inverse)
 
 
 def second_pass(first: Factor, pieces: list[Array], shift: float) -> Factor:

@@ -17,7 +17,7 @@ from .._util.arrays import Flag, Mask, Matrix, Scalar, Vector, divide, matmul, s
 from .cholesky_qr import first_pass, gram_of, gram_rounding, second_pass
 from .losses import reweigh
 from .matrices import diagonal_of
-from .problem import Lineariser, Operator, Point, Problem, unless_underflow
+from .problem import Evaluation, Lineariser, Operator, Point, Problem, unless_underflow
 from .products import pairwise, stack_fused, symmetric
 
 
@@ -104,7 +104,7 @@ class Gram(Dense):
 
     def evaluate(
         self, problem: Problem, x: Vector, previous: Point | None, accurately: Flag | bool
-    ) -> Point:
+    ) -> Evaluation:
         found = self.by_columns and sparse_columns(problem.residual.pieces, x)
         if found:
             cost, weighted = _weighted(problem, *found, previous)
@@ -118,7 +118,7 @@ class Gram(Dense):
             lambda: NormalEquations.accurately(problem, [jnp.asarray(b[:-1]) for b in blocks]),
             NormalEquations.roughly(gram[:-1, :-1]),
         )
-        return Point(x, cost, gram[-1, :-1], norms, normal)
+        return Evaluation(cost, gram[-1, :-1], norms, normal)
 
     def overlaps(self, point: Point) -> Matrix:
         return point.linearisation.overlaps
@@ -153,15 +153,14 @@ class Triangular(Dense):
 
     def evaluate(
         self, problem: Problem, x: Vector, previous: Point | None, accurately: Flag | bool
-    ) -> Point:
+    ) -> Evaluation:
         cost, blocks = _stacked(problem, x, previous, self.forward)
         rows = jnp.concatenate([block.reshape(x.size + 1, -1) for block in blocks], axis=1).T
         # The derivative of QR needs full rank, which zero residuals and lost columns break.
         q = jnp.linalg.qr(lax.stop_gradient(rows))[0]
         factor = matmul(q.T, rows)
         gradient = matmul(rows[:, -1], rows[:, :-1])
-        return Point(
-            x=x,
+        return Evaluation(
             cost=cost,
             gradient=gradient,
             column_norms=sqrt(jnp.sum(rows[:, :-1] ** 2, axis=0)),

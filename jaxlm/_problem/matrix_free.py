@@ -13,7 +13,7 @@ from .._transforms.autodiff import linearise
 from .._transforms.lanes import when
 from .._util.arrays import Count, Flag, Scalar, Vector, count, divide, random_signs, sqrt
 from .losses import reweigh
-from .problem import Lineariser, Operator, Point, Problem, unless_underflow
+from .problem import Evaluation, Lineariser, Operator, Point, Problem, unless_underflow
 
 _PROBES = 8
 _STEPS_BETWEEN_PROBES = 16
@@ -86,7 +86,7 @@ def _column_norms(pull: Callable[[list[Array]], Vector], pieces: list[Array], x:
 class MatrixFree(Lineariser):
     def evaluate(
         self, problem: Problem, x: Vector, previous: Point | None, accurately: Flag | bool
-    ) -> Point:
+    ) -> Evaluation:
         pieces, _, pull = linearise(problem.residual.pieces, x, problem.residual.modes)
         cost = unless_underflow(problem.cost_of(pieces), pieces)
         curvature_floor = problem.curvature_floor(cost, previous)
@@ -107,7 +107,7 @@ class MatrixFree(Lineariser):
                 _Memory(curvature_floor=curvature_floor, probed_cost=probed_cost, age=age + 1),
             )
             norms, memory = when(stale, probe, kept)
-        return Point(x=x, cost=cost, gradient=gradient, column_norms=norms, linearisation=memory)
+        return Evaluation(cost, gradient, norms, memory)
 
     def gauss_newton(self, problem: Problem, point: Point) -> Operator:
         model = linear_model(problem, point)

@@ -46,6 +46,15 @@ class Coordinates(NamedTuple):
         return self.manifolds.merged(points, self.unravel(x))
 
 
+class Evaluation(NamedTuple):
+    """What a `Lineariser` finds."""
+
+    cost: Scalar
+    gradient: Vector
+    column_norms: Vector
+    linearisation: PyTree[Array]  # the Jacobian, in the form that the lineariser keeps
+
+
 class Point(eqx.Module):
     """What the loop knows about one value of the unknowns."""
 
@@ -53,39 +62,36 @@ class Point(eqx.Module):
     cost: Scalar
     gradient: Vector
     column_norms: Vector
-    linearisation: PyTree[Array]  # the Jacobian, in the form that the problem's `Lineariser` keeps
-    free: Mask | None = None  # False where a bound or `fixed` holds the unknown
-    chart: Chart | None = None  # centred here, if there are manifolds
+    linearisation: PyTree[Array]
+    free: Mask | None  # False where a bound or `fixed` holds the unknown
+    chart: Chart | None  # centred here, if there are manifolds
+    grad_norm: Scalar
+    residual_norm: Scalar
+    # How far rounding x, or the residual itself, moves the residual: ε(‖Dx‖ + ‖r‖), where D holds
+    # the column norms. It is the one estimate of rounding, from which the others follow.
+    rounding: Scalar
+
+    @classmethod
+    def of(
+        cls, x: Vector, found: Evaluation, free: Mask | None, chart: Chart | None, eps: float
+    ) -> "Point":
+        def free_norm(v: Vector) -> Scalar:
+            return norm(v if free is None else jnp.where(free, v, 0))
+
+        size = sqrt(2 * found.cost)
+        rounding = eps * (free_norm(found.column_norms * x) + size)
+        return cls(x, *found, free, chart, free_norm(found.gradient), size, rounding)
 
     def restrict(self, v: Vector) -> Vector:
         return v if self.free is None else jnp.where(self.free, v, 0)
 
     @property
-    def grad_norm(self) -> Scalar:
-        return norm(self.restrict(self.gradient))
-
-    @property
-    def residual_norm(self) -> Scalar:
-        return sqrt(2 * self.cost)
-
-    def residual_rounding(self, eps: float) -> Scalar:
-        """How far rounding x, or the residual itself, moves the residual.
-
-        This is the one estimate of rounding. Those of the cost and the gradient follow from it.
-        """
-        return eps * (self.effect + self.residual_norm)
-
-    def cost_rounding(self, eps: float) -> Scalar:
-        return self.residual_rounding(eps) * self.residual_norm
+    def cost_rounding(self) -> Scalar:
+        return self.rounding * self.residual_norm
 
     def cost_margin(self, eps: float) -> Scalar:
         """A change in the cost too small to tell from rounding, hidden cancellation included."""
-        return 4 * self.cost_rounding(eps) + eps**0.75 * self.cost
-
-    @property
-    def effect(self) -> Scalar:
-        """How much the free unknowns change the residual, to first order."""
-        return norm(self.restrict(self.column_norms * self.x))
+        return 4 * self.cost_rounding + eps**0.75 * self.cost
 
     @property
     def is_finite(self) -> Flag:
@@ -175,7 +181,7 @@ class Lineariser(eqx.Module):
     @abc.abstractmethod
     def evaluate(
         self, problem: "Problem", x: Vector, previous: Point | None, accurately: Flag | bool
-    ) -> Point:
+    ) -> Evaluation:
         """With `accurately`, keep whatever an ill-conditioned solve needs."""
 
     @abc.abstractmethod
@@ -240,7 +246,7 @@ class Problem(eqx.Module):
 
     def extent(self, point: Point) -> Vector:
         """The size of each unknown. One that started at zero is as large as it needs to matter."""
-        needed = divide(point.residual_rounding(1.0), point.column_norms)
+        needed = divide(point.rounding, self.eps * point.column_norms)
         return jnp.maximum(
             jnp.abs(point.x), jnp.where(self.start == 0, needed, jnp.abs(self.start))
         )
@@ -274,22 +280,14 @@ class Problem(eqx.Module):
         self, x: Vector, previous: Point | None = None, accurately: Flag | bool = False
     ) -> Point:
         chart = None if self.retraction is None else Chart(self.retraction(x), x)
-        point = self.lineariser.evaluate(
+        found = self.lineariser.evaluate(
             in_chart(self, chart), self.inside(x), previous, accurately
         )
         free = self.movable
         if self.box is not None:
-            unheld = ~jnp.logical_or(*self.box.holds(x, point.gradient))
+            unheld = ~jnp.logical_or(*self.box.holds(x, found.gradient))
             free = unheld if free is None else free & unheld
-        return Point(
-            x=x,
-            cost=point.cost,
-            gradient=point.gradient,
-            column_norms=point.column_norms,
-            linearisation=point.linearisation,
-            free=free,
-            chart=chart,
-        )
+        return Point.of(x, found, free, chart, self.eps)
 
     def before_start(self) -> Point:
         """A point that any evaluation improves on."""
@@ -298,13 +296,6 @@ class Problem(eqx.Module):
             x += jnp.where(jnp.isnan(self.start_shift), 0, self.start_shift)
         free = None if self.box is None and self.movable is None else jnp.ones(x.shape, bool)
         worst = jnp.asarray(jnp.finfo(x.dtype).max / 1024, x.dtype)
-        zero = jnp.zeros_like(x)
-        return Point(
-            x=x,
-            cost=worst,
-            gradient=zero,
-            column_norms=zero,
-            linearisation=self.lineariser.blank(self),
-            free=free,
-            chart=self.chart,
-        )
+        blank = Evaluation(worst, jnp.zeros_like(x), jnp.zeros_like(x), self.lineariser.blank(self))
+        zero = jnp.zeros_like(worst)
+        return Point(x, *blank, free, self.chart, zero, zero, zero)

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from .._linear.dual import DualCholesky, row_products
 from .._methods.lm import LM
 from .._methods.method import Trial
+from .._problem.problem import Evaluation, Point
 from .._util.arrays import Count, Flag, Scalar, Vector, count, divide, inner, sqrt
 from . import choices
 from .assemble import flat_problem
@@ -56,7 +57,8 @@ def one_step(
         system = system.replace(memory=row_products(system))
         unit = jnp.trace(system.memory.matrix) / x.size
         # The mean norm will do here, and XLA then drops the probes that estimate each one.
-        noise = dataclasses.replace(point, column_norms=sqrt(unit)).cost_margin(eps)
+        typical = Evaluation(point.cost, point.gradient, sqrt(unit), None)
+        noise = Point.of(x, typical, point.free, None, eps).cost_margin(eps)
     else:
         unit, noise = jnp.mean(point.column_norms**2), point.cost_margin(eps)
     least = unit * jnp.maximum(jnp.asarray(limits.least_damping, x.dtype), eps)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from .._backend import LARGEST_UNROLLED_BLOCK
 from .._problem.losses import reweigh
 from .._problem.matrices import diagonal_matrix, inverse_root, restrict_matrix
-from .._problem.problem import Lineariser, Operator, Point, Problem, unless_underflow
+from .._problem.problem import Evaluation, Lineariser, Operator, Point, Problem, unless_underflow
 from .._transforms.rows import map_rows
 from .._util.arrays import Flag, Mask, Vector, matmul, sqrt
 from .residual import IN_BOUNDS, SparseResidual, Table, tables_of, take, vector_of
@@ -173,7 +173,7 @@ def _differentiate(residual: SparseResidual, number: int, x: Vector) -> tuple[Ar
 class Blocks(Lineariser):
     def evaluate(
         self, problem: Problem, x: Vector, previous: Point | None, accurately: Flag | bool
-    ) -> Point:
+    ) -> Evaluation:
         residual = _residual(problem)
         terms = [_differentiate(residual, k, x) for k in range(len(residual.functions))]
         values = [piece for piece, _ in terms]
@@ -185,8 +185,7 @@ class Blocks(Lineariser):
             pieces.append(piece)
             blocks.append(slots if weight is None else [weight[..., None] * b for b in slots])
         jacobian = BlockJacobian(residual.indices, blocks)
-        return Point(
-            x=x,
+        return Evaluation(
             cost=cost,
             gradient=jacobian.pull_all(pieces),
             column_norms=jacobian.column_norms(),
