@@ -82,12 +82,14 @@ def _solve(system: System, norms: Vector, normal: NormalEquations) -> Solved:
 
     inverse = when(normal.has_factor, refined, first.inverse)
     error = rounding * jnp.sum((first.inverse * share[None]) ** 2)
-    has_lost_column = jnp.any(is_too_short(norms) & (system.rhs != 0))
+    # An accurate evaluation also scales the columns, which keeps their squares in range.
+    is_too_long = norms > float(jnp.finfo(norms.dtype).max) ** 0.5 / 16
+    is_out_of_range = jnp.any((is_too_short(norms) | is_too_long) & (system.rhs != 0))
     added = jnp.where(normal.has_factor, floor, rounding**0.5 * share)
     half = jnp.sum(inverse * (unit * system.rhs)[None], axis=1)
     return Solved(
         step=unit * jnp.sum(inverse * half[:, None], axis=0),
         inner_steps=count(0),
         is_undamped=system.is_undamped(inverse, weight, added),
-        is_ill_conditioned=~(error <= _MOST_ERROR) | has_lost_column,
+        is_ill_conditioned=~(error <= _MOST_ERROR) | is_out_of_range,
     )

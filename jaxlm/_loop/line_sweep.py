@@ -20,9 +20,23 @@ from jaxtyping import Array, Float
 
 from .._methods.method import Proposal, Purpose, Trial
 from .._problem.problem import Point, Problem
-from .._util.arrays import Count, Flag, Scalar, Vector, count, divide, inner, norm, sqrt
-from .stopping import leaving_bounds
+from .._util.arrays import (
+    Count,
+    Flag,
+    Mask,
+    Scalar,
+    Vector,
+    count,
+    divide,
+    inner,
+    norm,
+    select,
+    sqrt,
+)
+from .stopping import Stopping, effects_of, least_gain, leaving_bounds
 
+# The line follows a step of this damping, which is well defined even if J is singular.
+DAMPING = 0.01
 _MOST_KINKS = 8
 # The first point is up to this many Gauss-Newton steps away, where a signal rises above the noise.
 _FARTHEST = 4096
@@ -53,60 +67,64 @@ class LineSweep(NamedTuple):
         return cls(point.gradient, point.gradient, zero, count(0), misses, zero)
 
 
-class Probe(NamedTuple):
-    step: Vector
-    predicted: Scalar  # to first order
+def scale(problem: Problem, point: Point) -> Vector:
+    """The column norms, raised so that no unknown's step is much longer than the unknown."""
+    return jnp.maximum(point.column_norms, divide(point.residual_norm, problem.extent(point)))
 
 
-def _is_nearest(trial: Trial, least_gain: Scalar) -> Flag:
+def probe(line: LineSweep, problem: Problem, x: Vector, like: Proposal) -> Proposal:
+    """The sweep's next point. Its predicted decrease is that of the slope alone."""
+    step = line.distance * line.direction
+    return like._replace(
+        x=problem.project(x + step),
+        predicted=-inner(line.gradient, step),
+        purpose=count(Purpose.LINE_SWEEP),
+    )
+
+
+def _is_nearest(stopping: Stopping, trial: Trial) -> Flag:
     predicted = trial.proposal.predicted
-    is_near = ~(predicted < 0) & ~(predicted > _NEAREST * least_gain)
+    is_near = ~(predicted < 0) & ~(predicted > _NEAREST * least_gain(stopping, trial.before))
     return trial.proposal.is_for(Purpose.LINE_SWEEP) & is_near
 
 
-def crosses_kink(line: LineSweep, trial: Trial, least_gain: Scalar) -> Flag:
+def crosses_kink(line: LineSweep, stopping: Stopping, trial: Trial) -> Flag:
     """Whether the slope has turned within the shortest step, and the cost agrees."""
     predicted, rise = trial.proposal.predicted, trial.candidate.cost - trial.before.cost
     end_slope = inner(trial.candidate.gradient, trial.candidate.x - trial.before.x)
     has_turned = (end_slope > -predicted / 2) & (rise <= jnp.maximum(end_slope, 0) + 2 * predicted)
     has_turned &= line.distance < 0.25  # By the end of the whole step, any slope has turned.
-    return _is_nearest(trial, least_gain) & has_turned & (line.kinks < _MOST_KINKS)
+    return _is_nearest(stopping, trial) & has_turned & (line.kinks < _MOST_KINKS)
 
 
-def is_over(line: LineSweep, trial: Trial, least_gain: Scalar) -> Flag:
-    return _is_nearest(trial, least_gain) & ~crosses_kink(line, trial, least_gain)
+def has_ended(line: LineSweep, stopping: Stopping, trial: Trial) -> Flag:
+    return _is_nearest(stopping, trial) & ~crosses_kink(line, stopping, trial)
 
 
-def hidden_gain(line: LineSweep, point: Point, least_gain: Scalar) -> Scalar:
-    """The gain that the noise, or the distance to the kinks, hides. Zero if far more is left."""
+def explains(line: LineSweep, stopping: Stopping, problem: Problem, point: Point) -> Mask:
+    """The unknowns whose gradient is explained by the noise or the kinks that the sweep found."""
     noise = line.noise * (point.residual_norm + line.noise)
-    hidden = jnp.where(line.kinks == 0, noise, 4 * least_gain)
-    return jnp.where(-inner(line.gradient, line.direction) < _NEAREST * hidden, hidden, 0)
+    hidden = jnp.where(line.kinks == 0, noise, 4 * least_gain(stopping, point))
+    # The noise of one huge column says nothing about the unknowns that it dwarfs.
+    is_comparable = effects_of(problem, point) >= point.rounding / problem.eps**0.5
+    return is_comparable & (-inner(line.gradient, line.direction) < _NEAREST * hidden)
 
 
 def advance(
-    line: LineSweep, problem: Problem, trial: Trial, solution: Proposal, least_gain: Scalar
-) -> tuple[LineSweep, Probe]:
-    """The sweep after this trial, and its next point. It begins anew after any other proposal."""
-    point, is_new = trial.after, ~trial.proposal.is_for(Purpose.LINE_SWEEP)
-    is_kink = crosses_kink(line, trial, least_gain)
-    gradient, direction = _combined(
-        line, point.restrict(trial.candidate.gradient), solution, is_kink
+    line: LineSweep, stopping: Stopping, problem: Problem, trial: Trial, solution: Proposal
+) -> LineSweep:
+    """The sweep after this trial. It begins anew after any other proposal."""
+    point, size = trial.after, norm(effects_of(problem, trial.after))
+    direction, distance = _first_line(problem, point, solution, size)
+    unknown = jnp.full_like(line.misses, jnp.inf)
+    new = LineSweep(
+        point.restrict(point.gradient), direction, distance, count(0), unknown, jnp.zeros_like(size)
     )
-    size = norm(point.column_norms * problem.extent(point))
-    first_direction, first_distance = _first_line(problem, point, solution, size)
     misses, noise = _measure_noise(line, problem, trial, size)
-    distance = jnp.where(is_kink, 1, -line.distance / 2)
-    line = LineSweep(
-        gradient=jnp.where(is_new, point.restrict(point.gradient), gradient),
-        direction=jnp.where(is_new, first_direction, direction),
-        distance=jnp.where(is_new, first_distance, distance),
-        kinks=jnp.where(is_new, 0, line.kinks + count(is_kink)),
-        misses=jnp.where(is_new, jnp.inf, misses),
-        noise=jnp.where(is_new, 0, noise),
-    )
-    step = line.distance * line.direction
-    return line, Probe(step, -inner(line.gradient, step))
+    nearer = line._replace(distance=-line.distance / 2, misses=misses, noise=noise)
+    along_kink = _combined(line, point.restrict(trial.candidate.gradient), solution)
+    old = select(crosses_kink(line, stopping, trial), along_kink, nearer)
+    return select(trial.proposal.is_for(Purpose.LINE_SWEEP), old, new)
 
 
 def _first_line(
@@ -123,15 +141,18 @@ def _first_line(
     return jnp.where(is_leaving, away, solution.direction), jnp.where(is_leaving, 1, distance)
 
 
-def _combined(
-    line: LineSweep, beyond: Vector, solution: Proposal, is_kink: Flag
-) -> tuple[Vector, Vector]:
-    """The gradient between the line's and `beyond` whose step gains least, and that step."""
+def _combined(line: LineSweep, beyond: Vector, solution: Proposal) -> LineSweep:
+    """The line of the gradient, between this line's and `beyond`, whose step gains least.
+
+    `solution` is the step for `beyond`.
+    """
     change, turn = beyond - line.gradient, solution.direction - line.direction
     weight = jnp.clip(divide(inner(change, line.direction), -inner(change, turn)), 0, 1)
-    gradient, direction = line.gradient + weight * change, line.direction + weight * turn
-    return jnp.where(is_kink, gradient, line.gradient), jnp.where(
-        is_kink, direction, line.direction
+    return line._replace(
+        gradient=line.gradient + weight * change,
+        direction=line.direction + weight * turn,
+        distance=jnp.ones_like(weight),
+        kinks=line.kinks + 1,
     )
 
 

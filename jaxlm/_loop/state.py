@@ -55,7 +55,7 @@ def start(task: Task) -> State:
         proposal=Proposal.start_at(point),
         method=jax.tree.map(lambda a: jnp.asarray(a, a.dtype), method),
         solver=task.solver._initial_memory(task.problem),
-        finisher=Finisher.idle(point),
+        finisher=Finisher.idle(task.stopping, point),
         steps=count(0),
         status=count(Status.RUNNING),
         history=history,

@@ -5,7 +5,7 @@ residual is compiled once, and a lane of a batch can take up a new problem at no
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._methods.gain import evaluate_proposal, gain_ratio
-from .._methods.method import Proposal, Purpose, Trial
+from .._methods.method import Method, Proposal, Purpose, Trial
 from .._problem.dense import Dense
 from .._problem.manifold import in_chart
 from .._solution import History, Status
@@ -22,7 +22,7 @@ from .._transforms.loops import while_loop
 from .._util.arrays import Count, Flag, Scalar, count, divide, select
 from . import finisher
 from .state import State
-from .stopping import assess, first_of, input_status, is_running
+from .stopping import assess, first_of, is_running, status_at_point
 from .task import Task
 
 # Reverse mode needs a limit on the turns, of which those of a line search or the finisher are not
@@ -46,104 +46,109 @@ def run(task: Task, advance: Callable[[State], State], state: State) -> State:
 
 def step(task: Task, state: State) -> State:
     """One turn of the loop."""
-    method, stopping, tried = task.method, task.stopping, state.proposal
-    is_start = tried.is_for(Purpose.START)
-
     # 1. Evaluate the proposal, and move there or stay.
-    trial = _try(in_chart(task, tried.chart), state)
+    trial = _try(in_chart(task, state.proposal.chart), state)
     point, task = trial.after, in_chart(task, trial.after.chart)
-    fault = first_of((is_start, input_status(task.problem, trial.candidate)))
-    is_stopped = stopping.stop_when is not None and task.stopping.stop_when(
-        lax.stop_gradient(point.x)
-    )
+    problem, stopping, is_finishing = task.problem, task.stopping, finisher.goes_on(trial)
+    status = status_at_point(stopping, problem, trial)
 
-    # 2. Let the method learn from a step. A probe counts as one only if it moves the point.
-    is_finishing = finisher.goes_on(trial)
-    backtracks, shorter = method._backtrack(trial, task.problem.eps) or (False, tried)
-    backtracks &= finisher.is_methods(tried)
-    is_step = jnp.where(finisher.is_methods(tried), ~jnp.asarray(backtracks), finisher.moved(trial))
-    memory = select(is_step, _as(state.method, method._update(state.method, trial)), state.method)
-    memory = select(is_start, _as(memory, method._init(point)), memory)
+    # 2. The method learns from the step, unless its line search goes on with a shorter one.
+    backtracks, shorter = task.method._backtrack(trial, problem.eps)
+    is_step = jnp.where(
+        trial.proposal.is_from_method, ~backtracks, trial.accepted & trial.proposal.moves
+    )
+    backtracks &= trial.proposal.is_from_method
     steps = state.steps + count(is_step)
+    state = state._replace(method=_learn(task.method, state.method, trial, is_step))
 
-    # 3. Solve one subproblem: the method's, or the finisher's.
-    is_wanted = is_running(fault) & ~jnp.asarray(is_stopped | backtracks)
-    solution, proposal, memory, solver_memory = _solve(
-        task, state, trial, memory, is_finishing, is_wanted
-    )
-    proposal = select(jnp.asarray(backtracks), shorter, proposal)
+    # 3. Solve one subproblem, the method's or the finisher's, and test the point by its solution.
+    is_solved = is_running(status) & ~backtracks
+    solved = _solve(task, state, trial, is_solved)
+    is_check = trial.proposal.is_for(Purpose.CHECK)
+    assessment = assess(stopping, problem, point, solved.solution, is_check, is_finishing)
 
-    # 4. Test the point. If the method can do no more, the finisher proposes in its place.
-    is_check = tried.is_for(Purpose.CHECK)
-    assessment = assess(stopping, task.problem, point, solution, is_check, is_finishing)
-    assessment = assessment._replace(is_small=assessment.is_small & is_wanted)
-    proposal, finishing, verdict = finisher.advance(
-        task, state.finisher, trial, solution, proposal, assessment, steps
+    # 4. Propose the next point.
+    own = select(backtracks, shorter, solved.proposal)
+    watching = finisher.watch(
+        state.finisher, stopping, trial, own, assessment.is_small, problem.eps
     )
-    is_out_of_steps = (steps >= stopping.max_steps) & ~proposal.is_for(Purpose.CHECK)
+    probe, finishing, verdict = finisher.advance(
+        state.finisher, stopping, problem, trial, solved.solution, assessment
+    )
+    probe = probe._replace(damping=own.damping, length_squared=own.length_squared)
+    proposal, finishing = select(is_finishing, (probe, finishing), watching)
+
+    # Once the steps have run out, only a check that stays where it is may follow.
+    is_spent = (steps >= stopping.max_steps) & (proposal.moves | ~proposal.is_for(Purpose.CHECK))
     status = first_of(
-        (~is_running(fault), fault),
-        (is_stopped, Status.STOP_WHEN),
-        (is_wanted & ~is_running(assessment.status), assessment.status),
-        (~is_running(verdict), verdict),
-        (is_out_of_steps, Status.MAX_STEPS),
+        (~is_running(status), status),
+        (is_solved & ~is_running(assessment.status), assessment.status),
+        (is_finishing & ~is_running(verdict), verdict),
+        (is_spent, Status.MAX_STEPS),
     )
-    return State(
-        point=point,
-        proposal=proposal,
-        method=memory,
-        solver=solver_memory,
-        finisher=finishing,
-        steps=steps,
-        status=status,
-        history=_record(state.history, jnp.where(is_step, state.steps, -1), trial),
-    )
+    history = _record(state.history, jnp.where(is_step, state.steps, -1), trial)
+    return State(point, proposal, solved.method, solved.solver, finishing, steps, status, history)
 
 
 def _try(task: Task, state: State) -> Trial:
     problem, method, before, proposal = task.problem, task.method, state.point, state.proposal
-    is_methods = finisher.is_methods(proposal)
-    accurately = proposal.is_ill_conditioned | (proposal.purpose >= Purpose.CHECK.value)
+    accurately = proposal.is_ill_conditioned | proposal.is_for(Purpose.CHECK)
     candidate, is_usable = evaluate_proposal(problem, before, proposal, accurately, task.reversible)
-    is_vetoed = is_methods & method._vetoes(state.method, before, candidate)
+    is_vetoed = proposal.is_from_method & method._vetoes(state.method, before, candidate)
     ratio = gain_ratio(problem, before, proposal, candidate)
     ratio = jnp.where(is_usable & (proposal.predicted > 0) & ~is_vetoed, ratio, -jnp.inf)
-    accepted = jnp.where(
-        is_methods,
+    accepted = proposal.is_for(Purpose.START) | jnp.where(
+        proposal.is_from_method,
         method._accepts(proposal, before, candidate, ratio),
-        is_usable & finisher.accepts(task, state.finisher, before, candidate, proposal),
+        is_usable & finisher.accepts(task.stopping, proposal, before, candidate),
     )
-    accepted |= proposal.is_for(Purpose.START)
     # A step that only the gradients can judge must not seem to raise the cost.
-    is_unseen = is_methods & (candidate.cost - before.cost <= before.cost_margin(problem.eps))
-    cost = jnp.where(is_unseen, jnp.minimum(before.cost, candidate.cost), candidate.cost)
+    is_unseen = candidate.cost - before.cost <= before.cost_margin(problem.eps)
+    lower = jnp.minimum(before.cost, candidate.cost)
+    cost = jnp.where(proposal.is_from_method & is_unseen, lower, candidate.cost)
     after = select(accepted, eqx.tree_at(lambda p: p.cost, candidate, cost), before)
     return Trial(proposal, before, candidate, after, ratio, accepted)
 
 
-def _solve(
-    task: Task, state: State, trial: Trial, memory: Any, is_finishing: Flag, is_wanted: Flag
-) -> tuple[Proposal, Proposal, Any, Any]:
-    """The subproblem's solution, the method's proposal, and the method's and solver's states."""
-    method, solver = task.method, task.solver
+def _learn(method: Method, memory: Any, trial: Trial, is_step: Flag) -> Any:
+    updated = select(is_step, _as(memory, method._update(memory, trial)), memory)
+    return select(
+        trial.proposal.is_for(Purpose.START), _as(memory, method._init(trial.after)), updated
+    )
 
-    def solve() -> tuple[Proposal, Proposal, Any, Any]:
-        origin = select(is_finishing, trial.after, method._origin(memory, trial))
+
+class _Solved(NamedTuple):
+    solution: Proposal  # of the subproblem
+    proposal: Proposal  # the method's or, while finishing, that solution in the method's metric
+    method: Any
+    solver: Any
+
+
+def _solve(task: Task, state: State, trial: Trial, is_wanted: Flag) -> _Solved:
+    method, solver, is_finishing = task.method, task.solver, finisher.goes_on(trial)
+
+    def solve() -> _Solved:
+        origin = select(is_finishing, trial.after, method._origin(state.method, trial))
         problem = in_chart(task.problem, origin.chart)
-        own = method._system(problem, origin, memory, _forcing(trial))
-        system = finisher.subproblem(task, state.finisher, trial, own, is_finishing)
+        own = method._system(problem, origin, state.method, _forcing(trial))
+        system = finisher.subproblem(state.finisher, task.stopping, trial, own)
         system = system.replace(reversible=task.reversible, memory=state.solver)
         solver_memory, products = solver._refresh(system, trial.proposal.inner_steps)
         system = solver._factorise(system.replace(memory=solver_memory))
-        solution = method._solve(system, solver, memory)
+        solution = method._solve(system, solver, state.method)
         solution = solution._replace(inner_steps=solution.inner_steps + products)
-        proposal, adjusted = method._adjust(system, solver, memory, solution, trial)
-        proposal = select(is_finishing, finisher.in_metric(solution, own.metric), proposal)
-        return solution, proposal, select(is_finishing, memory, adjusted), solver_memory
+        proposal, memory = select(
+            is_finishing,
+            (finisher.in_metric(solution, own.metric), state.method),
+            method._adjust(system, solver, state.method, solution, trial),
+        )
+        return _Solved(solution, proposal, memory, solver_memory)
 
-    if isinstance(task.problem.lineariser, Dense) and method._backtrack(trial, 0) is None:
+    if isinstance(task.problem.lineariser, Dense):
         return solve()  # A small dense solve costs less than the branch that would skip it.
-    return when(is_wanted, solve, (trial.proposal, trial.proposal, memory, state.solver))
+    return when(
+        is_wanted, solve, _Solved(trial.proposal, trial.proposal, state.method, state.solver)
+    )
 
 
 def _as(like: Any, tree: Any) -> Any:

@@ -11,7 +11,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._methods.method import Proposal
+from .._methods.method import Proposal, Purpose, Trial
 from .._problem.dense import Dense
 from .._problem.manifold import Charted
 from .._problem.problem import Point, Problem
@@ -65,6 +65,14 @@ def input_status(problem: Problem, point: Point) -> Count:
         (~point.is_finite, Status.NONFINITE_JACOBIAN),
         (shift is not None and jnp.any(jnp.isnan(shift)), Status.NONFINITE_JACOBIAN),
     )
+
+
+def status_at_point(stopping: Stopping, problem: Problem, trial: Trial) -> Count:
+    """The status that a point has without a look at the next step."""
+    fault = first_of((trial.proposal.is_for(Purpose.START), input_status(problem, trial.candidate)))
+    stop_when, x = stopping.stop_when, without_gradient(trial.after.x)
+    is_stopped = stop_when is not None and stop_when(x)
+    return first_of((~is_running(fault), fault), (is_stopped, Status.STOP_WHEN))
 
 
 def confirmed(status: Count, cost: Scalar) -> Count:
@@ -135,6 +143,16 @@ def assess(
     )
 
 
+def least_gain(stopping: Stopping, point: Point) -> Scalar:
+    """The least decrease of the cost that is both visible and wanted."""
+    return jnp.maximum(2 * point.cost_rounding, stopping.ftol * point.cost)
+
+
+def effects_of(problem: Problem, point: Point) -> Vector:
+    """How much each free unknown would change the residual, to first order, if it doubled."""
+    return point.restrict(point.column_norms) * problem.extent(point)
+
+
 def is_exact_fit(point: Point) -> Flag:
     """Whether the residual is all rounding, which in a long sum is many times that of x."""
     return point.residual_norm <= 30 * point.rounding
@@ -145,7 +163,7 @@ def is_short(problem: Problem, point: Point, step: Proposal) -> Flag:
 
     No step with more damping can then move any unknown far.
     """
-    effects = point.restrict(point.column_norms) * problem.extent(point)
+    effects = effects_of(problem, point)
     weakest = jnp.min(jnp.where(effects > 0, effects, jnp.inf))
     return ~(norm(point.column_norms * step.direction) > SHORT_STEP * weakest)
 

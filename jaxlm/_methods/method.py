@@ -64,6 +64,19 @@ class Proposal(NamedTuple):
         return self.purpose == purpose.value
 
     @property
+    def is_from_method(self) -> Flag:
+        return self.is_for(Purpose.STEP) | self.is_for(Purpose.BACKTRACK)
+
+    @property
+    def is_sweep(self) -> Flag:
+        return self.is_for(Purpose.DAMPING_SWEEP) | self.is_for(Purpose.LINE_SWEEP)
+
+    @property
+    def moves(self) -> Flag:
+        """False for the start, and for a check that evaluates the same point again."""
+        return self.is_sweep | (self.predicted != 0)
+
+    @property
     def undamped_gain(self) -> Scalar:
         """How far s lowers the model without its damping term."""
         return self.change_squared / 2 + self.damping * self.length_squared
@@ -122,9 +135,9 @@ class Method(eqx.Module):
     def _accepts(self, proposal: Proposal, point: Point, candidate: Point, ratio: Scalar) -> Flag:
         """Whether to move to the candidate, given the gain ratio."""
 
-    def _backtrack(self, trial: Trial, eps: float) -> tuple[Flag, Proposal] | None:
+    def _backtrack(self, trial: Trial, eps: float) -> tuple[Flag, Proposal]:
         """For a method with a line search: whether to try a shorter step, and that step."""
-        return None
+        return jnp.asarray(False), trial.proposal
 
     @abc.abstractmethod
     def _update(self, state: Any, trial: Trial) -> Any: ...
@@ -156,7 +169,7 @@ class Extension(Method):
     def _accepts(self, proposal: Proposal, point: Point, candidate: Point, ratio: Scalar) -> Flag:
         return self.method._accepts(proposal, point, candidate, ratio)
 
-    def _backtrack(self, trial: Trial, eps: float) -> tuple[Flag, Proposal] | None:
+    def _backtrack(self, trial: Trial, eps: float) -> tuple[Flag, Proposal]:
         return self.method._backtrack(trial, eps)
 
     def _update(self, state: Any, trial: Trial) -> Any:

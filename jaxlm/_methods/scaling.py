@@ -46,9 +46,9 @@ class Scaling(NamedTuple):
             norms = jnp.where(
                 self.safeguarded, jnp.clip(relative, norms, _RELATIVE_LIMIT * norms), norms
             )
-            # An unknown that has no effect yet would take a boundless step, so it is held back.
+            # An unknown that has no effect yet may have spoilt a step with its own boundless one.
             extent = problem.extent(point)
-            is_inert = self.norms * extent < point.rounding
+            is_inert = self.safeguarded & (self.norms * extent < point.rounding)
             norms = jnp.where(is_inert, divide(point.residual_norm, extent), norms)
         return jnp.where(norms > 0, norms, 1)
 

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 
 import jaxlm
 from benchmarks.problems import random_fits, survey
@@ -289,3 +290,13 @@ def test_each_tolerance_ends_the_solve_once_its_own_measure_is_that_small(status
         before = jaxlm.least_squares(decay, START, (Y,), max_steps=int(sol.steps) - 1, **TIGHT)
         assert sol.status == status and sol.success
         assert measure(sol.x) <= tolerance < measure(before.x)
+
+
+def test_an_unknown_that_starts_tiny_is_not_taken_for_a_plateau(dtype):
+    for tiny in (1e-12, 1e-30):
+        sol = jaxlm.least_squares(lambda p: decay(p[:2], Y) + p[2], np.array([1, 9, tiny]))
+        peer = scipy.optimize.least_squares(
+            lambda p: p[0] * np.exp(-p[1] * T) + p[2] - Y, [1, 1, 0]
+        )
+        assert sol.success
+        assert_allclose(sol.cost, peer.cost, rtol=1e-4)

@@ -1,0 +1,89 @@
+"""The finisher's first sweep: the undamped step, then ever more damped ones while they can matter.
+
+An unknown on a plateau spoils the others' steps with its own huge one. So a dense sweep is repeated
+with the weakest unknown held, and then the next weakest, until none is lost in rounding.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from .._methods.method import Proposal, Purpose, Trial
+from .._problem.problem import Point, Problem
+from .._util.arrays import Flag, Scalar, Vector, count, divide, norm, select
+from .stopping import SHORT_STEP, Stopping, effects_of, is_short, least_gain
+
+# The damping rises by this factor where the linear model holds. Beyond, the cost can dip in a
+# narrow range, so it takes this many steps to rise by 1/ε, and more among steps about as long as x.
+_COARSE, _FINE_STEPS, _FINEST_STEPS = 8, 40, 200
+# Steps that have more than this many times the effect of x are skipped, but for the first.
+_LONGEST = 1000
+# An unknown is on a plateau if its effect on the residual is below this many roundings.
+_PLATEAU = 8
+
+
+class DampingSweep(NamedTuple):
+    damping: Scalar  # of the next step; infinite once the sweep is over
+    held_effect: Scalar  # The unknowns with less effect on the residual are held.
+
+    @classmethod
+    def first(cls, stopping: Stopping) -> "DampingSweep":
+        zero = jnp.zeros_like(stopping.ftol)
+        return cls(zero + stopping.least_damping, zero)
+
+    @property
+    def is_over(self) -> Flag:
+        return jnp.isinf(self.damping)
+
+
+def scale(sweep: DampingSweep, stopping: Stopping, problem: Problem, point: Point) -> Vector:
+    """The diagonal of the damping's metric."""
+    least = divide(point.rounding, problem.extent(point))
+    if not stopping.is_dense:  # One sweep must do, so it keeps a plateau's steps within reason.
+        return jnp.maximum(point.column_norms, least)
+    is_held = effects_of(problem, point) < sweep.held_effect
+    return jnp.where(is_held, least / problem.eps**2, point.column_norms)
+
+
+def probe(stopping: Stopping, problem: Problem, trial: Trial, step: Proposal) -> Proposal:
+    """The step itself. If it promises nothing visible then rounding chose its sign, and every
+    other one is taken backwards."""
+    last, point = trial.proposal, trial.after
+    is_backwards = last.is_for(Purpose.DAMPING_SWEEP) & (last.predicted > 0)
+    is_backwards &= step.undamped_gain <= least_gain(stopping, point)
+    backwards = step._replace(x=problem.project(2 * point.x - step.x), predicted=-step.predicted)
+    return select(is_backwards, backwards, step)._replace(purpose=count(Purpose.DAMPING_SWEEP))
+
+
+def advance(
+    sweep: DampingSweep, stopping: Stopping, problem: Problem, point: Point, step: Proposal
+) -> DampingSweep:
+    """The sweep after this step."""
+    sweep = sweep._replace(damping=_next_damping(stopping, problem, point, step))
+    if not stopping.is_dense:
+        return sweep
+    effects = effects_of(problem, point)
+    is_weak = (effects > 0) & (effects >= sweep.held_effect) & (effects < _PLATEAU * point.rounding)
+    weakest = jnp.min(jnp.where(is_weak, effects, jnp.inf))
+    held_effect = jnp.maximum(1.5 * weakest, point.rounding / _PLATEAU)
+    again = DampingSweep.first(stopping)._replace(held_effect=held_effect)
+    return select(sweep.is_over & jnp.isfinite(weakest), again, sweep)
+
+
+def _next_damping(stopping: Stopping, problem: Problem, point: Point, step: Proposal) -> Scalar:
+    # A more damped step promises less. But near a plateau or a saddle the cost can dip where the
+    # linear model sees nothing, so the sweep goes on there if its steps are cheap.
+    goes_on = ~(step.undamped_gain <= least_gain(stopping, point))
+    factor, eps = jnp.full_like(step.damping, _COARSE), problem.eps
+    if stopping.is_dense and not problem.residual.iterates:
+        reach = jnp.max(divide(jnp.abs(step.direction), problem.extent(point)))
+        goes_on |= ~is_short(problem, point, step) & ((reach > SHORT_STEP) | (step.damping < 1))
+        length = norm(point.column_norms * step.direction)
+        fine = jnp.fmax(
+            eps ** (-1 / _FINE_STEPS), divide(length, _LONGEST * norm(effects_of(problem, point)))
+        )
+        factor = jnp.where((reach > SHORT_STEP) & (reach < 1 / eps), fine, factor)
+        factor = jnp.where((reach > 0.2) & (reach < 4), eps ** (-1 / _FINEST_STEPS), factor)
+    # Damping well below the curvature along the step hardly changes it.
+    damping = jnp.fmax(factor * step.damping, step.curvature / _COARSE)
+    return jnp.where(goes_on & (damping < eps**-4), damping, jnp.inf)
