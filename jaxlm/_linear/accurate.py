@@ -3,7 +3,6 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 
 from .._problem.problem import Operator, Point, Problem
@@ -53,9 +52,9 @@ class WithExact(LinearSolver):
             is_exact |= system.damping * jnp.sum(system.metric.diagonal()) < light
 
         def by(solver: LinearSolver, is_exact: bool) -> Solved:
-            return jax.tree.map(jnp.asarray, solver._solve(system.replace(is_exact=is_exact)))
+            return solver._solve(system.replace(is_exact=is_exact))
 
-        blank = jax.tree.map(jnp.asarray, Solved(jnp.zeros_like(system.gradient), count(0)))
+        blank = Solved.of(jnp.zeros_like(system.gradient))
         usual = when(~is_exact, lambda: by(self.usual, False), blank)
         return when(is_exact, lambda: by(self.exact, True), usual)
 

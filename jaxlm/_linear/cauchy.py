@@ -16,4 +16,4 @@ class CauchyStep(LinearSolver):
         if system.metric.is_scaled:
             direction /= system.metric.diagonal()
         length = divide(inner(system.rhs, direction), inner(direction, system.apply(direction)))
-        return Solved(length * direction, count(1))
+        return Solved.of(length * direction, count(1))

@@ -97,6 +97,6 @@ class CG(Iterative):
         plain = self.preconditioner is None and not system.metric.is_scaled
         plain &= isinstance(system.problem.lineariser, MatrixFree)
         inverse = (lambda v: v) if plain else self._approximate_inverse(system)
-        return Solved(
+        return Solved.of(
             *self._iterate(system, system.apply, system.rhs, lambda v: system.restrict(inverse(v)))
         )

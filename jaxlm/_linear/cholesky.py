@@ -47,7 +47,7 @@ class PlainCholesky(LinearSolver):
         matrix += system.metric.gram(weight)
         matrix += diagonal_matrix(jnp.where(unit > 0, _least_shift(system), 1))
         factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
-        return Solved(unit * cho_solve((factor, True), unit * system.rhs), count(0))
+        return Solved.of(unit * cho_solve((factor, True), unit * system.rhs))
 
 
 def _least_shift(system: System) -> float:
@@ -90,6 +90,6 @@ def _solve(system: System, norms: Vector, normal: NormalEquations) -> Solved:
     return Solved(
         step=unit * jnp.sum(inverse * half[:, None], axis=0),
         inner_steps=count(0),
-        is_undamped=system.is_undamped(inverse, weight, added),
+        damped_part=system.damped_part(inverse, weight, added),
         is_ill_conditioned=~(error <= _MOST_ERROR) | is_out_of_range,
     )

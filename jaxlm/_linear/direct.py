@@ -44,4 +44,4 @@ class Direct(LinearSolver):
             symmetric=True,
             has_aux=True,
         )
-        return Solved(step, jnp.where(system.is_exact, iterations, 0))
+        return Solved.of(step, jnp.where(system.is_exact, iterations, 0))

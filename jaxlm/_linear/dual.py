@@ -50,7 +50,7 @@ class DualCholesky(LinearSolver):
             rows = list(map(jnp.add, rows, model.push(system.offset)))
         if system.factor is None or system.free is not system.point.free:
             system = self._factorise(system.replace(memory=_up_to_date(system)))
-        return Solved(-_step(model, system.memory, system.factor, rows), count(0))
+        return Solved.of(-_step(model, system.memory, system.factor, rows))
 
     def _approximate_inverse(self, system: System) -> Operator:
         """Woodbury's identity. It divides rounding errors by the damping, which is kept large."""
@@ -79,7 +79,7 @@ class DualSVD(LinearSolver):
         is_resolved = values > math.sqrt(len(scaled)) * problem.eps * values[0]
         gradient = matmul(inverse_scale * system.gradient, vectors)
         weights = divide(gradient, jnp.where(is_resolved, values**2 + system.damping, 0))
-        return Solved(-inverse_scale * matmul(vectors, weights), count(0))
+        return Solved.of(-inverse_scale * matmul(vectors, weights))
 
 
 def row_products(system: System) -> RowProducts:

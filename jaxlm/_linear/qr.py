@@ -31,5 +31,5 @@ class QR(LinearSolver):
             # Bounds and acceleration change the right-hand side by a vector that is not Jᵀr.
             step -= cho_solve((r, False), system.restrict(system.gradient - system.point.gradient))
         inverse = solve_triangular(r, jnp.eye(n, dtype=r.dtype), trans=1)
-        is_undamped = system.is_undamped(inverse, sqrt(system.damping), margin * guard)
-        return Solved(system.restrict(step), count(0), is_undamped)
+        damped_part = system.damped_part(inverse, sqrt(system.damping), margin * guard)
+        return Solved(system.restrict(step), count(0), damped_part, jnp.asarray(False))

@@ -6,23 +6,25 @@ from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._problem.matrices import diagonal_matrix
 from .._problem.problem import Coordinates, Operator, Point, Problem
 from .._util.arrays import Count, Flag, Mask, Matrix, Scalar, Vector, count
 
 MOST_ITERATIONS = 2000  # of CG, in one solve
-# A step counts as undamped if the damping holds back no more than this part of any direction.
-_MOST_DAMPED_PART = 0.05
 
 
 class Solved(NamedTuple):
     step: Vector
     inner_steps: Count
     # Only a dense solver can tell these.
-    is_undamped: Flag | bool = False  # whether damping and rounding hid no direction from it
-    is_ill_conditioned: Flag | bool = False  # whether the next solve needs more than JᵀJ
+    damped_part: Scalar  # a bound on the part of any direction that was held back
+    is_ill_conditioned: Flag  # whether the next solve needs more than JᵀJ
+
+    @classmethod
+    def of(cls, step: Vector, inner_steps: ArrayLike = 0) -> "Solved":
+        return cls(step, count(inner_steps), jnp.ones((), step.dtype), jnp.asarray(False))
 
 
 class Metric(eqx.Module):
@@ -148,8 +150,8 @@ class System:
         product = (self.gauss_newton if self.hessian is None else self.hessian.apply)(v)
         return self.restrict(product + self.damping * self.metric.squared(v))
 
-    def is_undamped(self, inverse: Matrix, weight: Vector | Scalar, rounding: Vector) -> Flag:
-        """Whether the damping and the rounding hardly change any step.
+    def damped_part(self, inverse: Matrix, weight: Vector | Scalar, rounding: Vector) -> Scalar:
+        """How much of a step the damping and the rounding can hold back.
 
         `inverse` is the inverse triangular factor of [J; L diag(weight); diag(rounding)]. It turns
         those rows into orthonormal columns, and the last two blocks' share of them is the part of
@@ -158,7 +160,7 @@ class System:
         added = self.restrict(jnp.maximum(weight * self.metric.scales(), rounding))
         held_back = jnp.sum((inverse * jnp.where(self.point.column_norms > 0, added, 0)[None]) ** 2)
         is_known = isinstance(self.metric, Diagonal) or self.is_exact
-        return is_known & (held_back <= _MOST_DAMPED_PART)
+        return jnp.where(is_known, held_back, 1)
 
     @property
     def shift(self) -> Vector:

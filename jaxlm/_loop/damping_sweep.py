@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from .._methods.method import Proposal, Purpose, Trial
 from .._problem.problem import Point, Problem
 from .._util.arrays import Flag, Scalar, Vector, count, divide, norm, select
-from .stopping import SHORT_STEP, Stopping, effects_of, is_short, least_gain
+from .stopping import MOST_DAMPED_PART, SHORT_STEP, Stopping, effects_of, is_short, least_gain
 
 # The damping rises by this factor where the linear model holds. Beyond, the cost can dip in a
 # narrow range, so it takes this many steps to rise by 1/ε, and more among steps about as long as x.
@@ -84,6 +84,9 @@ def _next_damping(stopping: Stopping, problem: Problem, point: Point, step: Prop
         )
         factor = jnp.where((reach > SHORT_STEP) & (reach < 1 / eps), fine, factor)
         factor = jnp.where((reach > 0.2) & (reach < 4), eps ** (-1 / _FINEST_STEPS), factor)
-    # Damping well below the curvature along the step hardly changes it.
-    damping = jnp.fmax(factor * step.damping, step.curvature / _COARSE)
+    # Damping far below the curvature does nothing, so that range is skipped.
+    if stopping.is_dense:
+        damping = step.damping * jnp.fmax(factor, divide(MOST_DAMPED_PART, step.damped_part))
+    else:
+        damping = jnp.fmax(factor * step.damping, step.curvature / _COARSE)
     return jnp.where(goes_on & (damping < eps**-4), damping, jnp.inf)

@@ -42,6 +42,7 @@ from .stopping import (
     is_exact_fit,
     least_gain,
     leaving_bounds,
+    shares_rounding,
 )
 
 # The method has had its chance after this many steps that rounding could hide.
@@ -196,6 +197,7 @@ def _rounding_explains(
 ) -> Mask:
     """The unknowns that, moved alone, would gain less than the rounding of the cost they affect."""
     residual, own = point.residual_norm, divide(assessment.gradient_rounding, point.column_norms)
+    own = jnp.where(shares_rounding(problem, point), jnp.maximum(own, point.rounding), own)
     # The last term allows for cancellation inside the residual, which the Jacobian does not show.
     slack = jnp.maximum(stopping.ftol, problem.eps ** (2 / 3))
     hidden = 8 * own * (residual + 16 * own) + slack * residual**2

@@ -33,7 +33,7 @@ from .._util.arrays import (
     select,
     sqrt,
 )
-from .stopping import Stopping, effects_of, least_gain, leaving_bounds
+from .stopping import Stopping, effects_of, least_gain, leaving_bounds, shares_rounding
 
 # The line follows a step of this damping, which is well defined even if J is singular.
 DAMPING = 0.01
@@ -105,9 +105,9 @@ def explains(line: LineSweep, stopping: Stopping, problem: Problem, point: Point
     """The unknowns whose gradient is explained by the noise or the kinks that the sweep found."""
     noise = line.noise * (point.residual_norm + line.noise)
     hidden = jnp.where(line.kinks == 0, noise, 4 * least_gain(stopping, point))
-    # The noise of one huge column says nothing about the unknowns that it dwarfs.
-    is_comparable = effects_of(problem, point) >= point.rounding / problem.eps**0.5
-    return is_comparable & (-inner(line.gradient, line.direction) < _NEAREST * hidden)
+    return shares_rounding(problem, point) & (
+        -inner(line.gradient, line.direction) < _NEAREST * hidden
+    )
 
 
 def advance(

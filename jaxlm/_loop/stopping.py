@@ -21,6 +21,8 @@ from .._util.arrays import Count, Flag, Mask, Scalar, Vector, count, norm, witho
 
 # The linear model is trusted for a step that moves no unknown by more than this part of its size.
 SHORT_STEP = 0.01
+# A step counts as undamped if no more than this part of any direction is held back.
+MOST_DAMPED_PART = 0.05
 
 
 class Stopping(eqx.Module):
@@ -122,7 +124,7 @@ def assess(
         test(stopping.xtol, is_settled & jnp.isfinite(alone), Status.XTOL),
         (is_rounding, Status.PRECISION_FLOOR),
     )
-    is_undamped = step.is_undamped if stopping.is_dense else is_check
+    is_undamped = step.damped_part <= MOST_DAMPED_PART if stopping.is_dense else is_check
     if stopping.is_dense:  # On a plateau, a long step can gain where the linear model sees nothing.
         is_undamped &= is_short(problem, point, step)
     is_undamped &= ~jnp.any(leaving_bounds(problem, point))
@@ -151,6 +153,11 @@ def least_gain(stopping: Stopping, point: Point) -> Scalar:
 def effects_of(problem: Problem, point: Point) -> Vector:
     """How much each free unknown would change the residual, to first order, if it doubled."""
     return point.restrict(point.column_norms) * problem.extent(point)
+
+
+def shares_rounding(problem: Problem, point: Point) -> Mask:
+    """The unknowns that no huge column dwarfs, so that the residual's noise is theirs too."""
+    return effects_of(problem, point) >= point.rounding / problem.eps**0.5
 
 
 def is_exact_fit(point: Point) -> Flag:

@@ -5,7 +5,6 @@ import enum
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 
 from .._linear.system import LinearSolver, Solved, System
@@ -40,7 +39,7 @@ class Proposal(NamedTuple):
     change_squared: Scalar  # ‖Js‖²
     length_squared: Scalar  # ‖Ls‖²
     inner_steps: Count
-    is_undamped: Flag  # see `Solved`
+    damped_part: Scalar  # see `Solved`
     is_ill_conditioned: Flag
 
     @classmethod
@@ -56,7 +55,7 @@ class Proposal(NamedTuple):
             change_squared=zero,
             length_squared=zero,
             inner_steps=count(0),
-            is_undamped=false,
+            damped_part=zero,
             is_ill_conditioned=false,
         )
 
@@ -214,7 +213,7 @@ def _within_bounds(system: System, solver: LinearSolver) -> tuple[Vector, Solved
         number=count(0),
         target=x,
         pinned=jnp.zeros_like(free),
-        first=jax.tree.map(jnp.asarray, Solved(jnp.zeros_like(x), count(0))),
+        first=Solved.of(jnp.zeros_like(x)),
         running=jnp.asarray(True),
     )
     end = while_loop(
@@ -249,6 +248,6 @@ def proposal_for(system: System, solved: Solved, target: Vector) -> Proposal:
         change_squared=jnp.maximum(descent - system.damping * length_squared, 0),
         length_squared=length_squared,
         inner_steps=solved.inner_steps,
-        is_undamped=jnp.asarray(solved.is_undamped),
-        is_ill_conditioned=jnp.asarray(solved.is_ill_conditioned),
+        damped_part=solved.damped_part,
+        is_ill_conditioned=solved.is_ill_conditioned,
     )

@@ -17,7 +17,7 @@ from .._sparse.partition import BlockChoice, block_choice
 from .._sparse.residual import IN_BOUNDS, tables_of, take, vector_of
 from .._sparse.structure import Structure
 from .._transforms.lanes import when
-from .._util.arrays import Flag, Scalar, Vector, count, divide, inner, norm, random_signs
+from .._util.arrays import Flag, Scalar, Vector, divide, inner, norm, random_signs
 from .._util.checks import check_range, check_type
 from .line_search import backtrack, first_trial
 from .method import Method, Proposal, Trial, damped_step, proposal_for
@@ -83,7 +83,7 @@ class Split(Method):
         first = jnp.where(is_unseen, jnp.minimum(first, divide(slope, change_squared)), first)
         x, project = system.point.x, system.problem.project
         target = project(x + first * (project(x + direction) - x))
-        step = proposal_for(system, Solved(direction, count(0)), target)
+        step = proposal_for(system, Solved.of(direction), target)
         return first_trial(system, step._replace(change_squared=change_squared))
 
     def _accepts(self, proposal: Proposal, point: Point, candidate: Point, ratio: Scalar) -> Flag:

@@ -241,11 +241,11 @@ class Exact(NamedTuple):
 def with_exact_solves(problem: Problem, method: Method, solver: LinearSolver) -> Exact:
     n, m, eps = problem.start.size, sum(problem.residual.sizes), problem.eps
     if isinstance(solver, Cholesky | QR):
-        return Exact(solver, eps**2, is_dense=True)
+        return Exact(solver, (4 * eps) ** 2, is_dense=True)
     if isinstance(solver, DualCholesky) and m * n <= _MOST_ENTRIES_IN_WIDE_SVD:
         return Exact(WithExact(solver, DualSVD(), _LIGHT_DAMPING), eps**2, is_dense=False)
     if n <= _MOST_CHECKED_DENSELY and m * n <= _MOST_DENSE_ENTRIES:
-        return Exact(WithExact(solver, FormedCholesky()), eps**2, is_dense=True)
+        return Exact(WithExact(solver, FormedCholesky()), (4 * eps) ** 2, is_dense=True)
     if isinstance(solver, DualCholesky):
         solver = WithExact(solver, AccurateCG(solver, _AFTER_FACTORISING))
     elif not isinstance(solver, Direct):

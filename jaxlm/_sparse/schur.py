@@ -13,7 +13,7 @@ from .._backend import separate_kernels
 from .._linear.cg import Iterative
 from .._linear.system import NeedsStructure, Solved, System
 from .._problem.problem import Operator
-from .._util.arrays import Vector, count
+from .._util.arrays import Vector
 from .blocks import BlockJacobian, Slot, cross, inverse_roots, invert, times, transposed_times
 from .residual import Table, tables_of, take, vector_of
 from .structure import Structure
@@ -63,11 +63,11 @@ class Schur(Iterative, NeedsStructure):
         reduction = Reduction(system, self.eliminate)
         rhs, complete = reduction.reduce(system.rhs)
         if not rhs.size:
-            return Solved(complete(rhs), count(0))
+            return Solved.of(complete(rhs))
         # The reduced vector is short, but each product with it passes over the whole Jacobian.
         with separate_kernels():
             step, steps = self._iterate(system, reduction.apply, rhs, reduction.block_jacobi())
-        return Solved(complete(step), steps)
+        return Solved.of(complete(step), steps)
 
     def _approximate_inverse(self, system: System) -> Operator:
         reduction = Reduction(system, self.eliminate)
