@@ -15,13 +15,28 @@ from .problems import mgh, nist
 
 
 def _ours(residual: Callable, start: np.ndarray) -> Any:
-    return _solved(residual, tuple(start))
+    return _solved(residual, tuple(start))[0]
+
+
+_evaluations: list[None] = []
+
+
+def _note_evaluation() -> None:
+    _evaluations.append(None)
 
 
 @cache
-def _solved(residual: Callable, start: tuple[float, ...]) -> Any:
-    """Both tables need each run, and there are more programs than jaxlm keeps."""
-    return jaxlm.least_squares(residual, np.array(start))
+def _solved(residual: Callable, start: tuple[float, ...]) -> tuple[Any, int]:
+    """The solution, and how often the residual ran. Both tables need each run."""
+
+    def counted(x: jax.Array) -> jax.Array:
+        jax.debug.callback(_note_evaluation)
+        return residual(x)
+
+    _evaluations.clear()
+    solution = jax.block_until_ready(jaxlm.least_squares(counted, np.array(start)))
+    jax.effects_barrier()
+    return solution, len(_evaluations)
 
 
 @cache
@@ -70,24 +85,23 @@ def main(report: Report) -> None:
 
     report.table(
         "Evaluations",
-        "jaxlm's steps, plus one for the start, over SciPy's `nfev`, on the runs above where both "
-        "end at the same cost. jaxlm converges to the dtype's precision, and SciPy by default to "
-        "1e-8.",
-        *("jaxlm against", "Runs", "Geometric mean", "Median", "Ratio of the totals"),
+        "jaxlm's count over SciPy's `nfev`, on the runs above where both end at the same cost. "
+        "Steps include the start. Calls are counted inside the residual, so they also include the "
+        "final sweeps and the one that fills in the `Solution`. jaxlm converges to the dtype's "
+        "precision, and SciPy by default to 1e-8.",
+        *("jaxlm against", "Count", "Runs", "Geometric mean", "Median", "Ratio of the totals"),
     )
     runs = [(p.residual, start) for p in regressions for start in p.starts]
     runs += [(c.residual, factor * c.start) for c in mgh.CASES.values() for factor in (1, 10, 100)]
-    ours = [_ours(*run) for run in runs]
+    ours = [_solved(residual, tuple(start)) for residual, start in runs]
     for name, solve in (("SciPy trf", _scipy), ("SciPy trf, tolerances 1e-15", tight)):
-        pairs = [
-            (int(a.steps) + 1, b.nfev)
-            for a, b in zip(ours, (solve(*run) for run in runs), strict=True)
+        counts = [
+            (int(a.steps) + 1, calls, b.nfev)
+            for (a, calls), b in zip(ours, (solve(*run) for run in runs), strict=True)
             if a.success and b.success and np.isclose(a.cost, b.cost, rtol=1e-4, atol=1e-12)
         ]
-        mine, theirs = np.transpose(pairs)
-        means = (
-            np.exp(np.log(mine / theirs).mean()),
-            np.median(mine / theirs),
-            mine.sum() / theirs.sum(),
-        )
-        report.row(name, len(pairs), *map(float, means))
+        steps, calls, theirs = np.transpose(counts)
+        for kind, mine in (("steps", steps), ("calls", calls)):
+            ratios = mine / theirs
+            means = np.exp(np.log(ratios).mean()), np.median(ratios), mine.sum() / theirs.sum()
+            report.row(name, kind, len(counts), *map(float, means))
