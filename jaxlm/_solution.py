@@ -95,7 +95,8 @@ class Solution(eqx.Module):
         cost: Half the sum of squared residuals at `x`, after any robust loss.
         residual: What `fn` returns at `x`.
         grad_norm: The norm of the cost's gradient, less what active bounds hold back.
-        steps: The number of steps tried, accepted or not.
+        steps: The number of steps tried, accepted or not. The trials of a line search or of a final
+            sweep are left out.
         status: A `Status`, as an integer.
         success: Whether `x` is stationary, or `stop_when` fired.
         aux: The second result of `fn` if `has_aux`, else None.

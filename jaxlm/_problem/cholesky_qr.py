@@ -2,7 +2,7 @@
 
 The Cholesky factor of AᵀA loses the singular values of A below √ε. But its inverse turns A's
 columns into nearly orthogonal ones, and the factor of those restores what was lost. A small shift
-keeps both factorisations from failing (Fukaya, Kannan, Nakatsukasa, Yamamoto and Yanagisawa, 2020).
+keeps both factorisations from failing.
 """
 
 import functools
