@@ -73,11 +73,11 @@ def advance(
 def _next_damping(stopping: Stopping, problem: Problem, point: Point, step: Proposal) -> Scalar:
     # A more damped step promises less. But near a plateau or a saddle the cost can dip where the
     # linear model sees nothing, so the sweep goes on there if its steps are cheap.
-    goes_on = ~(step.undamped_gain <= least_gain(stopping, point))
+    matters = ~(step.undamped_gain <= least_gain(stopping, point))
     factor, eps = jnp.full_like(step.damping, _COARSE), problem.eps
     if stopping.is_dense and not problem.residual.iterates:
         reach = jnp.max(divide(jnp.abs(step.direction), problem.extent(point)))
-        goes_on |= ~is_short(problem, point, step) & ((reach > SHORT_STEP) | (step.damping < 1))
+        matters |= ~is_short(problem, point, step) & ((reach > SHORT_STEP) | (step.damping < 1))
         length = norm(point.column_norms * step.direction)
         fine = jnp.fmax(
             eps ** (-1 / _FINE_STEPS), divide(length, _LONGEST * norm(effects_of(problem, point)))
@@ -89,4 +89,4 @@ def _next_damping(stopping: Stopping, problem: Problem, point: Point, step: Prop
         damping = step.damping * jnp.fmax(factor, divide(MOST_DAMPED_PART, step.damped_part))
     else:
         damping = jnp.fmax(factor * step.damping, step.curvature / _COARSE)
-    return jnp.where(goes_on & (damping < eps**-4), damping, jnp.inf)
+    return jnp.where(matters & (damping < eps**-4), damping, jnp.inf)

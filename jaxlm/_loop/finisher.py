@@ -78,20 +78,20 @@ def accepts(stopping: Stopping, probe: Proposal, point: Point, candidate: Point)
     return jnp.where(probe.is_for(Purpose.CHECK), is_no_worse, is_lower)
 
 
-def subproblem(state: Finisher, stopping: Stopping, trial: Trial, own: System) -> System:
+def subproblem(state: Finisher, stopping: Stopping, trial: Trial, system: System) -> System:
     """The method's own subproblem or, while the finisher goes on, an exact one in its place."""
-    stopping, problem, trial = without_gradient((stopping, own.problem, trial))
+    stopping, problem, trial = without_gradient((stopping, system.problem, trial))
     point, is_finishing, is_on_line = trial.after, goes_on(trial), state.sweep.is_over
-    damping = jnp.where(is_on_line, line_sweep.DAMPING, state.sweep.damping)
+    damping, is_kink = line_sweep.subproblem(state.line, stopping, trial, problem.eps)
+    damping = jnp.where(is_on_line, damping, state.sweep.damping)
     scale = damping_sweep.scale(state.sweep, stopping, problem, point)
     scale = jnp.where(is_on_line, line_sweep.scale(problem, point), scale)
-    is_kink = line_sweep.crosses_kink(state.line, stopping, trial) & is_finishing
-    return own.replace(
+    return system.replace(
         is_exact=is_finishing,
-        damping=jnp.where(is_finishing, damping, own.damping),
-        metric=own.metric.unless(is_finishing, jnp.where(scale > 0, scale, 1)),
-        gradient=jnp.where(is_kink, trial.candidate.gradient, own.gradient),
-        forcing=jnp.where(is_finishing, _forcing(stopping, point, problem.eps), own.forcing),
+        damping=jnp.where(is_finishing, damping, system.damping),
+        metric=system.metric.unless(is_finishing, jnp.where(scale > 0, scale, 1)),
+        gradient=jnp.where(is_finishing & is_kink, trial.candidate.gradient, system.gradient),
+        forcing=jnp.where(is_finishing, _forcing(stopping, point, problem.eps), system.forcing),
     )
 
 
@@ -103,15 +103,15 @@ def in_metric(step: Proposal, metric: Metric) -> Proposal:
 
 
 def watch(
-    state: Finisher, stopping: Stopping, trial: Trial, own: Proposal, is_small: Flag, eps: float
+    state: Finisher, stopping: Stopping, trial: Trial, step: Proposal, is_small: Flag, eps: float
 ) -> tuple[Proposal, Finisher]:
     """While the method runs: its own proposal, or the check if its steps are too small to go on."""
     point, idle_steps = trial.after, _count_idle(state.idle_steps, without_gradient(trial), eps)
-    is_due = (is_small | (idle_steps >= _MOST_IDLE_STEPS)) & ~own.is_for(Purpose.BACKTRACK)
-    check = own._replace(x=point.x, chart=point.chart, predicted=jnp.zeros_like(point.cost))
+    is_due = (is_small | (idle_steps >= _MOST_IDLE_STEPS)) & ~step.is_for(Purpose.BACKTRACK)
+    check = step._replace(x=point.x, chart=point.chart, predicted=jnp.zeros_like(point.cost))
     if not stopping.is_dense:  # A large problem's last small step has been paid for, so take it.
-        check = select(is_small, own, check)
-    proposal = select(is_due, check._replace(purpose=count(Purpose.CHECK)), own)
+        check = select(is_small, step, check)
+    proposal = select(is_due, check._replace(purpose=count(Purpose.CHECK)), step)
     idle = Finisher.idle(stopping, without_gradient(point))
     return proposal, idle._replace(idle_steps=idle_steps, line=state.line)
 
@@ -136,7 +136,7 @@ def advance(
     is_unsolved = (solution.inner_steps >= MOST_ITERATIONS) & ~is_exact_fit(point)
     is_blocked = state.is_blocked | is_unsolved | _is_blocked(stopping, problem, trial)
     has_ended = line_sweep.has_ended(state.line, stopping, trial)
-    is_explained = _rounding_explains(stopping, problem, point, line.gradient, assessment)
+    is_explained = _rounding_explains(stopping, problem, point, assessment.gradient_rounding)
     is_explained |= has_ended & line_sweep.explains(line, stopping, problem, point)
     is_minimum = jnp.all(is_explained) & (has_ended | ~jnp.any(leaving_bounds(problem, point)))
     verdict = first_of(
@@ -193,12 +193,17 @@ def _forcing(stopping: Stopping, point: Point, eps: float) -> Scalar:
 
 
 def _rounding_explains(
-    stopping: Stopping, problem: Problem, point: Point, gradient: Vector, assessment: Assessment
+    stopping: Stopping, problem: Problem, point: Point, gradient_rounding: Vector
 ) -> Mask:
     """The unknowns that, moved alone, would gain less than the rounding of the cost they affect."""
-    residual, own = point.residual_norm, divide(assessment.gradient_rounding, point.column_norms)
-    own = jnp.where(shares_rounding(problem, point), jnp.maximum(own, point.rounding), own)
-    # The last term allows for cancellation inside the residual, which the Jacobian does not show.
-    slack = jnp.maximum(stopping.ftol, problem.eps ** (2 / 3))
-    hidden = 8 * own * (residual + 16 * own) + slack * residual**2
-    return jnp.abs(gradient) <= line_sweep.scale(problem, point) * sqrt(hidden)
+    rounding, residual = divide(gradient_rounding, point.column_norms), point.residual_norm
+    rounding = jnp.where(
+        shares_rounding(problem, point), jnp.maximum(rounding, point.rounding), rounding
+    )
+    # A gain of a few roundings can escape the sweep. A long sum is noisier than its terms, and
+    # cancellation inside the residual does not show in the Jacobian at all.
+    unseen = 8 * rounding * (residual + 16 * rounding)
+    unseen += jnp.maximum(stopping.ftol, problem.eps ** (2 / 3)) * residual**2
+    return jnp.abs(point.restrict(point.gradient)) <= line_sweep.scale(problem, point) * sqrt(
+        unseen
+    )

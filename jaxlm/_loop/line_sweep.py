@@ -1,14 +1,15 @@
 """The finisher's last stage, for a gradient that is not zero although no step lowers the cost.
 
 It tries points on one line through x, on alternate sides and each half as far as the last, until
-the gain that the gradient promises is barely visible. Three things can explain the gradient.
+the gain that the gradient promises is barely visible. Two things can explain the gradient.
 
 - A kink: the slope turns within the shortest step. The gradients of its two sides are then combined
   as in Wolfe's conjugate subgradient method. The result is zero at a minimum, and otherwise gives a
   new line, along the kink.
 - Noise: the cost misses what the slopes at both ends of a step imply, by an amount that does not
   grow with the step. With a wrong derivative the miss does grow.
-- Neither: the derivative is wrong, or the cost jumps or is NaN. The solve has then stalled.
+
+Otherwise the derivative is wrong, or the cost jumps or is NaN, and the solve has stalled.
 
 The same sweep carries an unknown off a bound: see `leaving_bounds`.
 """
@@ -35,18 +36,19 @@ from .._util.arrays import (
 )
 from .stopping import Stopping, effects_of, least_gain, leaving_bounds, shares_rounding
 
-# The line follows a step of this damping, which is well defined even if J is singular.
-DAMPING = 0.01
-_MOST_KINKS = 8
+# The first line follows a step of this damping, which keeps it out of J's weak directions.
+_FIRST_DAMPING = 0.01
+_MOST_KINKS = 16
 # The first point is up to this many Gauss-Newton steps away, where a signal rises above the noise.
 _FARTHEST = 4096
 # The last point promises no more than this many times the least visible gain.
 _NEAREST = 16
 # A miss is noise if those of this many longer steps were no more than twice as large.
 _LONGER_STEPS = 4
-# A miss beyond this part of the effect of x is a jump. So is one on one side only, unless it is
-# below this part of the residual.
-_MOST_NOISE, _SLIGHT_JUMP = 0.01, 1e-3
+# A miss beyond this part of the effect of x is too large for noise.
+_MOST_NOISE = 0.01
+# A miss on one side only is a jump. It counts as noise if it is below this part of the residual.
+_SLIGHT_JUMP = 1e-3
 # The derivative of an inner iteration is only as exact as its tolerance, so there a miss of up to
 # this part of the step is noise too.
 _INNER_ERROR = 0.1
@@ -70,6 +72,20 @@ class LineSweep(NamedTuple):
 def scale(problem: Problem, point: Point) -> Vector:
     """The column norms, raised so that no unknown's step is much longer than the unknown."""
     return jnp.maximum(point.column_norms, divide(point.residual_norm, problem.extent(point)))
+
+
+def subproblem(
+    line: LineSweep, stopping: Stopping, trial: Trial, eps: float
+) -> tuple[Scalar, Flag]:
+    """The damping of the next solve, and whether that is for the gradient beyond a kink.
+
+    The columns are large across a kink, so damping would hide the gain along it. The first kink
+    therefore starts the sweep again with next to none.
+    """
+    is_crossing = crosses_kink(line, stopping, trial)
+    has_kinks = trial.proposal.is_for(Purpose.LINE_SWEEP) & (line.kinks > 0)
+    damping = jnp.where(has_kinks | is_crossing, eps, jnp.full_like(line.noise, _FIRST_DAMPING))
+    return damping, has_kinks & is_crossing
 
 
 def probe(line: LineSweep, problem: Problem, x: Vector, like: Proposal) -> Proposal:
@@ -102,9 +118,9 @@ def has_ended(line: LineSweep, stopping: Stopping, trial: Trial) -> Flag:
 
 
 def explains(line: LineSweep, stopping: Stopping, problem: Problem, point: Point) -> Mask:
-    """The unknowns whose gradient is explained by the noise or the kinks that the sweep found."""
+    """The unknowns that are excused if the noise or the kinks hide what the step promises."""
     noise = line.noise * (point.residual_norm + line.noise)
-    hidden = jnp.where(line.kinks == 0, noise, 4 * least_gain(stopping, point))
+    hidden = jnp.where(line.kinks == 0, noise, 2 * least_gain(stopping, point))
     return shares_rounding(problem, point) & (
         -inner(line.gradient, line.direction) < _NEAREST * hidden
     )
@@ -116,13 +132,17 @@ def advance(
     """The sweep after this trial. It begins anew after any other proposal."""
     point, size = trial.after, norm(effects_of(problem, trial.after))
     direction, distance = _first_line(problem, point, solution, size)
-    unknown = jnp.full_like(line.misses, jnp.inf)
+    unknown = jnp.full_like(line.misses, jnp.nan)
     new = LineSweep(
         point.restrict(point.gradient), direction, distance, count(0), unknown, jnp.zeros_like(size)
     )
     misses, noise = _measure_noise(line, problem, trial, size)
     nearer = line._replace(distance=-line.distance / 2, misses=misses, noise=noise)
     along_kink = _combined(line, point.restrict(trial.candidate.gradient), solution)
+    undamped = new._replace(
+        direction=solution.direction, distance=along_kink.distance, kinks=count(1)
+    )
+    along_kink = select(line.kinks == 0, undamped, along_kink)
     old = select(crosses_kink(line, stopping, trial), along_kink, nearer)
     return select(trial.proposal.is_for(Purpose.LINE_SWEEP), old, new)
 

@@ -68,15 +68,15 @@ def step(task: Task, state: State) -> State:
     assessment = assess(stopping, problem, point, solved.solution, is_check, is_finishing)
 
     # 4. Propose the next point.
-    own = select(backtracks, shorter, solved.proposal)
+    by_method = select(backtracks, shorter, solved.proposal)
     watching = finisher.watch(
-        state.finisher, stopping, trial, own, assessment.is_small, problem.eps
+        state.finisher, stopping, trial, by_method, assessment.is_small, problem.eps
     )
-    probe, finishing, verdict = finisher.advance(
+    probe, finisher_state, verdict = finisher.advance(
         state.finisher, stopping, problem, trial, solved.solution, assessment
     )
-    probe = probe._replace(damping=own.damping, length_squared=own.length_squared)
-    proposal, finishing = select(is_finishing, (probe, finishing), watching)
+    probe = probe._replace(damping=by_method.damping, length_squared=by_method.length_squared)
+    proposal, finisher_state = select(is_finishing, (probe, finisher_state), watching)
 
     # Once the steps have run out, only a check that stays where it is may follow.
     is_spent = (steps >= stopping.max_steps) & (proposal.moves | ~proposal.is_for(Purpose.CHECK))
@@ -87,7 +87,9 @@ def step(task: Task, state: State) -> State:
         (is_spent, Status.MAX_STEPS),
     )
     history = _record(state.history, jnp.where(is_step, state.steps, -1), trial)
-    return State(point, proposal, solved.method, solved.solver, finishing, steps, status, history)
+    return State(
+        point, proposal, solved.method, solved.solver, finisher_state, steps, status, history
+    )
 
 
 def _try(task: Task, state: State) -> Trial:
@@ -130,8 +132,8 @@ def _solve(task: Task, state: State, trial: Trial, is_wanted: Flag) -> _Solved:
     def solve() -> _Solved:
         origin = select(is_finishing, trial.after, method._origin(state.method, trial))
         problem = in_chart(task.problem, origin.chart)
-        own = method._system(problem, origin, state.method, _forcing(trial))
-        system = finisher.subproblem(state.finisher, task.stopping, trial, own)
+        usual = method._system(problem, origin, state.method, _forcing(trial))
+        system = finisher.subproblem(state.finisher, task.stopping, trial, usual)
         system = system.replace(reversible=task.reversible, memory=state.solver)
         solver_memory, products = solver._refresh(system, trial.proposal.inner_steps)
         system = solver._factorise(system.replace(memory=solver_memory))
@@ -139,7 +141,7 @@ def _solve(task: Task, state: State, trial: Trial, is_wanted: Flag) -> _Solved:
         solution = solution._replace(inner_steps=solution.inner_steps + products)
         proposal, memory = select(
             is_finishing,
-            (finisher.in_metric(solution, own.metric), state.method),
+            (finisher.in_metric(solution, usual.metric), state.method),
             method._adjust(system, solver, state.method, solution, trial),
         )
         return _Solved(solution, proposal, memory, solver_memory)

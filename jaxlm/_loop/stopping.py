@@ -2,7 +2,7 @@
 
 A point is a success when the undamped Gauss-Newton step from it, computed as accurately as the
 dtype allows, promises less than a tolerance or than rounding can show. No test depends on the units
-of x or r, and none on how far off the start was.
+of x or r, and none on how far the cost has fallen.
 """
 
 from typing import NamedTuple
@@ -11,6 +11,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._linear.system import MOST_ITERATIONS
 from .._methods.method import Proposal, Purpose, Trial
 from .._problem.dense import Dense
 from .._problem.manifold import Charted
@@ -23,6 +24,8 @@ from .._util.arrays import Count, Flag, Mask, Scalar, Vector, count, norm, witho
 SHORT_STEP = 0.01
 # A step counts as undamped if no more than this part of any direction is held back.
 MOST_DAMPED_PART = 0.05
+# CG that runs out of iterations is believed only if they have all gained less than this part.
+_DRIED_UP = 1e-6
 
 
 class Stopping(eqx.Module):
@@ -96,21 +99,21 @@ def assess(
     """What a step shows about the point that it leaves. The step of a check has least damping."""
     stopping, problem, point, step = without_gradient((stopping, problem, point, step))
     eps, rounding = problem.eps, point.rounding
-    size = jnp.abs(point.restrict(point.gradient))
-    # Moving one unknown alone takes this much off the residual, so the true step takes no less.
-    alone = jnp.max(jnp.where(size == 0, 0, size / point.column_norms))
-    gain = jnp.minimum(jnp.maximum(step.undamped_gain, alone**2 / 2), point.cost)
+    slopes = jnp.abs(point.restrict(point.gradient))
+    # The best single unknown takes this much off the residual, so the true step takes no less.
+    best_single = jnp.max(jnp.where(slopes == 0, 0, slopes / point.column_norms))
+    gain = jnp.minimum(jnp.maximum(step.undamped_gain, best_single**2 / 2), point.cost)
 
-    def gradient_rounding() -> Vector:
+    def find_rounding() -> Vector:
         return problem.lineariser.gradient_rounding(problem, point)
 
     is_rounding = 2 * gain <= rounding**2
     if isinstance(problem.lineariser, Dense):
-        allowed = gradient_rounding()
+        gradient_rounding = find_rounding()
     else:
-        allowed = when(is_rounding | is_finishing, gradient_rounding, jnp.zeros_like(size))
+        gradient_rounding = when(is_rounding | is_finishing, find_rounding, jnp.zeros_like(slopes))
     # One huge column makes the rounding of the whole residual huge, but not that of every unknown.
-    is_rounding &= jnp.all(size <= 4 * allowed)
+    is_rounding &= jnp.all(slopes <= 4 * gradient_rounding)
 
     def test(tolerance: Scalar, is_met: Flag, status: Status) -> tuple[Flag, Count]:
         # A tolerance finer than the dtype can only be met by the luck of rounding.
@@ -119,29 +122,31 @@ def assess(
 
     is_settled = jnp.all(jnp.abs(step.direction) <= stopping.xtol * jnp.abs(point.x))
     status = first_of(
-        test(stopping.gtol, alone <= stopping.gtol * point.residual_norm, Status.GTOL),
+        test(stopping.gtol, best_single <= stopping.gtol * point.residual_norm, Status.GTOL),
         test(stopping.ftol, gain <= stopping.ftol * point.cost, Status.FTOL),
-        test(stopping.xtol, is_settled & jnp.isfinite(alone), Status.XTOL),
+        test(stopping.xtol, is_settled & jnp.isfinite(best_single), Status.XTOL),
         (is_rounding, Status.PRECISION_FLOOR),
     )
-    is_undamped = step.damped_part <= MOST_DAMPED_PART if stopping.is_dense else is_check
     if stopping.is_dense:  # On a plateau, a long step can gain where the linear model sees nothing.
-        is_undamped &= is_short(problem, point, step)
+        is_undamped = (step.damped_part <= MOST_DAMPED_PART) & is_short(problem, point, step)
+    else:
+        is_settled_by_cg = (step.inner_steps < MOST_ITERATIONS) | (gain <= _DRIED_UP * point.cost)
+        is_undamped = is_check & (is_settled_by_cg | is_rounding)
     is_undamped &= ~jnp.any(leaving_bounds(problem, point))
-    # No step can gain more than the whole cost, so an exact fit needs no undamped one.
+    # No step can gain more than the whole cost, so a residual below rounding needs no undamped one.
     is_certified = is_undamped | (is_rounding & (point.residual_norm <= rounding))
     # Below this the squares on which the tests rest have lost their digits.
-    underflows = jnp.maximum(point.cost, rounding**2) <= 1024 * jnp.finfo(size.dtype).tiny
+    underflows = jnp.maximum(point.cost, rounding**2) <= 1024 * jnp.finfo(slopes.dtype).tiny
     has_vanished = point.residual_norm <= rounding / eps**0.5
     return Assessment(
         status=first_of(
-            (point.cost == 0, Status.GTOL),
+            (point.cost == 0, Status.GTOL),  # `unless_underflow` keeps any other cost above zero.
             (underflows & has_vanished, Status.PRECISION_FLOOR),
             (underflows, Status.STALLED),
             (is_certified, status),
         ),
         is_small=~is_running(status),
-        gradient_rounding=allowed,
+        gradient_rounding=gradient_rounding,
     )
 
 

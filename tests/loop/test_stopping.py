@@ -11,7 +11,7 @@ from benchmarks.problems import random_fits, survey
 from jaxlm import Status
 from jaxlm._loop.stopping import confirmed
 
-from ..common import START, TIGHT, T, Y, assert_allclose, decay
+from ..common import START, TIGHT, T, Y, assert_allclose, decay, scipy_fit
 
 DTYPES = pytest.mark.parametrize("dtype", [np.float64, np.float32])
 
@@ -300,3 +300,27 @@ def test_an_unknown_that_starts_tiny_is_not_taken_for_a_plateau(dtype):
         )
         assert sol.success
         assert_allclose(sol.cost, peer.cost, rtol=1e-4)
+
+
+@pytest.mark.parametrize("bend", [0, 1])
+def test_a_steep_kink_is_no_minimum_while_the_cost_falls_along_it(bend, dtype):
+    def residual(x, weight):
+        return jnp.stack([1 + weight * jnp.abs(x[1] - x[0] - bend * (x[0] ** 2 - x[0])), x[0] - 1])
+
+    for weight in (10, 30, 1e3) if dtype is np.float32 else (30, 1e5):
+        sol = jaxlm.least_squares(residual, dtype([-1.2, 1]), (dtype(weight),))
+        assert not sol.success or sol.cost < 0.5 + 300 * weight * np.finfo(dtype).eps
+
+
+def test_a_jump_is_no_noise_however_large_x_is():
+    sol = jaxlm.least_squares(lambda x: jnp.stack([x - 10005 + 10 * (x > 10001), 1]), 10000.5)
+    assert sol.status == Status.STALLED
+
+
+def test_cg_that_runs_out_of_iterations_certifies_no_loose_tolerance():
+    rng = np.random.default_rng(0)
+    left, right = (np.linalg.qr(rng.normal(size=(rows, 200)))[0] for rows in (300, 200))
+    matrix, y = left * np.logspace(0, -6, 200) @ right.T, left @ rng.normal(size=200)
+    options = {"linear_solver": jaxlm.CG(), "ftol": 1e-2, "max_steps": 200}
+    sol = jaxlm.least_squares(lambda x: matrix @ x - y, np.zeros(200), **options)
+    assert not sol.success or sol.cost < 1e-6
