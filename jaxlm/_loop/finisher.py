@@ -47,6 +47,8 @@ from .stopping import (
 
 # The method has had its chance after this many steps that rounding could hide.
 _MOST_IDLE_STEPS = 8
+# A gain of this many times the margin of the cost starts that count again.
+_CLEAR_GAIN = 1000
 # CG can take a gradient down to about this many roundings of the residual.
 _NEAR_ROUNDING = 300
 
@@ -69,12 +71,18 @@ def goes_on(trial: Trial) -> Flag:
     return trial.proposal.is_for(Purpose.CHECK) | (trial.proposal.is_sweep & ~trial.accepted)
 
 
-def accepts(stopping: Stopping, probe: Proposal, point: Point, candidate: Point) -> Flag:
+def accepts(
+    stopping: Stopping, problem: Problem, probe: Proposal, point: Point, candidate: Point
+) -> Flag:
     """Whether to move to a point that the finisher has proposed."""
     is_no_worse = ~probe.moves | (candidate.cost <= point.cost)
-    # A lower point behind the line sweep would show only that the derivative is wrong.
-    is_behind = probe.is_for(Purpose.LINE_SWEEP) & (probe.predicted < 0)
-    is_lower = _is_lower(stopping, point, candidate) & ~is_behind
+    # Where the slope should tell all, a gain against it or far short of it shows only that the
+    # derivative is wrong or noisy.
+    is_on_line, is_near = probe.is_for(Purpose.LINE_SWEEP), _is_near(problem, point, candidate)
+    is_behind = (probe.predicted < 0) & (is_on_line | (is_near & _is_heavily_damped(probe)))
+    is_short_of_it = is_near & (point.cost - candidate.cost < probe.predicted / 2)
+    is_short_of_it &= is_on_line | _is_heavily_damped(probe)
+    is_lower = _is_lower(stopping, point, candidate) & ~is_behind & ~is_short_of_it
     return jnp.where(probe.is_for(Purpose.CHECK), is_no_worse, is_lower)
 
 
@@ -98,7 +106,8 @@ def subproblem(state: Finisher, stopping: Stopping, trial: Trial, system: System
 def in_metric(step: Proposal, metric: Metric) -> Proposal:
     """The step, with the damping that would give such a step in the method's own metric."""
     length_squared = inner(step.direction, metric.squared(step.direction))
-    damping = step.damping * divide(step.length_squared, length_squared, 1)
+    ratio = divide(step.length_squared, length_squared, 1)
+    damping = step.damping * jnp.where(jnp.isfinite(ratio), ratio, 1)
     return step._replace(damping=damping, length_squared=length_squared)
 
 
@@ -135,7 +144,7 @@ def advance(
 
     is_unsolved = (solution.inner_steps >= MOST_ITERATIONS) & ~is_exact_fit(point)
     is_blocked = state.is_blocked | is_unsolved | _is_blocked(stopping, problem, trial)
-    has_ended = line_sweep.has_ended(state.line, stopping, trial)
+    has_ended = line_sweep.has_ended(state.line, stopping, trial, problem.eps)
     is_explained = _rounding_explains(stopping, problem, point, assessment.gradient_rounding)
     is_explained |= has_ended & line_sweep.explains(line, stopping, problem, point)
     is_minimum = jnp.all(is_explained) & (has_ended | ~jnp.any(leaving_bounds(problem, point)))
@@ -152,11 +161,17 @@ def advance(
 def _count_idle(idle_steps: Count, trial: Trial, eps: float) -> Count:
     before, gain = trial.before, trial.before.cost - trial.after.cost
     margin = before.cost_margin(eps)
-    is_progress = gain > jnp.minimum(16 * margin, before.cost / 100)
-    # With a wrong or noisy derivative, tiny steps gain a little for ever, but less than predicted.
+    is_progress = gain > jnp.minimum(_CLEAR_GAIN * margin, before.cost / 100)
     is_useful = (gain > 2 * before.cost_rounding) & (trial.gain_ratio > 0.5)
     is_idle = ~(trial.proposal.predicted > 4 * margin) & ~is_useful
+    # With a wrong or noisy derivative, tiny steps could gain a little each for ever.
+    is_idle |= trial.accepted & _is_heavily_damped(trial.proposal) & (trial.gain_ratio < 1)
     return jnp.where(is_progress, 0, idle_steps + count(is_idle))
+
+
+def _is_heavily_damped(step: Proposal) -> Flag:
+    """Such a step follows the gradient, and should gain twice the predicted decrease."""
+    return step.damping > 100 * step.curvature
 
 
 def _is_lower(stopping: Stopping, point: Point, candidate: Point) -> Flag:
@@ -166,18 +181,24 @@ def _is_lower(stopping: Stopping, point: Point, candidate: Point) -> Flag:
     return point.cost - candidate.cost > least
 
 
+def _is_near(problem: Problem, point: Point, candidate: Point) -> Flag:
+    return jnp.all(jnp.abs(candidate.x - point.x) <= SHORT_STEP * problem.extent(point))
+
+
 def _is_blocked(stopping: Stopping, problem: Problem, trial: Trial) -> Flag:
     """Whether the cost may go on falling where a sweep cannot follow it.
 
-    That is so if the Jacobian overflows on the way down, and at the edge of the residual's domain,
-    where even a step that promises little gives NaN.
+    That is so if the Jacobian overflows on the way down, if the steps of an unknown that matters
+    underflow, and at the edge of the residual's domain, where even a slight step gives NaN.
     """
     probe, point, there = trial.proposal, trial.before, trial.candidate
     promise = divide(probe.predicted, least_gain(stopping, point))
     overflows = _is_lower(stopping, point, there) & ~there.is_finite & (promise > 1)
-    is_near = jnp.all(jnp.abs(there.x - point.x) <= SHORT_STEP * problem.extent(point))
     is_at_edge = (promise > 0) & (promise <= 8) & jnp.isnan(there.cost)
-    return probe.is_sweep & is_near & (overflows | is_at_edge)
+    is_minute = jnp.abs(point.x) < jnp.finfo(point.x.dtype).tiny / SHORT_STEP
+    underflows = jnp.any(is_minute & (point.column_norms * jnp.abs(point.x) > point.rounding))
+    is_stopped = _is_near(problem, point, there) & (overflows | is_at_edge)
+    return probe.is_sweep & (is_stopped | underflows)
 
 
 def _forcing(stopping: Stopping, point: Point, eps: float) -> Scalar:

@@ -39,7 +39,8 @@ from .stopping import Stopping, effects_of, least_gain, leaving_bounds, shares_r
 # The first line follows a step of this damping, which keeps it out of J's weak directions.
 _FIRST_DAMPING = 0.01
 _MOST_KINKS = 16
-# The first point is up to this many Gauss-Newton steps away, where a signal rises above the noise.
+# The first point is half of x away, where a signal rises above any noise. But an inner iteration
+# can be very slow so far off, so there it is at most this many steps away.
 _FARTHEST = 4096
 # The last point promises no more than this many times the least visible gain.
 _NEAREST = 16
@@ -82,7 +83,7 @@ def subproblem(
     The columns are large across a kink, so damping would hide the gain along it. The first kink
     therefore starts the sweep again with next to none.
     """
-    is_crossing = crosses_kink(line, stopping, trial)
+    is_crossing = crosses_kink(line, stopping, trial, eps)
     has_kinks = trial.proposal.is_for(Purpose.LINE_SWEEP) & (line.kinks > 0)
     damping = jnp.where(has_kinks | is_crossing, eps, jnp.full_like(line.noise, _FIRST_DAMPING))
     return damping, has_kinks & is_crossing
@@ -98,29 +99,34 @@ def probe(line: LineSweep, problem: Problem, x: Vector, like: Proposal) -> Propo
     )
 
 
-def _is_nearest(stopping: Stopping, trial: Trial) -> Flag:
+def _resolution(stopping: Stopping, point: Point, eps: float) -> Scalar:
+    """The least visible gain, given that the point's cost may be too low by its margin."""
+    return jnp.maximum(least_gain(stopping, point), point.cost_margin(eps) / 2)
+
+
+def _is_nearest(stopping: Stopping, trial: Trial, eps: float) -> Flag:
     predicted = trial.proposal.predicted
-    is_near = ~(predicted < 0) & ~(predicted > _NEAREST * least_gain(stopping, trial.before))
+    is_near = ~(predicted < 0) & ~(predicted > _NEAREST * _resolution(stopping, trial.before, eps))
     return trial.proposal.is_for(Purpose.LINE_SWEEP) & is_near
 
 
-def crosses_kink(line: LineSweep, stopping: Stopping, trial: Trial) -> Flag:
+def crosses_kink(line: LineSweep, stopping: Stopping, trial: Trial, eps: float) -> Flag:
     """Whether the slope has turned within the shortest step, and the cost agrees."""
     predicted, rise = trial.proposal.predicted, trial.candidate.cost - trial.before.cost
     end_slope = inner(trial.candidate.gradient, trial.candidate.x - trial.before.x)
     has_turned = (end_slope > -predicted / 2) & (rise <= jnp.maximum(end_slope, 0) + 2 * predicted)
     has_turned &= line.distance < 0.25  # By the end of the whole step, any slope has turned.
-    return _is_nearest(stopping, trial) & has_turned & (line.kinks < _MOST_KINKS)
+    return _is_nearest(stopping, trial, eps) & has_turned & (line.kinks < _MOST_KINKS)
 
 
-def has_ended(line: LineSweep, stopping: Stopping, trial: Trial) -> Flag:
-    return _is_nearest(stopping, trial) & ~crosses_kink(line, stopping, trial)
+def has_ended(line: LineSweep, stopping: Stopping, trial: Trial, eps: float) -> Flag:
+    return _is_nearest(stopping, trial, eps) & ~crosses_kink(line, stopping, trial, eps)
 
 
 def explains(line: LineSweep, stopping: Stopping, problem: Problem, point: Point) -> Mask:
     """The unknowns that are excused if the noise or the kinks hide what the step promises."""
     noise = line.noise * (point.residual_norm + line.noise)
-    hidden = jnp.where(line.kinks == 0, noise, 2 * least_gain(stopping, point))
+    hidden = jnp.where(line.kinks == 0, noise, 2 * _resolution(stopping, point, problem.eps))
     return shares_rounding(problem, point) & (
         -inner(line.gradient, line.direction) < _NEAREST * hidden
     )
@@ -143,14 +149,15 @@ def advance(
         direction=solution.direction, distance=along_kink.distance, kinks=count(1)
     )
     along_kink = select(line.kinks == 0, undamped, along_kink)
-    old = select(crosses_kink(line, stopping, trial), along_kink, nearer)
+    old = select(crosses_kink(line, stopping, trial, problem.eps), along_kink, nearer)
     return select(trial.proposal.is_for(Purpose.LINE_SWEEP), old, new)
 
 
 def _first_line(
     problem: Problem, point: Point, solution: Proposal, size: Scalar
 ) -> tuple[Vector, Scalar]:
-    distance = jnp.clip(divide(size / 2, sqrt(2 * solution.predicted)), 1, _FARTHEST)
+    farthest = _FARTHEST if problem.residual.iterates else 1 / problem.eps
+    distance = jnp.clip(divide(size / 2, sqrt(2 * solution.predicted)), 1, farthest)
     if problem.box is None:
         return solution.direction, distance
     leaving = leaving_bounds(problem, point)

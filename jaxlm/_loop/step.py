@@ -102,12 +102,13 @@ def _try(task: Task, state: State) -> Trial:
     accepted = proposal.is_for(Purpose.START) | jnp.where(
         proposal.is_from_method,
         method._accepts(proposal, before, candidate, ratio),
-        is_usable & finisher.accepts(task.stopping, proposal, before, candidate),
+        is_usable & finisher.accepts(task.stopping, problem, proposal, before, candidate),
     )
-    # A step that only the gradients can judge must not seem to raise the cost.
+    # A step that only the gradients can judge must not seem to raise the cost, or a sweep could win
+    # back the same gain for ever.
     is_unseen = candidate.cost - before.cost <= before.cost_margin(problem.eps)
-    lower = jnp.minimum(before.cost, candidate.cost)
-    cost = jnp.where(proposal.is_from_method & is_unseen, lower, candidate.cost)
+    is_unseen &= ~proposal.is_for(Purpose.START)
+    cost = jnp.where(is_unseen, jnp.minimum(before.cost, candidate.cost), candidate.cost)
     after = select(accepted, eqx.tree_at(lambda p: p.cost, candidate, cost), before)
     return Trial(proposal, before, candidate, after, ratio, accepted)
 

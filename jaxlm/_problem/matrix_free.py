@@ -71,13 +71,14 @@ def _column_norms(pull: Callable[[list[Array]], Vector], pieces: list[Array], x:
         return sums[0] + sample / _PROBES, sums[1] + sample**2 / _PROBES
 
     mean, square = lax.fori_loop(0, _PROBES, probe, (jnp.zeros_like(x),) * 2)
-    seen = square > 0
+    size = jnp.maximum(sqrt(square), mean)  # The mean is the larger only if the squares underflow.
+    seen = size > 0
 
     def average(values: Vector) -> Scalar:
         return jnp.sum(jnp.where(seen, values, 0)) / jnp.maximum(jnp.sum(seen, dtype=x.dtype), 1)
 
-    level = jnp.log(jnp.where(seen, square, 1)) / 2
-    noise = 3 * average(sqrt(jnp.maximum(1 - divide(mean**2, square), 0)))
+    level = jnp.log(jnp.where(seen, size, 1))
+    noise = 3 * average(sqrt(jnp.maximum(1 - divide(mean, size) ** 2, 0)))
     typical = average(level)
     estimate = jnp.exp(jnp.where(jnp.abs(level - typical) > noise, level, typical))
     return jnp.where(jnp.isfinite(square), estimate, square)

@@ -324,3 +324,14 @@ def test_cg_that_runs_out_of_iterations_certifies_no_loose_tolerance():
     options = {"linear_solver": jaxlm.CG(), "ftol": 1e-2, "max_steps": 200}
     sol = jaxlm.least_squares(lambda x: matrix @ x - y, np.zeros(200), **options)
     assert not sol.success or sol.cost < 1e-6
+
+
+def test_noise_that_is_smooth_on_a_small_scale_is_not_chased_for_ever():
+    def residual(p, size, frequency):
+        ripple = jnp.sin(frequency * (1.3 * p[0] + p[1] * (1 + T)))
+        return decay(p, Y) + size * jax.lax.stop_gradient(ripple)
+
+    for size, frequency in [(1e-4, 1e4), (1e-6, 1e7), (1e-4, 1e7), (1e-3, 1e7)]:
+        sol = jaxlm.least_squares(residual, START, (size, frequency))
+        assert sol.success and sol.steps < 200
+        assert_allclose(sol.x, scipy_fit().x, rtol=size**0.5)
