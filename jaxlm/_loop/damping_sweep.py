@@ -77,7 +77,9 @@ def _next_damping(stopping: Stopping, problem: Problem, point: Point, step: Prop
     factor, eps = jnp.full_like(step.damping, _COARSE), problem.eps
     if stopping.is_dense and not problem.residual.iterates:
         reach = jnp.max(divide(jnp.abs(step.direction), problem.extent(point)))
-        matters |= ~is_short(problem, point, step) & ((reach > SHORT_STEP) | (step.damping < 1))
+        matters |= ~is_short(stopping, problem, point, step) & (
+            (reach > SHORT_STEP) | (step.damping < 1)
+        )
         length = norm(point.column_norms * step.direction)
         fine = jnp.fmax(
             eps ** (-1 / _FINE_STEPS), divide(length, _LONGEST * norm(effects_of(problem, point)))

@@ -128,7 +128,8 @@ def assess(
         (is_rounding, Status.PRECISION_FLOOR),
     )
     if stopping.is_dense:  # On a plateau, a long step can gain where the linear model sees nothing.
-        is_undamped = (step.damped_part <= MOST_DAMPED_PART) & is_short(problem, point, step)
+        is_undamped = step.damped_part <= MOST_DAMPED_PART
+        is_undamped &= is_short(stopping, problem, point, step)
     else:
         is_settled_by_cg = (step.inner_steps < MOST_ITERATIONS) | (gain <= _DRIED_UP * point.cost)
         is_undamped = is_check & (is_settled_by_cg | is_rounding)
@@ -170,14 +171,15 @@ def is_exact_fit(point: Point) -> Flag:
     return point.residual_norm <= 30 * point.rounding
 
 
-def is_short(problem: Problem, point: Point, step: Proposal) -> Flag:
+def is_short(stopping: Stopping, problem: Problem, point: Point, step: Proposal) -> Flag:
     """Whether the step changes the residual far less than even the weakest unknown does.
 
-    No step with more damping can then move any unknown far.
+    No step with more damping can then move any unknown far. A looser `ftol` leaves a longer step.
     """
     effects = effects_of(problem, point)
     weakest = jnp.min(jnp.where(effects > 0, effects, jnp.inf))
-    return ~(norm(point.column_norms * step.direction) > SHORT_STEP * weakest)
+    limit = SHORT_STEP * weakest * jnp.sqrt(jnp.maximum(stopping.ftol / problem.eps, 1))
+    return ~(norm(point.column_norms * step.direction) > limit)
 
 
 def leaving_bounds(problem: Problem, point: Point) -> Mask | bool:
