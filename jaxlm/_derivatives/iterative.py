@@ -19,7 +19,6 @@ from .._util.arrays import (
     generic_vector,
     inner,
     norm,
-    sqrt,
 )
 from .hessian import Hessian
 
@@ -48,7 +47,7 @@ def minimum_norm_solver(
         point = problem.evaluate(hessian.x)
         point = eqx.tree_at(lambda p: p.free, point, hessian.free, is_leaf=lambda a: a is None)
         system = system_at_solution(problem, point)
-        scale, regularisation = sqrt(system.metric.diagonal()), system.damping
+        scale, regularisation = system.metric.scales(), system.damping
         precondition = preconditioner_from(solver, system)
         apply = hessian.operator(hessian.exact)
 

@@ -18,12 +18,10 @@ def diagonal_of(matrix: Matrix) -> Vector:
     return lax.slice(matrix.ravel(), [0], [matrix.size], [len(matrix) + 1])
 
 
-def solve_positive(
-    matrix: Matrix, rhs: Float[Array, "n k"], is_unrolled: bool = True
-) -> Float[Array, "n k"]:
+def solve_positive(matrix: Matrix, rhs: Float[Array, "n k"]) -> Float[Array, "n k"]:
     """Solve with a symmetric matrix. The result is NaN unless it is positive definite."""
     n = len(matrix)
-    if n > LARGEST_UNROLLED_MATRIX or not is_unrolled:
+    if n > LARGEST_UNROLLED_MATRIX:
         factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
         return jax.scipy.linalg.cho_solve((factor, True), rhs)
     # This is Gauss-Jordan elimination. A positive definite matrix needs no pivoting.
