@@ -79,7 +79,11 @@ class DualSVD(LinearSolver):
         is_resolved = values > math.sqrt(len(scaled)) * problem.eps * values[0]
         gradient = matmul(inverse_scale * system.gradient, vectors)
         weights = divide(gradient, jnp.where(is_resolved, values**2 + system.damping, 0))
-        return Solved.of(-inverse_scale * matmul(vectors, weights))
+        step = -inverse_scale * matmul(vectors, weights)
+        if system.reversible:  # An SVD has no derivative where singular values repeat or vanish.
+            smooth = DualCholesky()._solve(system).step
+            step = lax.stop_gradient(step - smooth) + smooth
+        return Solved.of(step)
 
 
 def row_products(system: System) -> RowProducts:

@@ -336,3 +336,14 @@ def test_a_fit_to_calendar_years_is_ill_conditioned_but_not_singular(x, degree, 
     # The leading coefficient does not depend on where x has its origin.
     wanted = np.linalg.pinv(np.vander(x.astype(float) - 2000, degree + 1))[0]
     assert_allclose(jax.grad(leading)(y), wanted, atol=rtol * np.abs(wanted).max())
+
+
+@pytest.mark.slow
+def test_unrolled_differentiates_the_undamped_steps_of_a_wide_problem():
+    a, b = np.random.default_rng(0).normal(size=(2, 5, 80))
+
+    def fit(s):
+        options = {"adjoint": jaxlm.Unrolled(), "max_steps": 2, "method": jaxlm.LM(1e-18)}
+        return jaxlm.least_squares(lambda x: (a + s * b) @ x - 1, np.zeros(80), **options).x[3]
+
+    assert_allclose(jax.jacfwd(fit)(0.3), central(jax.jit(fit), 0.3, 1.0), rtol=1e-6)
