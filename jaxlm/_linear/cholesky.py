@@ -43,8 +43,7 @@ class PlainCholesky(LinearSolver):
 
     def _solve(self, system: System) -> Solved:
         unit, share, weight = _units(system, system.point.column_norms)
-        matrix = share[:, None] * system.point.linearisation.cosines * share[None]
-        matrix += system.metric.gram(weight)
+        matrix = _matrix(system, system.point.linearisation, share, weight)
         matrix += diagonal_matrix(jnp.where(unit > 0, _least_shift(system), 1))
         factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
         return Solved.of(unit * cho_solve((factor, True), unit * system.rhs))
@@ -64,11 +63,16 @@ def _units(system: System, norms: Vector) -> tuple[Vector, Vector, Vector]:
     return unit, norms * unit, root_damping * unit
 
 
+def _matrix(system: System, normal: NormalEquations, share: Vector, weight: Vector) -> Matrix:
+    """JᵀJ + γLᵀL in those units."""
+    return share[:, None] * normal.cosines * share[None] + system.metric.gram(weight)
+
+
 def _solve(system: System, norms: Vector, normal: NormalEquations) -> Solved:
     problem, point = system.problem, system.point
     rounding = gram_rounding(sum(problem.residual.sizes), norms.size, problem.eps)
     unit, share, weight = _units(system, norms)
-    matrix = share[:, None] * normal.cosines * share[None] + system.metric.gram(weight)
+    matrix = _matrix(system, normal, share, weight)
     shift = jnp.where(normal.has_factor, rounding, jnp.asarray(_least_shift(system), unit.dtype))
     first = first_pass(matrix, shift)
     # The finisher checks each step against rounding, so its steps need no limit on their drift.
