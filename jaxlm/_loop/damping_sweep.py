@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .._methods.method import Proposal, Purpose, Trial
-from .._problem.problem import Point, Problem
+from .._problem.problem import SHORT_STEP, Point, Problem
 from .._util.arrays import Flag, Scalar, Vector, count, divide, norm, select
-from .stopping import MOST_DAMPED_PART, SHORT_STEP, Stopping, effects_of, is_short, least_gain
+from .stopping import MOST_DAMPED_PART, Stopping, effects_of, is_short, least_gain
 
 # The damping rises by this factor where the linear model holds. Beyond, the cost can dip in a
 # narrow range, so it takes this many steps to rise by 1/ε, and more among steps about as long as x.

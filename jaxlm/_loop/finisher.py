@@ -15,7 +15,7 @@ import jax.numpy as jnp
 
 from .._linear.system import MOST_ITERATIONS, Metric, System
 from .._methods.method import Proposal, Purpose, Trial
-from .._problem.problem import Point, Problem
+from .._problem.problem import SHORT_STEP, Point, Problem
 from .._solution import Status
 from .._util.arrays import (
     Count,
@@ -35,7 +35,6 @@ from . import damping_sweep, line_sweep
 from .damping_sweep import DampingSweep
 from .line_sweep import LineSweep
 from .stopping import (
-    SHORT_STEP,
     Assessment,
     Stopping,
     first_of,
@@ -78,7 +77,7 @@ def accepts(
     is_no_worse = ~probe.moves | (candidate.cost <= point.cost)
     # Where the slope should tell all, a gain against it or far short of it shows only that the
     # derivative is wrong or noisy.
-    is_on_line, is_near = probe.is_for(Purpose.LINE_SWEEP), _is_near(problem, point, candidate)
+    is_on_line, is_near = probe.is_for(Purpose.LINE_SWEEP), problem.is_near(point, candidate)
     is_behind = (probe.predicted < 0) & (is_on_line | (is_near & _is_heavily_damped(probe)))
     is_short_of_it = is_near & (point.cost - candidate.cost < probe.predicted / 2)
     is_short_of_it &= is_on_line | _is_heavily_damped(probe)
@@ -181,10 +180,6 @@ def _is_lower(stopping: Stopping, point: Point, candidate: Point) -> Flag:
     return point.cost - candidate.cost > least
 
 
-def _is_near(problem: Problem, point: Point, candidate: Point) -> Flag:
-    return jnp.all(jnp.abs(candidate.x - point.x) <= SHORT_STEP * problem.extent(point))
-
-
 def _is_blocked(stopping: Stopping, problem: Problem, trial: Trial) -> Flag:
     """Whether the cost may go on falling where a sweep cannot follow it.
 
@@ -197,7 +192,7 @@ def _is_blocked(stopping: Stopping, problem: Problem, trial: Trial) -> Flag:
     is_at_edge = (promise > 0) & (promise <= 8) & jnp.isnan(there.cost)
     is_minute = jnp.abs(point.x) < jnp.finfo(point.x.dtype).tiny / SHORT_STEP
     underflows = jnp.any(is_minute & (point.column_norms * jnp.abs(point.x) > point.rounding))
-    is_stopped = _is_near(problem, point, there) & (overflows | is_at_edge)
+    is_stopped = problem.is_near(point, there) & (overflows | is_at_edge)
     return probe.is_sweep & (is_stopped | underflows)
 
 

@@ -19,6 +19,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._methods.gain import decrease_by_slopes
 from .._methods.method import Proposal, Purpose, Trial
 from .._problem.problem import Point, Problem
 from .._util.arrays import (
@@ -187,8 +188,7 @@ def _measure_noise(
     line: LineSweep, problem: Problem, trial: Trial, size: Scalar
 ) -> tuple[Array, Scalar]:
     before, there = trial.before, trial.candidate
-    trapezoid = inner(before.gradient + there.gradient, there.x - before.x) / 2
-    miss = jnp.abs(there.cost - before.cost - trapezoid)
+    miss = jnp.abs(before.cost - there.cost - decrease_by_slopes(before, there))
     miss /= before.residual_norm + there.residual_norm
     misses = jnp.concatenate([miss[None], line.misses[:-1]])
     latest = jnp.maximum(misses[0], misses[1])  # of both sides

@@ -15,13 +15,11 @@ from .._linear.system import MOST_ITERATIONS
 from .._methods.method import Proposal, Purpose, Trial
 from .._problem.dense import Dense
 from .._problem.manifold import Charted
-from .._problem.problem import Point, Problem
+from .._problem.problem import SHORT_STEP, Point, Problem
 from .._solution import Status
 from .._transforms.lanes import when
 from .._util.arrays import Count, Flag, Mask, Scalar, Vector, count, norm, without_gradient
 
-# The linear model is trusted for a step that moves no unknown by more than this part of its size.
-SHORT_STEP = 0.01
 # A step counts as undamped if no more than this part of any direction is held back.
 MOST_DAMPED_PART = 0.05
 # CG that runs out of iterations is believed only if they have all gained less than this part.

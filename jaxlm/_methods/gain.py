@@ -9,15 +9,20 @@ from .._util.arrays import Flag, Scalar, divide, inner
 from .method import Proposal
 
 
+def decrease_by_slopes(point: Point, candidate: Point) -> Scalar:
+    """The decrease of the cost that the gradients at both ends imply, by the trapezoidal rule."""
+    return -inner(point.gradient + candidate.gradient, candidate.x - point.x) / 2
+
+
 def gain_ratio(problem: Problem, point: Point, proposal: Proposal, candidate: Point) -> Scalar:
     # Near the solution the difference of two costs is all rounding, while the gradients still
-    # measure it, by the trapezoidal rule.
+    # measure it. They say nothing of what a long step passes on its way.
     actual = point.cost - candidate.cost
     is_unseen = jnp.maximum(jnp.abs(actual), proposal.predicted) <= point.cost_margin(problem.eps)
-    trapezoid = -inner(point.gradient + candidate.gradient, candidate.x - point.x) / 2
+    is_unseen &= problem.is_near(point, candidate)
     return jnp.where(
         is_unseen,
-        lax.stop_gradient(divide(trapezoid, proposal.predicted)),
+        lax.stop_gradient(divide(decrease_by_slopes(point, candidate), proposal.predicted)),
         divide(actual, jnp.where(is_unseen, 0, proposal.predicted)),
     )
 

@@ -20,6 +20,8 @@ from .losses import Loss, cost_of, influence
 from .manifold import Chart, Charted, Manifolds, in_chart
 
 Operator = Callable[[Vector], Vector]
+# The linear model is trusted for a step that moves no unknown by more than this part of its size.
+SHORT_STEP = 0.01
 _ROUNDING_PROBES = 4
 # A Jacobian with more entries than this is not held while JJᵀ is formed.
 MOST_HELD_ENTRIES = 2**25
@@ -251,6 +253,9 @@ class Problem(eqx.Module):
             jnp.abs(point.x), jnp.where(self.start == 0, needed, jnp.abs(self.start))
         )
 
+    def is_near(self, point: Point, other: Point) -> Flag:
+        return jnp.all(jnp.abs(other.x - point.x) <= SHORT_STEP * self.extent(point))
+
     def cost_of(self, pieces: list[Array]) -> Scalar:
         costs = [cost_of(r, loss) for r, loss in zip(pieces, self.losses, strict=True)]
         return sum(costs[1:], costs[0])
@@ -280,14 +285,18 @@ class Problem(eqx.Module):
         self, x: Vector, previous: Point | None = None, accurately: Flag | bool = False
     ) -> Point:
         chart = None if self.retraction is None else Chart(self.retraction(x), x)
-        found = self.lineariser.evaluate(
-            in_chart(self, chart), self.inside(x), previous, accurately
-        )
+        inside = self.inside(x)
+        found = self.lineariser.evaluate(in_chart(self, chart), inside, previous, accurately)
         free = self.movable
         if self.box is not None:
             unheld = ~jnp.logical_or(*self.box.holds(x, found.gradient))
             free = unheld if free is None else free & unheld
-        return Point.of(x, found, free, chart, self.eps)
+        point = Point.of(x, found, free, chart, self.eps)
+        if self.box is None:
+            return point
+        # On a bound of zero, the move to `inside` is an error that no relative one accounts for.
+        error = norm(jnp.where(x == 0, found.column_norms * inside, 0))
+        return eqx.tree_at(lambda p: p.rounding, point, point.rounding + error)
 
     def before_start(self) -> Point:
         """A point that any evaluation improves on."""

@@ -335,3 +335,13 @@ def test_noise_that_is_smooth_on_a_small_scale_is_not_chased_for_ever():
         sol = jaxlm.least_squares(residual, START, (size, frequency))
         assert sol.success and sol.steps < 200
         assert_allclose(sol.x, scipy_fit().x, rtol=size**0.5)
+
+
+def test_a_long_step_that_raises_the_cost_slightly_hides_no_gain():
+    fits = random_fits.random_fits("logistic", 14_300, np.float64, 2027)
+    fits = random_fits.Fits(
+        fits.model, fits.starts[12044:12045], tuple(part[12044:12045] for part in fits.data)
+    )
+    sol = jaxlm.least_squares_batch(fits.residual, fits.starts, fits.data)
+    gain = random_fits.visible_gain(fits, np.asarray(sol.x))
+    assert not (sol.success[0] and gain[0] > random_fits.VISIBLE)
