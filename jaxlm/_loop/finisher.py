@@ -17,6 +17,7 @@ from .._linear.system import MOST_ITERATIONS, Metric, System
 from .._methods.method import Proposal, Purpose, Trial
 from .._problem.problem import SHORT_STEP, Point, Problem
 from .._solution import Status
+from .._transforms.lanes import when
 from .._util.arrays import (
     Count,
     Flag,
@@ -89,16 +90,26 @@ def subproblem(state: Finisher, stopping: Stopping, trial: Trial, system: System
     """The method's own subproblem or, while the finisher goes on, an exact one in its place."""
     stopping, problem, trial = without_gradient((stopping, system.problem, trial))
     point, is_finishing, is_on_line = trial.after, goes_on(trial), state.sweep.is_over
-    damping, is_kink = line_sweep.subproblem(state.line, stopping, trial, problem.eps)
-    damping = jnp.where(is_on_line, damping, state.sweep.damping)
-    scale = damping_sweep.scale(state.sweep, stopping, problem, point)
-    scale = jnp.where(is_on_line, line_sweep.scale(problem, point), scale)
+
+    def own() -> tuple[Scalar, Vector, Vector, Scalar]:
+        damping, is_kink = line_sweep.subproblem(state.line, stopping, trial, problem.eps)
+        scale = damping_sweep.scale(state.sweep, stopping, problem, point)
+        scale = jnp.where(is_on_line, line_sweep.scale(problem, point), scale)
+        return (
+            jnp.where(is_on_line, damping, state.sweep.damping),
+            jnp.where(scale > 0, scale, 1),
+            jnp.where(is_kink, trial.candidate.gradient, system.gradient),
+            _forcing(stopping, point, problem.eps),
+        )
+
+    usual = system.damping, jnp.ones_like(point.x), system.gradient, system.forcing
+    damping, scale, gradient, forcing = when(is_finishing, own, usual)
     return system.replace(
         is_exact=is_finishing,
-        damping=jnp.where(is_finishing, damping, system.damping),
-        metric=system.metric.unless(is_finishing, jnp.where(scale > 0, scale, 1)),
-        gradient=jnp.where(is_finishing & is_kink, trial.candidate.gradient, system.gradient),
-        forcing=jnp.where(is_finishing, _forcing(stopping, point, problem.eps), system.forcing),
+        damping=damping,
+        metric=system.metric.unless(is_finishing, scale),
+        gradient=gradient,
+        forcing=forcing,
     )
 
 

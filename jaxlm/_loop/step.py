@@ -72,18 +72,23 @@ def step(task: Task, state: State) -> State:
     watching = finisher.watch(
         state.finisher, stopping, trial, by_method, assessment.is_small, problem.eps
     )
-    probe, finisher_state, verdict = finisher.advance(
-        state.finisher, stopping, problem, trial, solved.solution, assessment
-    )
-    probe = probe._replace(damping=by_method.damping, length_squared=by_method.length_squared)
-    proposal, finisher_state = select(is_finishing, (probe, finisher_state), watching)
+
+    def finish() -> tuple[Proposal, finisher.Finisher, Count]:
+        probe, following, verdict = finisher.advance(
+            state.finisher, stopping, problem, trial, solved.solution, assessment
+        )
+        probe = probe._replace(damping=by_method.damping, length_squared=by_method.length_squared)
+        return probe, following, verdict
+
+    unfinished = *watching, count(Status.RUNNING)
+    proposal, finisher_state, verdict = when(is_finishing, finish, unfinished)
 
     # Once the steps have run out, only a check that stays where it is may follow.
     is_spent = (steps >= stopping.max_steps) & (proposal.moves | ~proposal.is_for(Purpose.CHECK))
     status = first_of(
         (~is_running(status), status),
         (is_solved & ~is_running(assessment.status), assessment.status),
-        (is_finishing & ~is_running(verdict), verdict),
+        (~is_running(verdict), verdict),
         (is_spent, Status.MAX_STEPS),
     )
     history = _record(state.history, jnp.where(is_step, state.steps, -1), trial)
