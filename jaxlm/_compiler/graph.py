@@ -1,0 +1,135 @@
+"""One problem's arithmetic as a graph of scalars, in which equal operations are one node.
+
+Besides the arithmetic in `scalars.py`, a node is one of these:
+
+    const                               a number
+    counter(bound?)                     the turn of a loop
+    buffer, shared, table               memory: scratch, an input that all lanes share, or constants
+    load(memory, position)
+    store(memory, position, value)
+    after(memory, *events)              the same memory, to be read only after those events
+    repeat(counter, event)              the event for each turn
+    fold(counter, partial, first, next) a reduction, in which `partial` is the value so far
+    merge(flag, new, old)               `new` if any lane's flag is set, and otherwise `old`
+    loop(counter, begin, goes_on, compute, commit)   whose last four are events, or `group`s of them
+"""
+
+import contextlib
+import contextvars
+import itertools
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+import numpy as np
+
+BOOL, INDEX = np.dtype(bool), np.dtype(np.int64)
+BINDING = frozenset({"repeat", "fold", "loop"})
+# Python builds about this many nodes in two seconds, and LLVM then takes several more.
+_MOST_NODES = 150_000
+
+
+class Unsupported(Exception):
+    """The program must go to XLA. The message says why."""
+
+
+class Node:
+    """Make one with `node`."""
+
+    __slots__ = ("args", "counters", "detail", "dtype", "number", "op", "value", "varies")
+
+    op: str
+    dtype: np.dtype
+    args: tuple["Node", ...]
+    detail: Any
+    number: int  # in order of creation, so its arguments have lower ones
+    counters: frozenset["Node"]  # of the loops in which it changes
+    varies: bool  # between lanes. Otherwise it is computed once for all.
+    value: Any  # of a constant, and otherwise None
+
+
+class Graph:
+    def __init__(self, longest_unrolled: int) -> None:
+        self.longest_unrolled = longest_unrolled
+        self.nodes: dict[Hashable, Node] = {}
+        self.serials = itertools.count()
+
+
+_graph: contextvars.ContextVar[Graph] = contextvars.ContextVar("graph")
+_NO_COUNTERS: frozenset[Node] = frozenset()
+
+
+@contextlib.contextmanager
+def new_graph(longest_unrolled: int) -> Iterator[None]:
+    token = _graph.set(Graph(longest_unrolled))
+    try:
+        yield
+    finally:
+        _graph.reset(token)
+
+
+def longest_unrolled() -> int:
+    """An axis up to this length is written out, and a longer one becomes a loop."""
+    return _graph.get().longest_unrolled
+
+
+def serial() -> int:
+    """A detail that keeps a node apart from all others."""
+    return next(_graph.get().serials)
+
+
+def node(op: str, dtype: np.dtype, *args: Node, detail: Any = None, varies: bool = False) -> Node:
+    nodes, key = _graph.get().nodes, (op, dtype, args, detail, varies)
+    if (found := nodes.get(key)) is not None:
+        return found
+    if len(nodes) > _MOST_NODES:
+        raise Unsupported("the program is too long")
+    new = nodes[key] = Node()
+    counters = frozenset([new]) if op == "counter" else _NO_COUNTERS
+    for arg in args:
+        varies |= arg.varies
+        if not arg.counters <= counters:
+            counters = counters | arg.counters
+    if op in BINDING:
+        counters -= {args[0]}
+    if op == "after":  # The memory's layout does not depend on what it waits for.
+        varies = args[0].varies
+    new.op, new.dtype, new.args, new.detail, new.value = op, dtype, args, detail, None
+    new.number, new.counters, new.varies = len(nodes), counters, varies
+    return new
+
+
+def const(value: Any, dtype: np.dtype) -> Node:
+    with np.errstate(all="ignore"):
+        number = np.asarray(value).astype(dtype)[()]
+    made = node("const", dtype, detail=number.tobytes())
+    made.value = number
+    return made
+
+
+def absent(dtype: np.dtype) -> Node:
+    """A derivative that is zero by structure. Unlike a user's zero, it stays zero times NaN."""
+    made = node("const", dtype, detail="absent")
+    made.value = dtype.type(0)
+    return made
+
+
+def is_absent(value: Node) -> bool:
+    return value.detail == "absent"
+
+
+def counter(bound: int | Node, level: Hashable) -> Node:
+    """Loops with the same bound and level share a counter, which lets them run as one."""
+    bound = bound if isinstance(bound, Node) else const(bound, INDEX)
+    return node("counter", INDEX, bound, detail=level)
+
+
+def buffer(size: int, dtype: np.dtype, varies: bool) -> Node:
+    return node("buffer", dtype, detail=(size, serial()), varies=varies)
+
+
+def after(memory: Node, *events: Node) -> Node:
+    return node("after", memory.dtype, memory, *events)
+
+
+def group(*nodes: Node) -> Node:
+    return node("group", BOOL, *nodes)

@@ -1,0 +1,196 @@
+"""Arithmetic on the nodes of a graph. Only what cannot change a result is simplified."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .graph import BOOL, INDEX, Node, absent, const, is_absent, node
+
+Position: TypeAlias = int | Node  # along one axis, or in memory
+
+_COMPARISONS = frozenset({"eq", "ne", "lt", "le"})
+_COMMUTATIVE = frozenset({"add", "mul", "and", "or", "xor", "eq", "ne"})
+_ON_CONSTANTS: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": np.divide,
+    "neg": np.negative,
+    "abs": np.abs,
+    "sqrt": np.sqrt,
+    "and": np.bitwise_and,
+    "or": np.bitwise_or,
+    "xor": np.bitwise_xor,
+    "not": np.invert,
+    "eq": np.equal,
+    "ne": np.not_equal,
+    "lt": np.less,
+    "le": np.less_equal,
+}
+
+
+def apply(op: str, *operands: Any) -> Node:
+    """An operation on nodes of one dtype. Numbers among the operands take that dtype."""
+    dtype = next(a.dtype for a in operands if isinstance(a, Node))
+    args = [a if isinstance(a, Node) else const(a, dtype) for a in operands]
+    if any(a.value is not None for a in args) and (simpler := _with_constant(op, args)):
+        return simpler
+    if op in _COMMUTATIVE and args[0].number > args[1].number:
+        args.reverse()  # Both triangles of a symmetric product are then the same nodes.
+    if op in ("and", "or") and args[0] is args[1]:
+        return args[0]
+    if op in ("not", "neg") and args[0].op == op:
+        return args[0].args[0]
+    return node(op, BOOL if op in _COMPARISONS else dtype, *args)
+
+
+def _with_constant(op: str, args: list[Node]) -> Node | None:
+    first, last, dtype = args[0], args[-1], args[0].dtype
+    if (is_absent(first) and op in ("mul", "div", "neg")) or (is_absent(last) and op == "mul"):
+        return absent(dtype)
+    if op in ("add", "sub") and last.value == 0 and (is_absent(last) or not is_absent(first)):
+        return first
+    if op in ("add", "sub") and first.value == 0:
+        return last if op == "add" else apply("neg", last)
+    if op in _ON_CONSTANTS and all(a.value is not None for a in args):
+        with np.errstate(all="ignore"):
+            value = _ON_CONSTANTS[op](*(a.value for a in args))
+        return const(value, BOOL if op in _COMPARISONS else dtype)
+    if op in ("div", "quotient") and last.value == 1:
+        return first
+    known, other = (first, last) if last.value is None else (last, first)
+    if op == "mul" and known.value == 1:
+        return other
+    if op in ("and", "or") and dtype == BOOL:
+        return other if known.value == (op == "and") else known
+    return None
+
+
+def add(a: Any, b: Any) -> Node:
+    return apply("add", a, b)
+
+
+def sub(a: Any, b: Any) -> Node:
+    return apply("sub", a, b)
+
+
+def mul(a: Any, b: Any) -> Node:
+    return apply("mul", a, b)
+
+
+def div(a: Any, b: Any) -> Node:
+    return apply("div", a, b)
+
+
+def less(a: Any, b: Any) -> Node:
+    return apply("lt", a, b)
+
+
+def equal(a: Any, b: Any) -> Node:
+    return apply("eq", a, b)
+
+
+def both(a: Node, b: Node) -> Node:
+    return apply("and", a, b)
+
+
+def is_nan(a: Node) -> Node:
+    return apply("ne", a, a)
+
+
+def select(flag: Node, on_true: Any, on_false: Any) -> Node:
+    dtype = (on_true if isinstance(on_true, Node) else on_false).dtype
+    a, b = (v if isinstance(v, Node) else const(v, dtype) for v in (on_true, on_false))
+    if flag.op == "not":
+        flag, a, b = flag.args[0], b, a
+    if flag.value is not None:
+        return a if flag.value else b
+    a = a.args[1] if a.op == "select" and a.args[0] is flag else a
+    b = b.args[2] if b.op == "select" and b.args[0] is flag else b
+    if a is b:
+        return a
+    # Beside an absent derivative, a zero is one that JAX has filled in for another.
+    if a.value == 0 and b.value == 0 and (is_absent(a) or is_absent(b)):
+        return absent(dtype)
+    return node("select", dtype, flag, a, b)
+
+
+def maximum(a: Node, b: Any) -> Node:
+    return _extreme(a, b, lambda a, b: less(b, a))
+
+
+def minimum(a: Node, b: Any) -> Node:
+    return _extreme(a, b, less)
+
+
+def _extreme(a: Node, b: Any, beats: Callable[[Node, Node], Node]) -> Node:
+    """NaN if either is. The first selection is one instruction, which passes on only b's NaN."""
+    b = b if isinstance(b, Node) else const(b, a.dtype)
+    if b.value is not None:
+        a, b = b, a
+    found = select(beats(a, b), a, b)
+    return select(is_nan(a), a, found) if a.dtype.kind == "f" else found
+
+
+def convert(a: Node, dtype: np.dtype) -> Node:
+    if a.dtype == dtype:
+        return a
+    if dtype == BOOL:
+        return apply("ne", a, 0)
+    if is_absent(a):
+        return absent(dtype)
+    if a.dtype == BOOL:
+        return select(a, const(1, dtype), 0)
+    # NumPy does not saturate a float that is too large for an integer.
+    if a.value is not None and (dtype.kind == "f" or a.dtype.kind != "f"):
+        return const(a.value, dtype)
+    return node("convert", dtype, a)
+
+
+def bitcast(a: Node, dtype: np.dtype) -> Node:
+    if a.value is not None:
+        return const(a.value.view(dtype), dtype)
+    return a if a.dtype == dtype else node("bitcast", dtype, a)
+
+
+def as_node(position: Position) -> Node:
+    return position if isinstance(position, Node) else const(position, INDEX)
+
+
+def as_position(value: Position) -> Position:
+    """A Python integer if it is known."""
+    if not isinstance(value, Node):
+        return int(value)
+    return value if value.value is None else int(value.value)
+
+
+def scaled(position: Position, factor: int, offset: Position = 0) -> Position:
+    """position · factor + offset."""
+    if isinstance(position, Node) or isinstance(offset, Node):
+        return add(mul(as_node(position), factor), as_node(offset))
+    return position * factor + offset
+
+
+def split(position: Position, length: int) -> tuple[Position, Position]:
+    """`divmod` of a position that is not negative."""
+    if not isinstance(position, Node):
+        return divmod(position, length)
+    if length == 1:
+        return position, 0
+    whole = apply("quotient", position, length)
+    return whole, scaled(whole, -length, position)
+
+
+def clamped(position: Position, last: int) -> Position:
+    if not isinstance(position, Node):
+        return min(max(position, 0), last)
+    return as_position(minimum(maximum(convert(position, INDEX), 0), last)) if last else 0
+
+
+def load(memory: Node, position: Position) -> Node:
+    return node("load", memory.dtype, memory, as_node(position))
+
+
+def store(memory: Node, position: Position, value: Node) -> Node:
+    return node("store", BOOL, memory, as_node(position), value)
