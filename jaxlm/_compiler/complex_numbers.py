@@ -1,0 +1,127 @@
+"""Elementwise operations on complex numbers, each of which is a pair of real nodes."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from . import special
+from .elementwise import formula_for, integer_power
+from .graph import Node, const
+from .scalars import add, apply, both, convert, div, equal, less, mul, select, sub
+
+Pair: TypeAlias = tuple[Node, Node]
+# It takes the parts of each operand, and returns those of the result. A real number has one part.
+Formula: TypeAlias = Callable[..., tuple[Node, ...]]
+
+
+def _neg(x: Node) -> Node:
+    return apply("neg", x)
+
+
+def _times(a: Pair, b: Pair) -> Pair:
+    return sub(mul(a[0], b[0]), mul(a[1], b[1])), add(mul(a[0], b[1]), mul(a[1], b[0]))
+
+
+def _over(a: Pair, b: Pair) -> Pair:
+    """Smith's formula, which squares neither part of the divisor."""
+    is_tall = less(apply("abs", b[0]), apply("abs", b[1]))
+    # Dividing both by i puts the larger part of the divisor first.
+    a, b = ((select(is_tall, z[1], z[0]), select(is_tall, _neg(z[0]), z[1])) for z in (a, b))
+    ratio = select(equal(b[0], 0), 0, div(b[1], b[0]))
+    size = add(b[0], mul(b[1], ratio))
+    return div(add(a[0], mul(a[1], ratio)), size), div(sub(a[1], mul(a[0], ratio)), size)
+
+
+def _modulus(z: Pair) -> Node:
+    return special.from_library("hypot", *z)
+
+
+def _exp(z: Pair) -> Pair:
+    size, (cos, sin) = special.exp(z[0]), (special.from_library(f, z[1]) for f in ("cos", "sin"))
+    return mul(size, cos), select(equal(z[1], 0), z[1], mul(size, sin))
+
+
+def _log(z: Pair) -> Pair:
+    return special.log(_modulus(z)), special.from_library("atan2", z[1], z[0])
+
+
+def _sqrt(z: Pair) -> Pair:
+    larger = apply("sqrt", add(mul(_modulus(z), 0.5), mul(apply("abs", z[0]), 0.5)))
+    smaller = select(equal(larger, 0), 0, div(apply("abs", z[1]), mul(larger, 2)))
+    is_left = less(z[0], 0)
+    imaginary = apply("copysign", select(is_left, larger, smaller), z[1])
+    return select(is_left, smaller, larger), imaginary
+
+
+def _one(like: Node) -> Pair:
+    return const(1, like.dtype), const(0, like.dtype)
+
+
+def _is_zero(z: Pair) -> Node:
+    return both(equal(z[0], 0), equal(z[1], 0))
+
+
+def _pow(z: Pair, power: tuple[Node, ...]) -> Pair:
+    exponent = _converted(power, z[0].dtype)
+    real, imaginary = _exp(_times(_log(z), exponent))
+    vanishes = both(_is_zero(z), both(less(0, exponent[0]), equal(exponent[1], 0)))
+    is_one = _is_zero(exponent)
+    is_real = apply("or", vanishes, is_one)
+    return select(is_one, 1, select(vanishes, 0, real)), select(is_real, 0, imaginary)
+
+
+def _integer_pow(z: Pair, n: int) -> Pair:
+    power = integer_power(z, abs(n), _times, _one(z[0]))
+    return _over(_one(z[0]), power) if n < 0 else power
+
+
+def _converted(parts: tuple[Node, ...], dtype: np.dtype) -> Pair:
+    return convert(parts[0], dtype), convert(parts[1], dtype) if parts[1:] else const(0, dtype)
+
+
+def _trigonometric(is_sine: bool, z: Pair) -> Pair:
+    sin, cos = (special.from_library(f, z[0]) for f in ("sin", "cos"))
+    sinh, cosh = (special.from_library(f, z[1]) for f in ("sinh", "cosh"))
+    return (mul(sin, cosh), mul(cos, sinh)) if is_sine else (mul(cos, cosh), _neg(mul(sin, sinh)))
+
+
+def _equal(a: Pair, b: Pair) -> Node:
+    return both(equal(a[0], b[0]), equal(a[1], b[1]))
+
+
+_FORMULAS: dict[str, Formula] = {
+    "abs": lambda z: (_modulus(z),),
+    "complex": lambda real, imaginary: (*real, *imaginary),
+    "conj": lambda z: (z[0], _neg(z[1]) if z[1:] else const(0, z[0].dtype)),
+    "cos": functools.partial(_trigonometric, False),
+    "div": _over,
+    "eq": lambda a, b: (_equal(a, b),),
+    "exp": _exp,
+    "imag": lambda z: z[1:],
+    "log": _log,
+    "mul": _times,
+    "ne": lambda a, b: (apply("not", _equal(a, b)),),
+    "pow": _pow,
+    "real": lambda z: z[:1],
+    "rsqrt": lambda z: _over(_one(z[0]), _sqrt(z)),
+    "sin": functools.partial(_trigonometric, True),
+    "sqrt": _sqrt,
+    "square": lambda z: _times(z, z),
+}
+
+
+def complex_formula(name: str, params: dict[str, Any], dtype: np.dtype) -> Formula | None:
+    """`dtype` is that of the result."""
+    if name in ("add", "add_any", "sub", "neg", "select_n"):
+        formula = formula_for(name, params, dtype)
+        assert formula is not None
+        return lambda *operands: tuple(formula(*(z[k] for z in operands)) for k in (0, -1))
+    if name == "integer_pow":
+        return lambda z: _integer_pow(z, params["y"])
+    if name == "convert_element_type" and dtype.kind == "c":
+        return lambda z: _converted(z, np.finfo(dtype).dtype)
+    if name == "convert_element_type":
+        return lambda z: (apply("not", _is_zero(z)) if dtype.kind == "b" else convert(z[0], dtype),)
+    return None if params.get("out_dtype") is not None else _FORMULAS.get(name)
