@@ -1,0 +1,241 @@
+"""From a jaxpr to arrays of nodes. Whatever is not understood here goes to XLA."""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+from jax.extend.core import JaxprEqn, Literal
+
+from .._tracing.control_flow import take_apart
+from .._tracing.interpret import evaluate
+from . import control, gathers, indexing, reductions, triangular
+from .arrays import Array, Index, Kind, constant, derived, once, uniform
+from .complex_numbers import complex_formula
+from .convolution import convolve
+from .elementwise import entry_of, formula_for, mapped, times_reciprocal, zero_as_absent
+from .graph import Node, Unsupported, const
+from .scalars import add, sub
+from .special import TRANSCENDENTAL
+
+# A real array, or the real and imaginary parts of a complex one.
+Value: TypeAlias = tuple[Array, ...]
+
+_DTYPES = frozenset(map(np.dtype, "? i1 i2 i4 i8 u1 u2 u4 u8 f4 f8 c8 c16".split()))
+# For each operation that only calls a jaxpr, the parameter that holds it.
+_CALLS = {
+    "jit": "jaxpr",
+    "remat2": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "custom_vmap_call": "call",
+}
+_IDENTITIES = frozenset({"copy", "copy_p", "name", "optimization_barrier", "stop_gradient"})
+_REDUCTIONS = {f"reduce_{op}": op for op in ("max", "min", "and", "or")}
+_REDUCTIONS |= {"reduce_sum": "add", "reduce_prod": "mul"}
+_CUMULATIVE = {"cumsum": "add", "cumprod": "mul", "cummax": "max", "cummin": "min"}
+# These treat the real and the imaginary parts alike, and apart.
+_LINEAR = frozenset(
+    """broadcast_in_dim concatenate cumsum dynamic_slice dynamic_update_slice gather pad reduce_sum
+    reshape rev scatter scatter-add slice split squeeze stack tile transpose unstack""".split()
+)
+
+
+def part_types(like: Any) -> list[np.dtype]:
+    """The dtype of each part of a value."""
+    dtype = getattr(like, "dtype", None)
+    if not isinstance(like, jax.core.ShapedArray) or not isinstance(dtype, np.dtype):
+        raise Unsupported(f"it uses a value of type {like}")
+    if dtype not in _DTYPES:
+        raise Unsupported(f"it computes in {dtype}")
+    return 2 * [np.finfo(dtype).dtype] if dtype.kind == "c" else [dtype]
+
+
+def _constant(value: Any, like: Any) -> Value:
+    is_complex, values = len(part_types(like)) == 2, np.asarray(value, like.dtype)
+    return tuple(map(constant, (values.real, values.imag) if is_complex else (values,)))
+
+
+def read(traced: Any, inputs: Sequence[Array]) -> list[Array]:
+    """The results of a jaxpr, closed or not. A complex input or result is two arrays."""
+    jaxpr, consts = getattr(traced, "jaxpr", traced), getattr(traced, "consts", [])
+    if jaxpr.effects:
+        raise Unsupported("it has side effects")
+    values = {v: _constant(c, v.aval) for v, c in zip(jaxpr.constvars, consts, strict=True)}
+    values |= zip(jaxpr.invars, _grouped(inputs, jaxpr.invars), strict=True)
+
+    def find(atoms: Sequence[Any]) -> list[Value]:
+        return [_constant(v.val, v.aval) if isinstance(v, Literal) else values[v] for v in atoms]
+
+    for equation in jaxpr.eqns:
+        results = _equation(equation, find(equation.invars))
+        values.update(zip(equation.outvars, results, strict=True))
+    return _parts(find(jaxpr.outvars))
+
+
+def _parts(values: Sequence[Value]) -> list[Array]:
+    return [part for value in values for part in value]
+
+
+def _grouped(parts: Sequence[Array], variables: Sequence[Any]) -> list[Value]:
+    source = iter(parts)
+    return [tuple([next(source) for _ in part_types(v.aval)]) for v in variables]
+
+
+def _equation(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
+    name, params, results = equation.primitive.name, equation.params, equation.outvars
+    if name in _IDENTITIES:
+        return operands
+    if name in _CALLS:
+        return _grouped(read(params[_CALLS[name]], _parts(operands)), results)
+    if name == "call_hi_primitive":
+        return _grouped(read(_expanded(equation), _parts(operands)), results)
+    if pieces := take_apart(equation):
+        return _grouped(_control_flow(*pieces, operands), results)
+    likes: list[Any] = [v.aval for v in results]
+    counts = [len(part_types(like)) for like in likes] + list(map(len, operands))
+    if 2 in counts:
+        return _complex(name, params, operands, likes)
+    return [(x,) for x in _real(name, params, _parts(operands), likes)]
+
+
+def _expanded(equation: JaxprEqn) -> Any:
+    """An operation that JAX defines by others, such as `searchsorted`, in terms of those."""
+    likes: list[Any] = [v.aval for v in equation.invars]
+    types = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in likes]
+    traced = jax.jit(functools.partial(evaluate, equation)).trace(*types)
+    if not hasattr(traced, "lojax"):
+        raise Unsupported("it uses an operation that JAX does not expand")
+    return traced.lojax.jaxpr
+
+
+def _control_flow(
+    jaxprs: list[Any], settings: tuple[Any, ...], operands: list[Value]
+) -> list[Array]:
+    def body(k: int, fixed: Sequence[Value] = ()) -> control.Body:
+        return lambda arrays: read(jaxprs[k], _parts(fixed) + arrays)
+
+    match settings:
+        case ("cond",):
+            bodies = [body(k) for k in range(len(jaxprs))]
+            which, is_first_free = operands[0][0].at(()), not jaxprs[0].eqns
+            return control.switch(which, bodies, is_first_free, _parts(operands[1:]))
+        case ("while", in_test, in_body):
+            if jaxprs[0].out_avals[0].shape:
+                raise Unsupported("it maps a while loop over an array")
+            end = in_test + in_body
+            bodies = [body(0, operands[:in_test]), body(1, operands[in_test:end])]
+            return control.while_loop(bodies[0], bodies[1], _parts(operands[end:]))
+    _, fixed, carried, length, reverse, _ = settings
+    if not length:
+        raise Unsupported("it has a scan of no steps")
+    first, sequences = (
+        _parts(operands[fixed : fixed + carried]),
+        _parts(operands[fixed + carried :]),
+    )
+    return control.scan(body(0, operands[:fixed]), first, sequences, length, reverse)
+
+
+def _real(name: str, params: dict[str, Any], xs: list[Array], likes: list[Any]) -> list[Array]:
+    if name in ("split", "unstack"):
+        starts = itertools.accumulate(map(int, params.get("sizes", [1] * len(likes))), initial=0)
+        pairs = zip(starts, likes, strict=False)
+        return [indexing.part(xs[0], params["axis"], k, like.shape) for k, like in pairs]
+    if len(likes) != 1:
+        raise Unsupported(f"it uses `{name}`")
+    shape, dtype = likes[0].shape, part_types(likes[0])[0]
+    if name == "div" and dtype.kind == "f" and (xs[1].is_broadcast or xs[1].size < xs[0].size):
+        return [mapped(times_reciprocal, shape, dtype, xs)]
+    if formula := formula_for(name, params, dtype):
+        result = mapped(formula, shape, dtype, xs)
+        return [once(result) if name in TRANSCENDENTAL else result]
+    if name == "iota":
+        return [indexing.iota(shape, dtype, params["dimension"])]
+    if name in ("empty", "empty2"):
+        return [uniform(shape, const(0, dtype))]
+    if not xs:
+        raise Unsupported(f"it uses `{name}`")
+    return [_rearranged(name, params, xs, shape) or _combined(name, params, xs, shape, dtype)]
+
+
+def _rearranged(name: str, params: dict[str, Any], xs: list[Array], shape: Any) -> Array | None:
+    x = xs[0]
+    match name:
+        case "broadcast_in_dim":
+            return indexing.broadcast(x, shape, params["broadcast_dimensions"])
+        case "concatenate":
+            return indexing.concatenate(xs, int(params["dimension"]), shape)
+        case "dynamic_slice":
+            return gathers.dynamic_slice(x, xs[1:], shape)
+        case "dynamic_update_slice":
+            return gathers.dynamic_update_slice(x, xs[1], xs[2:])
+        case "gather":
+            return gathers.gather(x, xs[1], shape, params)
+        case "pad":
+            return indexing.pad(x, xs[1], params["padding_config"])
+        case "reshape":
+            order = params["dimensions"]
+            return indexing.reshape(x if order is None else indexing.transpose(x, order), shape)
+        case "rev":
+            return indexing.reverse(x, params["dimensions"])
+        case "scatter" | "scatter-add":
+            return gathers.scatter(x, xs[1], xs[2], params, adds=name != "scatter")
+        case "slice":
+            strides = params["strides"] or [1] * len(shape)
+            return indexing.strided(x, shape, params["start_indices"], strides)
+        case "squeeze":
+            return indexing.reshape(x, shape)
+        case "stack":
+            return indexing.stack(xs, params["axis"], shape)
+        case "tile":
+            return indexing.tile(x, shape)
+        case "transpose":
+            return indexing.transpose(x, params["permutation"])
+        case "seed":
+            return Array(shape, x.dtype, lambda i: zero_as_absent(x.at(i)), Kind.ONCE, True)
+    return None
+
+
+def _combined(name: str, params: dict[str, Any], xs: list[Array], shape: Any, dtype: Any) -> Array:
+    x = xs[0]
+    if name in _REDUCTIONS:
+        return reductions.reduce(_REDUCTIONS[name], x, params["axes"])
+    if name in _CUMULATIVE and x.size:
+        return control.cumulative(_CUMULATIVE[name], x, params["axis"], params["reverse"])
+    match name:
+        case "argmax" | "argmin":
+            return reductions.first_extreme(name[3:], x, params["axes"], dtype)
+        case "cholesky" if x.size:
+            return triangular.cholesky(x)
+        case "conv_general_dilated":
+            return convolve(x, xs[1], shape, dtype, params)
+        case "dot_general" if dtype.kind != "b":
+            return reductions.dot(x, xs[1], shape, dtype, params["dimension_numbers"])
+        case "triangular_solve":
+            return triangular.solve(x, xs[1], params)
+    raise Unsupported(f"it uses `{name}`")
+
+
+def _complex(name: str, params: dict[str, Any], zs: list[Value], likes: list[Any]) -> list[Value]:
+    shape, dtypes = likes[0].shape, part_types(likes[0])
+    if name in _LINEAR:
+        fill = complex(params.get("fill_value") or 0)
+        real = _real(name, params | {"fill_value": fill.real}, [z[0] for z in zs], likes)
+        imaginary = _real(name, params | {"fill_value": fill.imag}, [z[-1] for z in zs], likes)
+        return list(zip(real, imaginary, strict=True))
+    if name in ("dot_general", "conv_general_dilated") and len(zs[0]) == len(zs[1]) == 2:
+        p = [_real(name, params, list(pair), likes)[0] for pair in itertools.product(*zs)]
+        return [(mapped(sub, shape, dtypes[0], p[::3]), mapped(add, shape, dtypes[0], p[1:3]))]
+    if (formula := complex_formula(name, params, likes[0].dtype)) is None:
+        raise Unsupported(f"it uses `{name}` on complex numbers")
+
+    def entry(k: int, index: Index) -> Node:
+        return formula(*[tuple([entry_of(part, index) for part in z]) for z in zs])[k]
+
+    parts = [
+        derived(shape, t, functools.partial(entry, k), _parts(zs)) for k, t in enumerate(dtypes)
+    ]
+    return [tuple(parts)]

@@ -1,0 +1,118 @@
+"""Sums and other reductions. Those of one length become one loop, which the scheduler sees to."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .arrays import MOST_UNROLLED, Array, Index, Kind, Nest, dense, placed
+from .elementwise import formula_for
+from .graph import BOOL, Node, absent, const, is_absent, node
+from .scalars import Position, apply, as_node, convert, equal, is_nan, mul, select
+
+
+def identity(op: str, dtype: np.dtype) -> Node:
+    if op == "add" and dtype.kind == "f":
+        return absent(dtype)
+    if op in ("max", "min") and dtype != BOOL:
+        if dtype.kind == "f":
+            return const(np.inf if op == "min" else -np.inf, dtype)
+        return const(np.iinfo(dtype).max if op == "min" else np.iinfo(dtype).min, dtype)
+    return apply("not", const(0, dtype)) if op in ("and", "min") else const(op == "mul", dtype)
+
+
+def total(
+    op: str,
+    dtype: np.dtype,
+    lengths: Sequence[Position],
+    term: Callable[[Index], Node],
+    outer: Index,
+) -> Node:
+    """The reduction of `term` over a box of these lengths, as the entry `outer` of some array."""
+    first, combine = identity(op, dtype), formula_for(op, {}, dtype)
+    assert combine is not None
+    nest = Nest.over(lengths, MOST_UNROLLED, outer)
+    terms = [term(k) for k in nest.indices]
+    terms = [t for t in terms if not (op == "add" and is_absent(t))]
+    if not terms:
+        return first
+    for loop in reversed(nest.counters):
+        varies = any(t.varies for t in terms)
+        partial = node("partial", dtype, loop, detail=(op, *terms), varies=varies)
+        terms = [
+            node("fold", dtype, loop, partial, first, functools.reduce(combine, terms, partial))
+        ]
+    return functools.reduce(combine, terms)
+
+
+def reduced(
+    op: str,
+    shape: Sequence[int],
+    dtype: np.dtype,
+    lengths: Sequence[int],
+    term: Callable[[Index, Index], Node],
+    is_sparse: bool,
+) -> Array:
+    """The array whose entry i is the reduction of `term(i, k)` over k."""
+    kind = Kind.ONCE if Nest.over(lengths, MOST_UNROLLED).counters else Kind.FORMULA
+    return Array(
+        shape, dtype, lambda i: total(op, dtype, lengths, lambda k: term(i, k), i), kind, is_sparse
+    )
+
+
+def _along(x: Array, axes: Sequence[int]) -> tuple[list[int], list[int], Callable[..., Node]]:
+    """The lengths of the other axes and of these, and the entry at a position on each."""
+    rank = len(x.shape)
+    kept = [a for a in range(rank) if a not in axes]
+    shape, lengths = ([x.shape[a] for a in some] for some in (kept, axes))
+    return shape, lengths, lambda i, k: x.at(placed(rank, (kept, i), (axes, k)))
+
+
+def reduce(op: str, x: Array, axes: Sequence[int]) -> Array:
+    shape, lengths, term = _along(x, axes)
+    return reduced(op, shape, x.dtype, lengths, term, x.is_sparse)
+
+
+def first_extreme(op: str, x: Array, axes: Sequence[int], dtype: np.dtype) -> Array:
+    """`argmax` or `argmin`, for which a NaN is the extreme."""
+    (shape, lengths, value), extreme = _along(x, axes), reduce(op, x, axes)
+
+    def term(i: Index, k: Index) -> Node:
+        is_extreme = apply("or", equal(value(i, k), extreme.at(i)), is_nan(value(i, k)))
+        return select(is_extreme, convert(as_node(k[0]), dtype), lengths[0] - 1)
+
+    return reduced("min", shape, dtype, lengths, term, False)
+
+
+def sum_of_products(
+    shape: Sequence[int],
+    dtype: np.dtype,
+    lengths: Sequence[int],
+    factors: tuple[Array, Array],
+    indices: Callable[[Index, Index], Sequence[Index]],
+) -> Array:
+    """`indices(i, k)` has the index of each factor in term k of entry i."""
+
+    def term(i: Index, k: Index) -> Node:
+        pairs = zip(factors, indices(i, k), strict=True)
+        return mul(*[convert(x.shared_at(index, i + k), dtype) for x, index in pairs])
+
+    left, right = (x.is_sparse for x in factors)
+    result = reduced("add", shape, dtype, lengths, term, left or right)
+    return dense(result) if left and right else result  # as JᵀJ is
+
+
+def dot(a: Array, b: Array, shape: Sequence[int], dtype: np.dtype, numbers: Any) -> Array:
+    summed, batch = numbers
+    sides = list(zip((a, b), summed, batch, strict=True))
+    free = [[k for k in range(len(x.shape)) if k not in (*s, *t)] for x, s, t in sides]
+    starts = len(batch[0]), len(batch[0]) + len(free[0])
+
+    def indices(i: Index, k: Index) -> list[Index]:
+        return [
+            placed(len(x.shape), (shared, i), (own, i[start:]), (inner, k))
+            for (x, inner, shared), own, start in zip(sides, free, starts, strict=True)
+        ]
+
+    return sum_of_products(shape, dtype, [a.shape[k] for k in summed[0]], (a, b), indices)
