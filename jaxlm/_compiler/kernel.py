@@ -1,0 +1,93 @@
+"""The compiler's entry point: a loop for one problem, run over a batch as one call in XLA."""
+
+import contextlib
+import math
+import sys
+import threading
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._backend import cores
+from . import handler, native
+from .graph import Unsupported, new_graph
+from .worker import Program, write_worker
+
+# A thread's lanes may take this much memory. Beyond it they would live outside the cache.
+_MOST_SCRATCH_BYTES = 2**23
+# Waking a thread takes as long as about this many operations.
+_WORK_PER_THREAD = 400_000
+# A loop takes about this many turns for each problem.
+_USUAL_TURNS = 6
+# An array's entry is found by asking its operands for theirs, so a long program recurses deeply.
+_DEEPEST_RECURSION = 12_000
+_lock = threading.RLock()
+
+
+class Kernel(NamedTuple):
+    text: str  # LLVM's
+    width: int
+    row_bytes: int  # of scratch memory for each thread
+    work: int  # for each `width` problems
+
+
+@contextlib.contextmanager
+def _deep_recursion() -> Iterator[None]:
+    limit = sys.getrecursionlimit()
+    sys.setrecursionlimit(max(limit, _DEEPEST_RECURSION))
+    try:
+        yield
+    except RecursionError as error:
+        raise Unsupported("the program is too long") from error
+    finally:
+        sys.setrecursionlimit(limit)
+
+
+def write_kernel(
+    program: Program,
+    levels: Sequence[Sequence[bool]],
+    shape: Sequence[int],
+    longest_unrolled: int,
+    processor: native.Processor,
+) -> Kernel:
+    likes = [*program.start.in_avals, *program.start.out_avals, *program.result.out_avals]
+    is_double = any(like.dtype in (np.float64, np.complex128) for like in likes)
+    float_bytes, size = 8 if is_double else 4, math.prod(shape)
+    # Vectors of two registers ran no faster, and took three times as long to compile.
+    width = 1 if size == 1 else processor.register_bytes // float_bytes
+    with _lock, _deep_recursion(), new_graph(longest_unrolled):
+        emitter = write_worker(program, levels, len(shape), width, float_bytes)
+    if emitter.scratch_bytes > _MOST_SCRATCH_BYTES:
+        raise Unsupported("a problem is too large")
+    code, counts = emitter.code, (len(shape), len(levels), len(program.result.out_avals))
+    worker, declarations = "\n".join(code.lines), "\n".join(code.declarations.values())
+    return Kernel(
+        text=handler.module_text(worker, declarations, emitter.scratch_bytes, *counts),
+        width=width,
+        row_bytes=handler.row_bytes(emitter.scratch_bytes, *counts),
+        work=emitter.work * (_USUAL_TURNS if program.start.out_avals else 1),
+    )
+
+
+def run_in_lanes(
+    program: Program,
+    inputs: Sequence[Any],
+    levels: Sequence[Sequence[bool]],
+    shape: Sequence[int],
+    longest_unrolled: int,
+) -> list[jax.Array]:
+    """The results for a batch of this shape, or `Unsupported`. The batch must not be empty.
+
+    `levels` says for each input which axes of the batch it has, in front of its own. Any other axis
+    of up to `longest_unrolled` entries is written out as straight code.
+    """
+    kernel = write_kernel(program, levels, shape, longest_unrolled, native.host())
+    with _lock:
+        target = native.registered(kernel.text)
+    rounds = math.ceil(math.prod(shape) / kernel.width)
+    threads = max(min(cores(), rounds, rounds * kernel.work // _WORK_PER_THREAD), 1)
+    types = [jax.ShapeDtypeStruct((*shape, *a.shape), a.dtype) for a in program.result.out_avals]
+    scratch = jax.ShapeDtypeStruct((threads, kernel.row_bytes), np.uint8)
+    return list(jax.ffi.ffi_call(target, [*types, scratch])(*inputs)[:-1])

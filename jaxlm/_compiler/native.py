@@ -1,0 +1,110 @@
+"""From LLVM's text to machine code that XLA can call."""
+
+import ctypes
+import functools
+import hashlib
+import re
+import sys
+from typing import Any, NamedTuple
+
+import jax
+
+from .graph import Unsupported
+from .handler import NAME
+
+_registered: set[str] = set()
+
+
+class Processor(NamedTuple):
+    triple: str
+    name: str
+    features: str
+
+    @property
+    def register_bytes(self) -> int:
+        features = self.features.split(",")
+        return 64 if "+avx512f" in features else 32 if "+avx2" in features else 16
+
+
+@functools.cache
+def _llvm() -> Any:
+    """The import takes a while, and a solve that goes to XLA anyway should not wait for it."""
+    try:
+        import llvmlite.binding as llvm
+
+        llvm.initialize_all_targets()
+        llvm.initialize_all_asmprinters()
+        llvm.check_jit_execution()
+    except (ImportError, OSError, RuntimeError) as error:
+        raise Unsupported(f"llvmlite does not work here ({error})") from error
+    return llvm
+
+
+@functools.cache
+def host() -> Processor:
+    llvm = _llvm()
+    triple = llvm.get_process_triple()
+    if sys.platform not in ("linux", "darwin") or not re.match("x86_64|aarch64|arm64", triple):
+        raise Unsupported(f"it is not made for {triple}")
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # The processor's name then implies them.
+        features = ""
+    return Processor(triple, llvm.get_host_cpu_name(), features)
+
+
+def _new_machine(processor: Processor) -> Any:
+    target = _llvm().Target.from_triple(processor.triple)
+    return target.create_target_machine(processor.name, processor.features, opt=1, jit=True)
+
+
+_machine = functools.cache(_new_machine)
+
+
+def object_code(text: str, processor: Processor) -> bytes:
+    """The graph has already shared and hoisted all that it can, so LLVM only generates code."""
+    llvm, machine = _llvm(), _machine(processor)
+    # A context keeps every constant that it has seen, so each module has its own.
+    with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
+        module.triple, module.data_layout = processor.triple, str(machine.target_data)
+        module.verify()
+        return machine.emit_object(module)
+
+
+@functools.cache
+def _engine() -> Any:
+    """It holds all the machine code for good, since XLA cannot withdraw a target."""
+    llvm = _llvm()
+    return llvm.create_mcjit_compiler(llvm.parse_assembly(""), _new_machine(host()))
+
+
+def _link(function: str) -> None:
+    """LLVM would end the process on meeting a function that it cannot find."""
+    try:
+        address = ctypes.cast(getattr(ctypes.CDLL(None), function), ctypes.c_void_p).value
+    except AttributeError as error:
+        raise Unsupported(f"the C library has no `{function}`") from error
+    _llvm().add_symbol(function, address)
+
+
+def registered(text: str) -> str:
+    """The name under which XLA knows the module's handler.
+
+    It follows from the code and the processor alone, so JAX's persistent cache can hold it.
+    """
+    digest = hashlib.sha256(repr((text, host(), _llvm().llvm_version_info)).encode()).hexdigest()
+    name = f"{NAME}_{digest[:32]}"
+    if name in _registered:
+        return name
+    for function in re.findall(r"^declare double @(\w+)\(", text, re.MULTILINE):
+        _link(function)
+    try:
+        code = object_code(text.replace(f"@{NAME}(", f"@{name}("), host())
+        _engine().add_object_file(_llvm().ObjectFileRef.from_data(code))
+        _engine().finalize_object()
+        handler = ctypes.c_void_p(_engine().get_function_address(name))
+        jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
+    except RuntimeError as error:
+        raise Unsupported(f"LLVM or XLA refused the code ({error})") from error
+    _registered.add(name)
+    return name
