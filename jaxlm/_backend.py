@@ -8,8 +8,6 @@ import contextlib
 import ctypes
 import os
 import platform
-import re
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,8 +16,6 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.interpreters import mlir
 from jaxtyping import Array
-
-Flags = tuple[tuple[str, Any], ...]  # options for XLA's compiler
 
 # A LAPACK call for each matrix of a batch costs several times the arithmetic of a matrix this
 # small, so its elimination is written out.
@@ -32,8 +28,6 @@ LARGEST_UNROLLED_BLOCK = 16
 MOST_PAIRWISE_COLUMNS = 7
 # XLA stores the parts of a longer concatenation first, and then copies them.
 MOST_FUSED_PARTS = 7
-# An observation with more operations than this takes too long to compile as straight code.
-MOST_SCALARS_IN_ROW = 4000
 # Panels of about this width skip most zeros of a triangular matrix and still keep BLAS busy.
 PANEL_WIDTH = 100
 # Panels of this many rows likewise skip most of a symmetric product's upper half.
@@ -47,14 +41,10 @@ EXAMPLE_ENTRIES_AT_ONCE = 2**17
 # faster than it is stored and read back.
 LEAST_STORED_STAGE = 512
 # With less work than this, starting a thread costs more than it saves.
-LEAST_PROBLEMS_PER_THREAD = 256
 LEAST_UNKNOWNS_PER_THREAD = 10_000
 # A compiled solve takes several hundred of the 65,530 memory maps that Linux allows a process, and
 # its derivative and batched forms as many again.
 MOST_CACHED_PROGRAMS = 32
-# The types with which straight code has been tested.
-KERNEL_DTYPES = [np.dtype(name) for name in "bool uint8 uint16 uint32 uint64 int8 int16".split()]
-KERNEL_DTYPES += [np.dtype(name) for name in "int32 int64 float32 float64".split()]
 # A smaller array is copied twice sooner than it is aligned.
 _LEAST_ALIGNED_BYTES = 2**16
 
@@ -69,8 +59,16 @@ def is_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
+def uses_own_compiler() -> bool:
+    """The environment variable is read at each call that is not already compiled by the user."""
+    choice = os.environ.get("JAXLM_COMPILER") or "auto"
+    if choice.lower() not in ("auto", "xla"):
+        raise ValueError(f"JAXLM_COMPILER must be 'auto' or 'xla', not {choice!r}.")
+    return choice.lower() == "auto"
+
+
 def cores() -> int:
-    """The cores that this process may use. XLA runs one loop on only one of them."""
+    """The cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -104,16 +102,6 @@ def lower_fusion_barrier(context: mlir.LoweringRuleContext, value: Any) -> Any:
     return mlir.lower_fun(barrier, multiple_results=False)(context, value)
 
 
-def has_scalar_blocks() -> bool:
-    """Whether `scalar_block` is known to work.
-
-    XLA does not promise that, and crashes on code that it cannot compile. So a version is listed
-    only once the tests have passed on it, and flags that hand more work to libraries rule it out.
-    """
-    uses_libraries = re.search("ynn|xnn|onednn", os.environ.get("XLA_FLAGS", ""))
-    return is_cpu() and jax.__version_info__[:2] in ((0, 10), (0, 12)) and not uses_libraries
-
-
 def lowers_for_one_cpu(context: mlir.LoweringRuleContext) -> bool:
     """Whether the program will run here, with no communication between devices to be added."""
     module = context.module_context
@@ -122,54 +110,6 @@ def lowers_for_one_cpu(context: mlir.LoweringRuleContext) -> bool:
     if isinstance(axes := module.axis_context, mlir.SPMDAxisContext):  # inside `shard_map`
         return axes.manual_axes == set(axes.mesh.axis_names)
     return isinstance(axes, mlir.ShardingContext) and axes.num_devices == 1
-
-
-def flags_for_small_fits() -> Flags:
-    """On JAX 0.10 the older code generator compiles a third sooner, and wide vectors gain a tenth.
-
-    Later versions have only the newer generator, and gain nothing.
-    """
-    if not (is_cpu() and jax.__version_info__[:2] == (0, 10)):
-        return ()
-    return ("xla_cpu_use_fusion_emitters", False), ("xla_cpu_prefer_vector_width", 512)
-
-
-def scalar_block(
-    function: Callable[[list[Array]], list[Array]], inputs: list[Array], dtypes: list[np.dtype]
-) -> list[Array]:
-    """A function of scalars, applied along vectors of one length, as straight code.
-
-    A reduction's combiner is the only code with several results that XLA's CPU compiler neither
-    splits nor passes through memory. So the function is the combiner for a window of one element.
-    That relies on the element being its second argument, which XLA does not promise.
-    """
-    slots: list[np.dtype] = []  # Each carries an input on the way in and a result on the way out.
-
-    def assign(wanted: list[np.dtype]) -> list[int]:
-        taken: dict[int, None] = {}
-        for dtype in wanted:
-            free = (k for k, kind in enumerate(slots) if kind == dtype and k not in taken)
-            if (slot := next(free, len(slots))) == len(slots):
-                slots.append(dtype)
-            taken[slot] = None
-        return list(taken)
-
-    reads, writes = assign([array.dtype for array in inputs]), assign(dtypes)
-    # XLA would take a reduction of one array for an ordinary one, and simplify it.
-    slots += slots[:1] * (len(slots) == 1)
-    zeros = [np.zeros((), dtype) for dtype in slots]
-
-    def filled(positions: list[int], values: list[Array], shape: tuple[int, ...]) -> list[Any]:
-        given = dict(zip(positions, values, strict=True))
-        return [given[k] if k in given else lax.broadcast(z, shape) for k, z in enumerate(zeros)]
-
-    def combine(_: list[Array], element: list[Array]) -> list[Any]:
-        # Without the call, a pass that looks for unused results takes exponential time.
-        return filled(writes, jax.jit(function)([element[k] for k in reads]), ())
-
-    operands = filled(reads, inputs, inputs[0].shape if inputs else (1,))
-    results = lax.reduce_window(operands, zeros, combine, [1], [1], "VALID")
-    return [results[k] for k in writes]
 
 
 def separate_kernels() -> contextlib.AbstractContextManager[None]:

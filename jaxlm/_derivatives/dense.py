@@ -1,49 +1,68 @@
 """The pseudo-inverse of a small Hessian."""
 
 import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import solve_triangular
 
 from .._problem.matrices import (
+    diagonal_of,
     restrict_matrix,
     scaled_pseudo_inverse,
     singular_value_floor,
-    solve_positive,
 )
+from .._transforms.compiled_lanes import Lanes, in_chunks
 from .._transforms.lanes import when
-from .._util.arrays import Matrix, divide, matmul, sqrt
+from .._util.arrays import Flag, Matrix, Vector, divide, matmul, sqrt
 from .hessian import Hessian
 
 _MOST_UNEXPLAINED = 100
 
 
-def pseudo_inverse(hessian: Hessian) -> Matrix:
+def pseudo_inverse(hessian: Hessian, lanes: Lanes) -> Matrix:
     """By Cholesky where that is plainly safe, and by eigenvalues otherwise.
 
     Rank is judged with the diagonal scaled to one, so that it does not depend on units.
     """
-    eps, identity = hessian.problem.eps, jnp.eye(hessian.x.size, dtype=hessian.x.dtype)
-    matrix = restrict_matrix(hessian.matrix(), hessian.free)
-    diagonal = jnp.abs(jnp.sum(matrix * identity, axis=1))
-    scale = divide(1, sqrt(diagonal), 1)
-    scaled = scale[:, None] * matrix * scale[None]
-    inverse = solve_positive(scaled, identity)
-    nearly_singular = ~jnp.all(jnp.abs(inverse) * _small(eps) < 1) & jnp.all(jnp.isfinite(scaled))
+    inverse, is_doubtful = in_chunks("The Hessian's inverse", _by_cholesky, hessian, lanes)
+
+    def if_doubtful(pair: tuple[Hessian, Flag]) -> Matrix:
+        hessian, zeros = pair[0], jnp.zeros(pair[0].x.shape * 2, pair[0].x.dtype)
+        return when(pair[1], lambda: _by_eigenvalues(hessian), zeros)
+
+    lanes = lanes._replace(obstacle="it needs eigenvalues")
+    name = "The inverse of a nearly singular Hessian"
     return when(
-        nearly_singular,
-        lambda: _by_eigenvalues(hessian, scale[:, None] * jnp.linalg.eigh(scaled)[1]),
-        scale[:, None] * inverse * scale[None],
+        is_doubtful, lambda: in_chunks(name, if_doubtful, (hessian, is_doubtful), lanes), inverse
     )
+
+
+def _with_unit_diagonal(hessian: Hessian) -> tuple[Vector, Matrix]:
+    matrix = restrict_matrix(hessian.matrix(), hessian.free)
+    scale = divide(1, sqrt(jnp.abs(diagonal_of(matrix))), 1)
+    return scale, scale[:, None] * matrix * scale[None]
+
+
+def _by_cholesky(hessian: Hessian) -> tuple[Matrix, Flag]:
+    """The inverse, and whether the matrix is too nearly singular for it."""
+    scale, scaled = _with_unit_diagonal(hessian)
+    lower = lax.linalg.cholesky(scaled, symmetrize_input=False)
+    root = solve_triangular(lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True)
+    inverse = matmul(root.T, root)
+    is_safe = jnp.all(jnp.abs(inverse) * _small(hessian.problem.eps) < 1)
+    return scale[:, None] * inverse * scale[None], ~is_safe & jnp.all(jnp.isfinite(scaled))
 
 
 def _small(eps: float) -> float:
     return eps ** (1 / 3)
 
 
-def _by_eigenvalues(hessian: Hessian, basis: Matrix) -> Matrix:
-    """`basis` holds eigenvectors of the Hessian as it was first formed, with a unit diagonal.
+def _by_eigenvalues(hessian: Hessian) -> Matrix:
+    """Forming the Hessian loses the eigenvalues below ε, since it squares J's condition number.
 
-    Forming it lost the eigenvalues below ε, since it squares the Jacobian's condition number.
-    Products along those vectors keep them, so the Hessian is formed again in that basis.
+    Products along its eigenvectors keep them, so it is formed again in that basis.
     """
+    scale, scaled = _with_unit_diagonal(hessian)
+    basis = scale[:, None] * jnp.linalg.eigh(scaled)[1]
     problem, eps = hessian.problem, hessian.problem.eps
 
     def in_basis(exact: bool) -> Matrix:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from .._problem.losses import influence
 from .._problem.problem import Operator, Problem
-from .._transforms.autodiff import linearise
+from .._transforms.autodiff import linearise, unit_vectors
 from .._transforms.memory import affordable_directions, map_in_pieces
 from .._util.arrays import Mask, Matrix, Vector
 
@@ -26,7 +26,7 @@ class Hessian(eqx.Module):
         return self.operator(self.exact)(v)
 
     def matrix(self) -> Matrix:
-        return self.map(self.operator(self.exact), jnp.eye(self.x.size, dtype=self.x.dtype))
+        return self.map(self.operator(self.exact), unit_vectors(self.x))
 
     def map(self, product: Operator, rows: Matrix) -> Matrix:
         """A product with the Hessian for each row, as many at once as memory allows."""

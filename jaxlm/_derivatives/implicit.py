@@ -18,7 +18,8 @@ from .._problem.problem import Problem
 from .._problem.singular_point import may_be_singular, shift_off_singularity
 from .._solution import has_valid_input
 from .._transforms.autodiff import UNDIFFERENTIABLE, transposable_jvp
-from .._transforms.lanes import in_chunks, replace_invalid_lanes
+from .._transforms.compiled_lanes import in_chunks
+from .._transforms.lanes import replace_invalid_lanes
 from .._util.arrays import Flag, Mask, Tree, Vector, matmul, select, without_gradient
 from .._util.checks import check_count
 from .adjoint import Adjoint, Outputs, outputs_at
@@ -54,9 +55,11 @@ class Implicit(Adjoint):
         def solve(arrays: Task) -> tuple[Result, Outputs]:
             task = eqx.combine(arrays, static)
             result = dispatch.solve(task)
-            inputs, width = (task.problem, result.x, result.chart), task.lanes
+            inputs = task.problem, result.x, result.chart
             # x stays out of the chunks, so that they are dropped if nothing else is used.
-            others = in_chunks(lambda inputs: outputs_at(*inputs)[1:], inputs, width)
+            others = in_chunks(
+                "The final residual", lambda a: outputs_at(*a)[1:], inputs, task.lanes
+            )
             return result, Outputs(result.x, *others)
 
         @functools.partial(solve.defjvp, symbolic_zeros=True)
@@ -95,10 +98,11 @@ class Implicit(Adjoint):
         problem, modes = task.problem, task.problem.residual.modes
         with_inputs, inputs, changes = _moving_inputs(problem, tangent)
         changes = jax.jvp(replaced, (inputs,), (changes,))[1]
-        width = task.lanes
         if may_be_singular(problem.residual):
             pair = without_gradient((problem, x))
-            shift = in_chunks(lambda pair: shift_off_singularity(*pair), pair, width)
+            shift = in_chunks(
+                "The check of the solution", lambda a: shift_off_singularity(*a), pair, task.lanes
+            )
             x += jnp.where(jnp.isnan(shift), 0, shift)
         if by_model:
             with_inputs = with_quadratic_model(with_inputs, inputs, x)
@@ -124,7 +128,7 @@ class Implicit(Adjoint):
         if task.has_dense_hessian:
             # The inputs as given serve here, which saves a copy of a batch's data.
             frozen = without_gradient(dataclasses.replace(hessian, problem=given.problem))
-            matrix = in_chunks(pseudo_inverse, frozen, width)
+            matrix = pseudo_inverse(frozen, task.lanes)
             inverse = functools.partial(matmul, jnp.where(valid, matrix, 0))
         else:
             frozen, solver = without_gradient((hessian, task.solver))

@@ -1,9 +1,10 @@
-"""Which way the loop runs: alone, or under `vmap` as a queue."""
+"""Which way the loop runs: compiled to SIMD lanes, or through XLA, alone or as a queue."""
 
 import equinox as eqx
 import jax
 
-from .._transforms.lanes import Batch, with_batch_rule
+from .._transforms.compiled_lanes import Loop, in_lanes
+from .._transforms.lanes import Batch
 from .queue import run_queue
 from .state import State, start
 from .step import run, step
@@ -13,7 +14,7 @@ from .task import Result, Task
 def solve(task: Task) -> Result:
     arrays, static = eqx.partition(task, eqx.is_array)
 
-    @jax.jit  # Both ways then share one trace of the step.
+    @jax.jit  # All ways then share one trace of the step.
     def turn(arrays: Task, state: State) -> State:
         return step(eqx.combine(arrays, static), state)
 
@@ -24,4 +25,10 @@ def solve(task: Task) -> Result:
     def many(batch: Batch) -> Result:
         return run_queue(batch, static, turn)
 
-    return with_batch_rule(alone, many, arrays)
+    loop = Loop(
+        start=lambda arrays: start(eqx.combine(arrays, static)),
+        step=turn,
+        running=lambda _, state: state.running,
+        result=lambda _, state: state.result,
+    )
+    return in_lanes("The solve", loop, alone, many, arrays, task.lanes)

@@ -26,7 +26,7 @@ class _Queue(NamedTuple):
 
 def run_queue(batch: Batch, static: Task, step: Callable[[Task, State], State]) -> Result:
     """The batch holds the tasks' arrays, which `step` takes, and `static` the rest."""
-    width = min(static.lanes, batch.size)
+    width = min(static.lanes.width, batch.size)
     progress = None if static.progress is None else Progress("problem", batch.size)
 
     def advance(inputs: Task, state: State, fresh: Array) -> State:

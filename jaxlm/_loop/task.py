@@ -9,6 +9,7 @@ from .._methods.method import Method
 from .._problem.manifold import Chart
 from .._problem.problem import Problem
 from .._solution import History
+from .._transforms.compiled_lanes import Lanes
 from .._util.arrays import Count, Scalar, Vector
 from .progress import Progress
 from .stopping import Stopping
@@ -22,7 +23,7 @@ class Task(eqx.Module):
     solver: LinearSolver
     stopping: Stopping
     has_dense_hessian: bool = eqx.field(static=True)  # in an implicit derivative
-    lanes: int = eqx.field(static=True)  # how many problems of a batch step in lockstep
+    lanes: Lanes = eqx.field(static=True)
     history: bool = eqx.field(static=True)
     progress: Progress | None = eqx.field(static=True)
     reversible: bool = eqx.field(static=True)  # whether reverse mode must pass through the loop

@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import lax
-from jaxtyping import Array, Float
 
 from .._backend import LARGEST_UNROLLED_MATRIX
 from .._util.arrays import Mask, Matrix, Vector, matmul
@@ -16,23 +15,6 @@ def diagonal_matrix(v: Vector) -> Matrix:
 def diagonal_of(matrix: Matrix) -> Vector:
     """`jnp.diagonal` as a slice, which fuses where its gather would not."""
     return lax.slice(matrix.ravel(), [0], [matrix.size], [len(matrix) + 1])
-
-
-def solve_positive(matrix: Matrix, rhs: Float[Array, "n k"]) -> Float[Array, "n k"]:
-    """Solve with a symmetric matrix. The result is NaN unless it is positive definite."""
-    n = len(matrix)
-    if n > LARGEST_UNROLLED_MATRIX:
-        factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
-        return jax.scipy.linalg.cho_solve((factor, True), rhs)
-    # This is Gauss-Jordan elimination. A positive definite matrix needs no pivoting.
-    work = jnp.concatenate([matrix, rhs], axis=1)
-    row_number = lax.broadcasted_iota(jnp.int32, (n, 1), 0)
-    for k in range(n):
-        column, rest = work[:, :1], work[:, 1:]
-        pivot = column[k : k + 1]
-        row = rest[k : k + 1] / jnp.where(pivot > 0, pivot, jnp.nan)
-        work = jnp.where(row_number == k, row, rest - column * row)
-    return work
 
 
 def inverse_root(matrix: Matrix) -> Matrix:

@@ -26,7 +26,7 @@ from .._sparse.residual import Model, SparseResidual
 from .._tracing.stencils import with_stored_stages
 from .._tracing.traced import primitives
 from .._transforms.autodiff import find_modes
-from .._transforms.lanes import in_chunks
+from .._transforms.compiled_lanes import in_chunks
 from .._util.arrays import Flag, Mask, Vector
 from . import choices
 from .arguments import by_rows, spread
@@ -50,11 +50,14 @@ def assemble(
     goes_uphill = choices.goes_uphill(options.method, solver, is_pose_graph)
     form = choices.jacobian_form(solver, residual, x0.size)
     problem = dataclasses.replace(problem, lineariser=form)
-    lanes = options.chunk_size or choices.lanes(problem)
+    lanes = choices.lanes(problem, options)
     if may_be_singular(residual):
         frozen = jax.lax.stop_gradient(problem)
         shift = in_chunks(
-            lambda p: shift_off_singularity(p, p.start, keep_root=True), frozen, lanes
+            "The check of the start",
+            lambda p: shift_off_singularity(p, p.start, keep_root=True),
+            frozen,
+            lanes,
         )
         problem = dataclasses.replace(problem, start_shift=shift)
     if coordinates.manifolds is not None and problem.chart is not None:

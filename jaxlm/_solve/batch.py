@@ -1,4 +1,4 @@
-"""Many problems in one call: on every core, on several devices, or streamed from disk."""
+"""Many problems in one call: on one device, on several, or streamed from disk."""
 
 import contextlib
 import math
@@ -17,7 +17,6 @@ from .._tracing.cache import compiled
 from .._tracing.context import is_transformed
 from .._tracing.record import Recording
 from .._util.checks import check_type
-from . import choices
 from .arguments import as_arguments, map_prefix
 from .manifolds import in_coordinates, with_manifolds
 from .options import Options, checked_options
@@ -40,8 +39,8 @@ def least_squares_batch(
 ) -> Solution:
     """Solve a batch of problems. Every array in the result has the batch as its first axis.
 
-    The answers are those of `jax.vmap(least_squares)`. Called outside `jit`, this also uses every
-    CPU core, and reads a `numpy.memmap` a piece at a time.
+    The answers are those of `jax.vmap(least_squares)`. Called outside `jit`, this reads a large
+    NumPy array or a `numpy.memmap` a piece at a time.
 
     Args:
         fn: As for `least_squares`: the residual of one problem.
@@ -49,7 +48,7 @@ def least_squares_batch(
         args: The data.
         in_axes: The batch axis, or None for what is shared, as a prefix of `(x0, args)`. For
             example `(None, (None, 0))` maps only the second argument.
-        chunk_size: How many problems step in lockstep. None fits them to the cache.
+        chunk_size: How many problems step in lockstep through XLA. None fits them to the cache.
         mesh: Devices to spread the batch over. Any batch size will do.
         **options: As for `least_squares`. A bound, or a mask in `fixed`, differs across the batch
             if it has one more axis than its unknown, in front.
@@ -87,11 +86,10 @@ def least_squares_batch(
     def inputs(piece: Any, progress: bool) -> tuple[Any, ...]:
         return residual, piece, shared, settings._replace(progress=progress), mesh
 
-    if is_transformed():  # A transformation's values cannot cross threads.
+    if is_transformed():
         solution = compiled(_solve_all, *inputs(mapped, settings.progress))
     else:
-        flags = choices.compiler_flags(unknowns)
-        solution = in_pieces(_solve_all, inputs, mapped, settings.progress, mesh is None, flags)
+        solution = in_pieces(_solve_all, inputs, mapped, settings.progress)
     if isinstance(residual.model, Recording) and residual.model.has_checks:
 
         def check(x: Any, own: Any) -> None:

@@ -9,12 +9,9 @@ import itertools
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
 
 from .._backend import (
-    Flags,
-    flags_for_small_fits,
     is_cpu,
     lanes_that_fit,
     recomputes_stencils,
@@ -52,6 +49,8 @@ from .._sparse.multifrontal import Multifrontal
 from .._sparse.residual import SparseResidual
 from .._sparse.schur import Schur, independent_variables
 from .._sparse.structure import Structure
+from .._transforms.compiled_lanes import Lanes
+from .options import Options
 
 # The linear solver.
 
@@ -367,16 +366,21 @@ def max_steps(method: Method) -> int:
 
 # A matrix-free or sparse solve holds about this many vectors.
 _VECTORS_IN_USE = 16
+# A loop over an axis this short would cost more than its body.
+_ALWAYS_UNROLLED = 6
 
 
-def lanes(problem: Problem) -> int:
-    """How many problems of a batch step in lockstep."""
+def lanes(problem: Problem, options: Options) -> Lanes:
     n, m = problem.start.size, sum(problem.residual.sizes)
     numbers = (m + n) * (n + 1 if isinstance(problem.lineariser, Dense) else _VECTORS_IN_USE)
-    return lanes_that_fit(numbers * problem.start.dtype.itemsize)
-
-
-def compiler_flags(unknowns: Any) -> Flags:
-    """For a program that jaxlm itself runs, given one problem's unknowns."""
-    n = sum(leaf.size for leaf in jax.tree.leaves(unknowns))
-    return flags_for_small_fits() if n <= _ALWAYS_DENSE_UNKNOWNS else ()
+    width = options.chunk_size or lanes_that_fit(numbers * problem.start.dtype.itemsize)
+    obstacles = {
+        "the linear solver is not Cholesky": not isinstance(problem.lineariser, Gram),
+        f"there are over {_ALWAYS_DENSE_UNKNOWNS} unknowns": n > _ALWAYS_DENSE_UNKNOWNS,
+        f"there are over {_MANY_RESIDUALS:,} residuals": m > _MANY_RESIDUALS,
+        "it records a history": options.history,
+        "it shows its progress": options.progress,
+    }
+    obstacle = next((reason for reason, holds in obstacles.items() if holds), None)
+    # The columns of [J r] must be written out, for the compiler to skip their zeros.
+    return Lanes(width, max(n + 1, _ALWAYS_UNROLLED), obstacle)

@@ -20,10 +20,8 @@ from .._problem.problem import Coordinates
 from .._solution import Solution, Status
 from .._sparse.terms import SparseProblem
 from .._tracing.cache import compiled
-from .._tracing.context import is_transformed
 from .._tracing.record import Recording
 from .._util.arrays import is_traced
-from . import choices
 from .arguments import as_arguments
 from .assemble import assemble
 from .manifolds import check_retractions, in_coordinates, with_manifolds
@@ -116,8 +114,7 @@ def least_squares(
     inputs = residual, start.unknowns, array_arguments(args), options
     # NaNs mark the unused rows of the history, and a failure has its status.
     with jax.debug_nans(False):
-        flags = () if is_transformed() else choices.compiler_flags(start.unknowns)
-        solution = compiled(solve, *inputs, flags=flags)
+        solution = compiled(solve, *inputs)
     check_retractions(options, solution)
     if isinstance(residual.model, Recording) and residual.model.has_checks:
         cast(Callable, fn)(start.with_rest(Start(solution.x, None).presented), *args)

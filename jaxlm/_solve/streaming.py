@@ -1,29 +1,23 @@
-"""A batch in pieces, on a thread for each core. XLA runs one loop on one core."""
+"""A batch in pieces, so that its data need not be copied or read from disk all at once."""
 
 import math
+import operator
 import tempfile
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._backend import (
-    LEAST_PROBLEMS_PER_THREAD,
-    Flags,
-    aligned_bytes,
-    cores,
-    is_cpu,
-)
+from .._backend import aligned_bytes
 from .._loop.progress import Progress
 from .._tracing.cache import array_leaves, compiled, jitted
 
 # A piece of this size is read from disk at a time, and takes long enough to hide its dispatch.
 _PIECE_BYTES = 2**24
-# Beyond this many problems, a piece only loses by leaving the cache.
-_MOST_PROBLEMS_IN_PIECE = 4096
+# A progress bar moves about this often, or less if the pieces would be too short to fill lanes.
+_REPORTS, _LEAST_REPORTED = 100, 2048
 # Pieces of a multiple of this many rows start on cache lines, so JAX reads them without a copy.
 _ALIGNED_ROWS = 64
 
@@ -42,51 +36,34 @@ def in_pieces(
     inputs: Callable[[Any, bool], tuple[Any, ...]],
     batch: Any,
     progress: bool,
-    threads: bool,
-    flags: Flags,
 ) -> Any:
     """`function(*inputs(batch, progress))`, if it treats the rows of the batch independently."""
     leaves = jax.tree.leaves(batch)
     size, on_disk = len(leaves[0]), any(isinstance(leaf, np.memmap) for leaf in leaves)
-    threads &= is_cpu() and not any(_cannot_pass_by_numpy(leaf) for leaf in leaves)
-    workers = max(min(cores(), size // LEAST_PROBLEMS_PER_THREAD), 1) if threads else 1
-    rounds = math.ceil(sum(leaf.nbytes for leaf in leaves) / _PIECE_BYTES / workers)
-    if workers == 1 and not (on_disk and rounds > 1):
-        return compiled(function, *inputs(batch, progress), flags=flags)
+    rounds = math.ceil(sum(a.nbytes for a in leaves if isinstance(a, np.ndarray)) / _PIECE_BYTES)
+    if progress:
+        rounds = max(rounds, min(size // _LEAST_REPORTED, _REPORTS))
+    if rounds <= 1 or any(map(_cannot_pass_by_numpy, leaves)):
+        return compiled(function, *inputs(batch, progress))
 
-    rounds = max(rounds, math.ceil(size / _MOST_PROBLEMS_IN_PIECE / workers))
-    length = math.ceil(size / (rounds * workers))
+    length = math.ceil(size / rounds)
     if length > 8 * _ALIGNED_ROWS:
         length = min(math.ceil(length / _ALIGNED_ROWS) * _ALIGNED_ROWS, size)
-    batch = jax.tree.map(np.asarray, batch)
-    x64 = jax.enable_x64.value
+    batch, results = jax.tree.map(np.asarray, batch), None
     bar = Progress("problem", size) if progress else None
-
-    def piece_inputs(rows: slice) -> tuple[Any, ...]:
-        return inputs(jax.tree.map(lambda leaf: leaf[rows], batch), False)
-
-    # JAX's settings belong to a thread, so the program is made here and only run on the others.
-    first = piece_inputs(slice(length))
-    program = (
-        jitted(function, *first, flags=flags).lower(array_leaves(*first, is_awaited=True)).compile()
-    )
-    types = jax.eval_shape(_keys_as_numbers, program.out_info)
-    results = jax.tree.map(lambda part: _allocate(part, size, on_disk), types)
-
-    def store(start: int) -> int:
+    for start in range(0, size, length):
         # The last piece overlaps its neighbour, so that all have one shape and one compilation.
         rows = slice(min(start, size - length), min(start + length, size))
-        with jax.enable_x64(x64):  # This one also decides how NumPy arrays are read.
-            piece = _keys_as_numbers(program(array_leaves(*piece_inputs(rows), is_awaited=True)))
-        for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(piece), strict=True):
+        given = inputs(jax.tree.map(operator.itemgetter(rows), batch), False)
+        piece = jitted(function, *given)(array_leaves(*given, is_awaited=True))
+        numbers = _keys_as_numbers(piece)
+        if results is None:
+            results = jax.tree.map(lambda part: _allocate(part, size, on_disk), numbers)
+        for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(numbers), strict=True):
             whole[rows] = part
-        return rows.stop
-
-    with ThreadPoolExecutor(workers) as pool:
-        for done in pool.map(store, range(0, size, length)):
-            if bar is not None:
-                bar.show(done, done == size, {})
-    results = jax.tree.map(_with_keys_again, results, program.out_info)
+        if bar is not None:
+            bar.show(rows.stop, rows.stop == size, {})
+    results = jax.tree.map(_with_keys_again, results, piece)
     return results if on_disk else jax.device_put(results)
 
 

@@ -12,6 +12,7 @@ from .._backend import LARGEST_UNROLLED_BLOCK
 from .._problem.losses import reweigh
 from .._problem.matrices import diagonal_matrix, inverse_root, restrict_matrix
 from .._problem.problem import Evaluation, Lineariser, Operator, Point, Problem, unless_underflow
+from .._transforms.autodiff import jacobian, unit_vectors
 from .._transforms.rows import map_rows
 from .._util.arrays import Flag, Mask, Vector, matmul, sqrt
 from .residual import IN_BOUNDS, SparseResidual, Table, tables_of, take, vector_of
@@ -163,9 +164,15 @@ def _differentiate(residual: SparseResidual, number: int, x: Vector) -> tuple[Ar
     def of_observation(function: Callable[..., Vector], rows: list[Vector]) -> Any:
         if modes.reverse and (height < sum(map(len, rows)) or not modes.forward):
             value, pull = jax.vjp(function, rows)
-            return value, jax.vmap(pull)(jnp.eye(height, dtype=x.dtype))[0]
-        slots = range(len(rows))
-        return function(rows), [jax.jacfwd(lambda *r: function(list(r)), k)(*rows) for k in slots]
+            return value, jax.vmap(pull)(unit_vectors(value))[0]
+
+        def block(k: int) -> Array:
+            def of_slot(row: Vector) -> Vector:
+                return function([*rows[:k], row, *rows[k + 1 :]])
+
+            return jacobian(of_slot, rows[k], forward=True)[1].T
+
+        return function(rows), list(map(block, range(len(rows))))
 
     return residual.each(number, x, of_observation, map_rows)
 

@@ -12,7 +12,7 @@ from .._linear.system import Hessian, System
 from .._problem.losses import cost_of
 from .._problem.problem import Problem
 from .._tracing.traced import primitives
-from .._transforms.autodiff import find_modes
+from .._transforms.autodiff import find_modes, jacobian
 from .._transforms.lanes import any_lane
 from .._transforms.rows import map_rows
 from .._util.arrays import Flag, Matrix, Scalar, Vector
@@ -63,6 +63,6 @@ def _of_term(problem: Problem, number: int, x: Vector) -> Squares:
         def cost(v: Vector) -> Scalar:
             return cost_of(function(split(v)), loss)
 
-        return cost(whole), jax.hessian(cost)(whole)
+        return cost(whole), jacobian(jax.grad(cost), whole, forward=True)[1]
 
     return residual.each(number, x, of_observation, map_rows)[1]

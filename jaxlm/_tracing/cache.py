@@ -8,22 +8,20 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._backend import MOST_CACHED_PROGRAMS, Flags, aligned_copy
+from .._backend import MOST_CACHED_PROGRAMS, aligned_copy, uses_own_compiler
 from .._util.arrays import in_native_order
 
 
 @functools.lru_cache(maxsize=MOST_CACHED_PROGRAMS)
-def _jitted(
-    function: Callable[..., Any], structure: Any, static: tuple, types: Hashable, flags: Flags
-) -> Any:
-    """`types` is not used, but gives each shape an entry of its own, which can be evicted."""
+def _jitted(function: Callable[..., Any], structure: Any, static: tuple, types: Hashable) -> Any:
+    """`types` is not used, but gives each shape and compiler an entry that can be evicted."""
 
     def run(arrays: list[Any]) -> Any:
         source = iter(arrays)
         leaves = [next(source) if entry is None else entry[1] for entry in static]
         return function(*jax.tree.unflatten(structure, leaves))
 
-    return jax.jit(run, compiler_options=dict(flags))
+    return jax.jit(run)
 
 
 def _is_dynamic(leaf: Any) -> bool:
@@ -42,17 +40,14 @@ def array_leaves(*args: Any, is_awaited: bool = False) -> list[Any]:
     return [aligned_copy(leaf) if isinstance(leaf, np.ndarray) else leaf for leaf in leaves]
 
 
-def jitted(function: Callable[..., Any], *args: Any, flags: Flags = ()) -> Any:
+def jitted(function: Callable[..., Any], *args: Any) -> Any:
     """The function of `array_leaves(*args)`. It is shared by calls that differ only in those."""
     leaves, structure = jax.tree.flatten(args)
     static: tuple = tuple(None if _is_dynamic(leaf) else (type(leaf), leaf) for leaf in leaves)
     types = tuple((a.shape, a.dtype) for a, s in zip(leaves, static, strict=True) if s is None)
-    return _jitted(function, structure, static, types, flags)
+    return _jitted(function, structure, static, (types, uses_own_compiler()))
 
 
-def compiled(function: Callable[..., Any], *args: Any, flags: Flags = ()) -> Any:
-    """`function(*args)`. Any function of the user's among the arguments must be a `Recording`.
-
-    Only a call that nothing transforms can take compiler flags.
-    """
-    return jitted(function, *args, flags=flags)(array_leaves(*args))
+def compiled(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)`. Any function of the user's among the arguments must be a `Recording`."""
+    return jitted(function, *args)(array_leaves(*args))

@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.extend.core import Primitive
 from jax.flatten_util import ravel_pytree
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from .._tracing.refs import needs_sealing
 from .._tracing.traced import primitives
-from .._util.arrays import Vector, matmul
+from .._util.arrays import Matrix, Vector, matmul
 from .memory import affordable_directions, map_over_basis
 
 # What JAX raises, between its versions, for a derivative that a function does not have.
@@ -46,13 +48,26 @@ def find_modes(function: Callable[[Any], Any], x: Any, operations: set[str]) -> 
     return Modes(works(forward, "custom_vjp", "callback", "ffi"), has_reverse)
 
 
+def unit_vectors(like: Vector) -> Matrix:
+    """The identity matrix, marked so that the lane compiler skips all products with its zeros."""
+    return _seed.bind(jnp.eye(like.size, dtype=like.dtype))
+
+
+_seed = Primitive("seed")
+_seed.def_impl(lambda matrix: matrix)
+_seed.def_abstract_eval(lambda matrix: matrix)
+ad.deflinear2(_seed, lambda cotangent, _: [cotangent])
+batching.defvectorized(_seed)
+mlir.register_lowering(_seed, lambda _, matrix: [matrix])
+
+
 def jacobian(function: Callable[[Vector], Any], x: Vector, forward: bool) -> tuple[Any, Any]:
     """The value, and its derivatives stacked along a new first axis."""
     if forward:
         if (width := affordable_directions(function, x, x.size)) < x.size:
             value, push = jax.linearize(function, x)
             return value, map_over_basis(push, x, width)
-        basis = jnp.eye(x.size, dtype=x.dtype)
+        basis = unit_vectors(x)
         return jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 0))(basis)
     value, pull = jax.vjp(function, x)
     flat, unravel = ravel_pytree(value)

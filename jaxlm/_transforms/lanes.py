@@ -70,12 +70,12 @@ class Batch(eqx.Module):
 
     shape: tuple[int, ...] = eqx.field(static=True)
     # For each leaf of the inputs, whether it has the axis of each level.
-    _axes: tuple[tuple[bool, ...], ...] = eqx.field(static=True)
-    _inputs: Any
+    axes: tuple[tuple[bool, ...], ...] = eqx.field(static=True)
+    inputs: Any
 
     def __init__(self, shape: tuple[int, ...], mapped: list[Any], inputs: Any) -> None:
-        self.shape, self._inputs = shape, inputs
-        self._axes = tuple(zip(*map(jax.tree.leaves, mapped), strict=True))
+        self.shape, self.inputs = shape, inputs
+        self.axes = tuple(zip(*map(jax.tree.leaves, mapped), strict=True))
 
     @property
     def size(self) -> int:
@@ -84,18 +84,27 @@ class Batch(eqx.Module):
     def _take(self, number: Array) -> Any:
         """The inputs of one problem."""
         position = jnp.unravel_index(number, self.shape) if len(self.shape) > 1 else (number,)
-        leaves, structure = jax.tree.flatten(self._inputs)
+        leaves, structure = jax.tree.flatten(self.inputs)
 
         def take(leaf: Array, axes: tuple[bool, ...]) -> Array:
             if not (place := tuple(itertools.compress(position, axes))):
                 return leaf
             return leaf.at[place].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
-        return jax.tree.unflatten(structure, map(take, leaves, self._axes))
+        return jax.tree.unflatten(structure, map(take, leaves, self.axes))
 
     def map(self, function: Callable[..., Any], lanes: Array, *extra: Any) -> Any:
         """`function(inputs, *extra)` for the problems numbered `lanes`."""
         return jax.vmap(lambda k, *rest: function(self._take(k), *rest))(lanes, *extra)
+
+    def map_all(self, function: Callable[[Any], Any]) -> Any:
+        """`function(inputs)` for every problem at once, as plain `vmap` has it."""
+        structure = jax.tree.structure(self.inputs)
+        for level in reversed(range(len(self.shape))):
+            axes = jax.tree.unflatten(structure, [0 if own[level] else None for own in self.axes])
+            function = jax.vmap(function, (axes,), axis_size=self.shape[level])
+        results = function(self.inputs)
+        return jax.tree.map(lambda a: a.reshape(self.size, *a.shape[len(self.shape) :]), results)
 
     def map_in_chunks(self, function: Callable[[Any], Any], width: int) -> Any:
         """`function(inputs)` for every problem, `width` at a time."""
@@ -135,10 +144,3 @@ def with_batch_rule(single: Callable[[Any], Any], many: Callable[[Batch], Any], 
         return run
 
     return level((), [])(inputs)
-
-
-def in_chunks(function: Callable[[Any], Any], inputs: Any, width: int) -> Any:
-    """`function(inputs)`, which `vmap` runs `width` lanes at a time. Not for differentiation."""
-    arrays, static = eqx.partition(inputs, eqx.is_array)
-    traced_once = jax.jit(lambda arrays: function(eqx.combine(arrays, static)))
-    return with_batch_rule(traced_once, lambda b: b.map_in_chunks(traced_once, width), arrays)

@@ -1,60 +1,42 @@
-"""`vmap` over the rows of tables, as one loop of straight code where the CPU compiler allows."""
+"""`vmap` over the rows of tables, with a row in each SIMD lane where the lane compiler allows.
+
+XLA would make dozens of passes over the tables, and recompute in each what they share.
+"""
 
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
-from jax import lax
-from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
-from .._backend import has_scalar_blocks
-from .._tracing.rows import NotByEntry, over_rows
-from .._util.arrays import is_traced
-from .target import on_one_cpu
+from .compiled_lanes import Lanes, Loop, in_lanes
+
+# An observation's unknowns and residuals are written out, up to this many.
+_LANES = Lanes(width=1, longest_unrolled=24)
 
 
 def map_rows(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jax.vmap(function)`, which is also how it is differentiated and batched.
-
-    The function returns an array of values, and then their derivatives.
-    """
+    """`jax.vmap(function)`, which is also how it is differentiated."""
     return partial(_mapped, function)
 
 
 def _mapped(function: Callable[..., Any], *tables: Any) -> Any:
-    leaves = jax.tree.leaves(tables)
-    if not (has_scalar_blocks() and len(leaves[0])):
-        return jax.vmap(function)(*tables)
     rows = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), tables)
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*rows)
-    like = [jax.ShapeDtypeStruct((len(leaves[0]), *a.shape), a.dtype) for a in traced.out_avals]
-    jaxpr, known = traced.jaxpr, [None if is_traced(c) else c for c in traced.consts]
+    jaxpr, count = traced.jaxpr, len(traced.consts)
 
-    def apart(inputs: list[Array]) -> tuple[list[Any], list[Array]]:
-        source = iter(inputs)
-        return [next(source) if c is None else c for c in known], list(source)
+    def of_row(inputs: list[Array]) -> list[Array]:
+        return jax.core.eval_jaxpr(jaxpr, inputs[:count], *inputs[count:])
 
-    def plain(inputs: list[Array]) -> list[Array]:
-        shared, tables = apart(inputs)
-        return jax.vmap(partial(jax.core.eval_jaxpr, jaxpr, shared))(*tables)
+    def in_lane(inputs: list[Array]) -> list[Array]:
+        name, loop = "A sparse term", Loop.once(of_row)
+        return in_lanes(name, loop, of_row, lambda batch: batch.map_all(of_row), inputs, _LANES)
 
-    def straight(inputs: list[Array]) -> list[Array]:
-        try:
-            return over_rows(jaxpr, *apart(lax.optimization_barrier(inputs)))
-        except NotByEntry:
-            return plain(inputs)
-
-    @custom_vmap
-    def alone(inputs: list[Array]) -> list[Array]:
-        return on_one_cpu(straight, plain, inputs, like)
-
-    @alone.def_vmap
-    def batched(_: int, has_axis: list[Any], inputs: list[Array]) -> Any:
-        axes = [0 if mapped else None for mapped in has_axis[0]]
-        return jax.vmap(plain, [axes])(inputs), [True] * len(like)
+    inputs = [*map(jax.numpy.asarray, traced.consts), *jax.tree.leaves(tables)]
+    axes = [[None] * count + [0] * (len(inputs) - count)]
+    plain = jax.vmap(of_row, axes)
 
     def derivative(primals: Any, tangents: Any) -> Any:
         (inputs,), (changes,) = primals, tangents
@@ -65,7 +47,7 @@ def _mapped(function: Callable[..., Any], *tables: Any) -> Any:
 
         return jax.jvp(of_moving, ({k: inputs[k] for k in moving},), (moving,))
 
-    run = jax.custom_jvp(lambda inputs: alone(inputs))
+    run = jax.custom_jvp(jax.vmap(in_lane, axes))
     run.defjvp(derivative, symbolic_zeros=True)
-    results = (plain if jaxpr.effects else run)([*filter(is_traced, traced.consts), *leaves])
+    results = (plain if jaxpr.effects else run)(inputs)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)

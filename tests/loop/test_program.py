@@ -1,4 +1,4 @@
-"""The size and the contents of the lowered program, on which the time to compile depends."""
+"""The size and the contents of the program that XLA gets, on which the time to compile depends."""
 
 import re
 
@@ -12,6 +12,11 @@ import jaxlm
 from ..common import START, T, noisy
 
 Y = noisy(3)
+
+
+@pytest.fixture(autouse=True)
+def through_xla(monkeypatch):
+    monkeypatch.setenv("JAXLM_COMPILER", "xla")
 
 
 def residual(p, y):

@@ -170,8 +170,8 @@ def test_a_residual_that_fills_a_ref(dtype):
     assert_allclose(slopes, [[1, 0]] * 2, atol=tolerance(dtype))
 
 
-def test_random_keys_in_the_aux_of_a_batch_on_threads(dtype, monkeypatch):
-    monkeypatch.setattr("jaxlm._solve.streaming.cores", lambda: 2)
+def test_random_keys_in_the_aux_of_a_batch_in_pieces(dtype, monkeypatch):
+    monkeypatch.setattr("jaxlm._solve.streaming._PIECE_BYTES", 8000)
     seeds = np.arange(1024)
     sol = jaxlm.least_squares_batch(
         lambda x, seed: (x - 1, jax.random.key(seed)), np.zeros(1024), (seeds,), has_aux=True

@@ -35,6 +35,6 @@ def test_values_derivatives_and_batches_are_those_of_vmap(fn, is_straight):
             lambda s: (run(s), jax.jvp(run, (s,), (s.T,)), jax.vmap(run)(jnp.stack([s, -s])))
         )
 
-    assert ("reduce_window" in through(map_rows).lower(SHARED).as_text()) == is_straight
+    assert ("jaxlm_lanes" in through(map_rows).lower(SHARED).as_text()) == is_straight
     found, wanted = through(map_rows)(SHARED), through(jax.vmap)(SHARED)
     jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-13), found, wanted)
