@@ -1,0 +1,19 @@
+"""Running a plain function through the lane compiler, with no fallback."""
+
+import jax
+
+from jaxlm._compiler.kernel import run_in_lanes
+from jaxlm._transforms.compiled_lanes import Loop, traced_loop
+
+
+def in_lanes(function, batch, *shared, longest_unrolled=6):
+    """`vmap` of the function over its first argument. It raises where XLA would take over."""
+
+    @jax.jit
+    def run(batch, *shared):
+        program, like = traced_loop(Loop.once(lambda a: function(*a)), (batch[0], *shared))
+        levels = [(True,)] + [(False,)] * len(shared)
+        results = run_in_lanes(program, [batch, *shared], levels, batch.shape[:1], longest_unrolled)
+        return jax.tree.unflatten(jax.tree.structure(like), results)
+
+    return run(batch, *shared)

@@ -1,0 +1,66 @@
+"""The special functions over their whole range, against mpmath."""
+
+import jax
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import pytest
+from jax import lax
+
+from .compiled import in_lanes
+
+REFERENCES = {
+    name: getattr(mpmath, name)
+    for name in """exp log sqrt expm1 log1p sin cos tan sinh cosh tanh asin acos atan asinh acosh
+    atanh erf""".split()
+}
+REFERENCES |= {
+    "cbrt": lambda x: mpmath.sign(x) * mpmath.cbrt(abs(x)),
+    "erfc": lambda x: mpmath.erfc(max(min(x, 99), -99)),
+    "exp2": lambda x: 2**x,
+    "lgamma": lambda x: mpmath.loggamma(x) if x > 0 else mpmath.nan,
+    "logistic": mpmath.sigmoid,
+    "rsqrt": lambda x: 1 / mpmath.sqrt(x),
+}
+
+
+def arguments(dtype):
+    rng, limits = np.random.default_rng(0), np.finfo(dtype)
+    sizes = 2.0 ** rng.uniform(limits.minexp, limits.maxexp, 150)
+    ends = np.log([float(limits.max), float(limits.tiny)])[:, None] + rng.uniform(-1, 1, 40)
+    usual = [rng.uniform(-2, 2, 300), rng.normal(0, 40, 200), 1 + rng.normal(0, 1e-3, 50)]
+    return np.concatenate([sizes, -sizes, ends.ravel(), *usual]).astype(dtype)
+
+
+@pytest.mark.every_case
+@pytest.mark.parametrize("name", REFERENCES)
+def test_within_four_ulp(name):
+    for dtype in (np.float64, np.float32):
+        x, limits = arguments(dtype), np.finfo(dtype)
+        with mpmath.workprec(120):
+            exact = [REFERENCES[name](mpmath.mpf(float(value))) for value in x]
+        is_real = np.array([isinstance(e, mpmath.mpf) and not mpmath.isnan(e) for e in exact])
+        with np.errstate(over="ignore"):
+            wanted = np.array([float(e) for e in np.array(exact)[is_real]]).astype(dtype)
+        found = np.asarray(in_lanes(getattr(lax, name), x))[is_real]
+        is_finite = np.isfinite(wanted)
+        np.testing.assert_array_equal(found[~is_finite], wanted[~is_finite])
+        found, wanted = found[is_finite], wanted[is_finite]
+        # XLA's threads flush subnormal numbers to zero.
+        allowed = np.where(
+            abs(wanted) <= 4 * limits.tiny, 4 * limits.tiny, 4 * np.spacing(abs(wanted))
+        )
+        assert np.all(abs(found - wanted) <= allowed)
+
+
+def test_infinities_nans_zeros_and_subnormals_are_as_in_xla(dtype):
+    def all_of(x):
+        return {name: getattr(lax, name)(x) for name in REFERENCES.keys() - {"lgamma"}}
+
+    limits = np.finfo(dtype)
+    x = np.array([np.nan, np.inf, -np.inf, 0, -1, 1, -3, limits.tiny / 8], dtype)
+    found, wanted = in_lanes(all_of, x), jax.jit(all_of)(jnp.asarray(x))
+    for name in found:
+        np.testing.assert_allclose(
+            found[name], wanted[name], rtol=8 * limits.eps, atol=limits.tiny**0.3, err_msg=name
+        )
