@@ -13,7 +13,10 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from .graph import (
+    BLOCKS,
     BOOL,
+    ENTRIES,
+    STRANDS,
     Node,
     Unsupported,
     after,
@@ -33,7 +36,9 @@ MOST_UNROLLED, _MOST_UNROLLED_SPARSE = 64, 1200
 # A long loop runs in blocks of this length, which keeps the rounding of a sum small.
 _BLOCK, _LONGEST_UNBLOCKED = 32, 128
 # An array that is read in more ways than this is stored, or stencils of stencils would explode.
-_MOST_PATTERNS = 2
+_MOST_PATTERNS = 5
+# So many long chains of dependent instructions, interleaved, keep a processor busy.
+_STRANDS = 3
 _MOST_CONSTANT_BYTES = 2**20
 
 
@@ -59,12 +64,12 @@ class Nest(NamedTuple):
                 positions.append(range(length))
                 continue
             if isinstance(length, Node) or length <= _LONGEST_UNBLOCKED:
-                counters.append(counter(length, ("entries", level + len(counters))))
+                counters.append(counter(length, (ENTRIES, level + len(counters))))
                 positions.append([counters[-1]])
                 continue
-            block = counter(math.ceil(length / _BLOCK), ("blocks", level + len(counters)))
+            block = counter(math.ceil(length / _BLOCK), (BLOCKS, level + len(counters)))
             bound = minimum(as_node(scaled(block, -_BLOCK, length)), _BLOCK)
-            counters += [block, counter(bound, ("entries", level + len(counters) + 1))]
+            counters += [block, counter(bound, (ENTRIES, level + len(counters) + 1))]
             positions.append([scaled(block, _BLOCK, counters[-1])])
         return cls(counters, list(itertools.product(*positions)))
 
@@ -145,13 +150,13 @@ class Array:
     def memory(self) -> Node:
         """The entries in row-major order."""
         if self._memory is None:
-            nest, values = self._evaluated()
+            nest = self._nest()
+            values = [self._entry(index) for index in nest.indices]
             self._memory = filled(self.shape, self.dtype, [(nest, nest.indices, values)])
         return self._memory
 
-    def _evaluated(self) -> tuple[Nest, list[Node]]:
-        nest = Nest.over(self.shape, self.most_unrolled)
-        return nest, [self._entry(index) for index in nest.indices]
+    def _nest(self) -> Nest:
+        return Nest.over(self.shape, self.most_unrolled)
 
     def stores(self, memory: Node, offset: Position = 0) -> list[Node]:
         """The events that copy the entries into memory."""
@@ -163,6 +168,26 @@ class Array:
 
     def entries(self) -> list[Node]:
         return [self.at(index) for index in np.ndindex(self.shape)]
+
+
+class Stranded(Array):
+    """A stored array whose every entry is a long chain of instructions, such as an exponential.
+
+    A turn of its loop works on several parts of the last axis. They may overlap.
+    """
+
+    def __init__(self, array: Array) -> None:
+        super().__init__(array.shape, array.dtype, array.at, Kind.ONCE, array.is_sparse)
+
+    def _nest(self) -> Nest:
+        usual = super()._nest()
+        if len(usual.indices) != 1 or not self.shape or self._unrolled[-1]:
+            return usual
+        outer, length = Nest.over(self.shape[:-1], 1), self.shape[-1]
+        turn = counter(turns := math.ceil(length / _STRANDS), (STRANDS, len(outer.counters)))
+        starts = [min(k * turns, length - turns) for k in range(_STRANDS)]
+        indices = [(*outer.indices[0], scaled(turn, 1, start)) for start in starts]
+        return Nest([*outer.counters, turn], indices)
 
 
 def filled(

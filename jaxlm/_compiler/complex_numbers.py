@@ -39,7 +39,7 @@ def _modulus(z: Pair) -> Node:
 
 
 def _exp(z: Pair) -> Pair:
-    size, (cos, sin) = special.exp(z[0]), (special.from_library(f, z[1]) for f in ("cos", "sin"))
+    size, cos, sin = special.exp(z[0]), special.cos(z[1]), special.sin(z[1])
     return mul(size, cos), select(equal(z[1], 0), z[1], mul(size, sin))
 
 
@@ -81,10 +81,32 @@ def _converted(parts: tuple[Node, ...], dtype: np.dtype) -> Pair:
     return convert(parts[0], dtype), convert(parts[1], dtype) if parts[1:] else const(0, dtype)
 
 
-def _trigonometric(is_sine: bool, z: Pair) -> Pair:
-    sin, cos = (special.from_library(f, z[0]) for f in ("sin", "cos"))
-    sinh, cosh = (special.from_library(f, z[1]) for f in ("sinh", "cosh"))
-    return (mul(sin, cosh), mul(cos, sinh)) if is_sine else (mul(cos, cosh), _neg(mul(sin, sinh)))
+def _hyperbolic(is_sine: bool, z: Pair) -> Pair:
+    sinh, cosh = (special.from_library(f, z[0]) for f in ("sinh", "cosh"))
+    first, second = (sinh, cosh) if is_sine else (cosh, sinh)
+    return mul(first, special.cos(z[1])), mul(second, special.sin(z[1]))
+
+
+def _tanh(z: Pair) -> Pair:
+    """In terms of the real tanh and sech, neither of which overflows."""
+    tanh, sech = special.from_library("tanh", z[0]), div(1, special.from_library("cosh", z[0]))
+    sin, cos = mul(sech, special.sin(z[1])), mul(sech, special.cos(z[1]))
+    size = add(mul(tanh, tanh), mul(cos, cos))
+    return div(tanh, size), div(mul(sin, cos), size)
+
+
+def _circular(odd: Callable[[Pair], Pair], z: Pair) -> Pair:
+    """−i odd(iz), which turns sinh into sin, and tanh into tan."""
+    real, imaginary = odd((_neg(z[1]), z[0]))
+    return imaginary, _neg(real)
+
+
+def _polynomial(z: Pair, *coefficients: Pair) -> Pair:
+    def step(total: Pair, coefficient: Pair) -> Pair:
+        real, imaginary = _times(total, z)
+        return add(real, coefficient[0]), add(imaginary, coefficient[1])
+
+    return functools.reduce(step, reversed(coefficients))
 
 
 def _equal(a: Pair, b: Pair) -> Node:
@@ -95,20 +117,26 @@ _FORMULAS: dict[str, Formula] = {
     "abs": lambda z: (_modulus(z),),
     "complex": lambda real, imaginary: (*real, *imaginary),
     "conj": lambda z: (z[0], _neg(z[1]) if z[1:] else const(0, z[0].dtype)),
-    "cos": functools.partial(_trigonometric, False),
+    "cos": lambda z: _hyperbolic(False, (_neg(z[1]), z[0])),
+    "cosh": functools.partial(_hyperbolic, False),
     "div": _over,
     "eq": lambda a, b: (_equal(a, b),),
     "exp": _exp,
     "imag": lambda z: z[1:],
     "log": _log,
     "mul": _times,
+    "one_minus_square": lambda z: _times((add(1, z[0]), z[1]), (sub(1, z[0]), _neg(z[1]))),
     "ne": lambda a, b: (apply("not", _equal(a, b)),),
+    "polynomial": _polynomial,
     "pow": _pow,
     "real": lambda z: z[:1],
     "rsqrt": lambda z: _over(_one(z[0]), _sqrt(z)),
-    "sin": functools.partial(_trigonometric, True),
+    "sin": functools.partial(_circular, functools.partial(_hyperbolic, True)),
+    "sinh": functools.partial(_hyperbolic, True),
     "sqrt": _sqrt,
     "square": lambda z: _times(z, z),
+    "tan": functools.partial(_circular, _tanh),
+    "tanh": _tanh,
 }
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from .arrays import Array, Kind, copy_of, in_memory, is_small, of_entries, uniform
 from .elementwise import formula_for, mapped
-from .graph import BOOL, Node, after, buffer, const, counter, group, node, serial
+from .graph import BOOL, TURNS, Node, after, buffer, const, counter, group, merge, node, serial
 from .indexing import part, transpose
 from .reductions import identity
 from .scalars import Position, apply, equal, less, scaled, select
@@ -46,16 +46,11 @@ def _selects(which: Node, k: int, count: int) -> Node:
 
 
 def _merged(flag: Node, new: Array, old: Array, branch: int) -> Array:
-    def merge(new: Node, old: Node) -> Node:
-        return (
-            new if new is old else node("merge", new.dtype, flag, new, old, detail=(branch, False))
-        )
-
     new = where(flag, new, old)
     if is_small(new.shape):
-        return of_entries(new.shape, new.dtype, list(map(merge, new.entries(), old.entries())))
-    memories = copy_of(new), copy_of(old)
-    return in_memory(new.shape, node("merge", new.dtype, flag, *memories, detail=(branch, True)))
+        pairs = zip(new.entries(), old.entries(), strict=True)
+        return of_entries(new.shape, new.dtype, [merge(flag, *pair, branch) for pair in pairs])
+    return in_memory(new.shape, merge(flag, copy_of(new), copy_of(old), branch, is_memory=True))
 
 
 class Variables:
@@ -102,7 +97,7 @@ def loop(
 
 def new_turn() -> Node:
     """The counter of a `loop`, which ends by its own test."""
-    return counter(0, ("turn", serial()))
+    return counter(0, (TURNS, serial()))
 
 
 def while_loop(test: Body, body: Body, first: list[Array]) -> list[Array]:

@@ -118,6 +118,7 @@ _FORMULAS: dict[str, Formula] = {
     "add_any": add,
     "abs": _abs,
     "clamp": lambda low, x, high: minimum(maximum(x, low), high),
+    "cos": special.cos,
     "div": _div,
     "exp": special.exp,
     "fmuladd": lambda a, b, c: add(mul(a, b), c),
@@ -138,6 +139,7 @@ _FORMULAS: dict[str, Formula] = {
     "shift_right_arithmetic": functools.partial(_shift, "shift_right", "i"),
     "shift_right_logical": functools.partial(_shift, "shift_right", "u"),
     "sign": _sign,
+    "sin": special.sin,
     "square": lambda x: mul(x, x),
 }
 

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Iterator, Sequence
 
 from .assembly import Assembly
-from .graph import Node, Unsupported
+from .graph import STRANDS, Node, Unsupported
 from .instructions import Instructions
 from .schedule import in_order
 
@@ -33,8 +33,8 @@ class Emitter(Instructions):
         yield
         self.values, self._turns = values, outer_turns
 
-    def compute(self, roots: Sequence[Node]) -> None:
-        for nodes in in_order(roots, self.values):
+    def compute(self, roots: Sequence[Node], interleaves: bool = False) -> None:
+        for nodes in in_order(roots, self.values, interleaves):
             node = nodes[0]
             match node.op:
                 case "fold" | "repeat":
@@ -78,7 +78,7 @@ class Emitter(Instructions):
             with self.scope(int(bound.value or 4 * _USUAL_TURNS)):
                 self.values[counter] = turn
                 self.values.update(zip((fold.args[1] for fold in folds), partials, strict=True))
-                self.compute([node.args[-1] for node in nodes])
+                self.compute([node.args[-1] for node in nodes], counter.detail[0] == STRANDS)
                 following.append(code.let(f"add nuw nsw i64 {turn}, 1"))
                 following += [self.operand(fold.args[3], fold.varies) for fold in folds]
         self.values.update(dict.fromkeys(nodes, ""))

@@ -23,6 +23,8 @@ from typing import Any
 import numpy as np
 
 BOOL, INDEX = np.dtype(bool), np.dtype(np.int64)
+# What a counter counts. A turn is one of a `loop`.
+ENTRIES, BLOCKS, STRANDS, TURNS = range(4)
 BINDING = frozenset({"repeat", "fold", "loop"})
 # Python builds about this many nodes in two seconds, and LLVM then takes several more.
 _MOST_NODES = 150_000
@@ -117,8 +119,8 @@ def is_absent(value: Node) -> bool:
     return value.detail == "absent"
 
 
-def counter(bound: int | Node, level: Hashable) -> Node:
-    """Loops with the same bound and level share a counter, which lets them run as one."""
+def counter(bound: int | Node, level: tuple[int, int]) -> Node:
+    """`level` is what it counts, and its depth. Loops with the same counter can run as one."""
     bound = bound if isinstance(bound, Node) else const(bound, INDEX)
     return node("counter", INDEX, bound, detail=level)
 
@@ -133,3 +135,10 @@ def after(memory: Node, *events: Node) -> Node:
 
 def group(*nodes: Node) -> Node:
     return node("group", BOOL, *nodes)
+
+
+def merge(flag: Node, new: Node, old: Node, branch: int, is_memory: bool = False) -> Node:
+    """Merges with one number form one branch. A negative number marks a short one."""
+    if flag.value is not None or new is old:
+        return new if flag.value else old
+    return node("merge", new.dtype, flag, new, old, detail=(branch, is_memory))

@@ -48,14 +48,14 @@ class Instructions:
         return f"i{8 * self.bytes_of(dtype)}"
 
     def widened(self, scalar: str, varies: bool = True) -> str:
-        return f"<{self.width} x {scalar}>" if varies and self.width > 1 else scalar
+        return f"<{self.width} x {scalar}>" if varies else scalar
 
     def type(self, node: Node) -> str:
         return self.widened(self.scalar(node.dtype), node.varies)
 
     def _suffix(self, dtype: np.dtype, varies: bool) -> str:
         """The type as it is spelt in the name of an intrinsic."""
-        lanes = f"v{self.width}" if varies and self.width > 1 else ""
+        lanes = f"v{self.width}" if varies else ""
         return f"{lanes}{'f' if dtype.kind == 'f' else 'i'}{8 * self.bytes_of(dtype)}"
 
     def literal(self, value: float, dtype: np.dtype, varies: bool) -> str:
@@ -63,12 +63,12 @@ class Instructions:
             text = "0x" + struct.pack(">d", value).hex()
         else:
             text = str(-int(value) if dtype == BOOL else int(value))
-        return f"splat ({self.scalar(dtype)} {text})" if varies and self.width > 1 else text
+        return f"splat ({self.scalar(dtype)} {text})" if varies else text
 
     def operand(self, node: Node, varies: bool) -> str:
         if node.value is not None:
             return self.literal(node.value, node.dtype, varies)
-        if node.varies or not varies or self.width == 1:
+        if node.varies or not varies:
             return self.values[node]
         if (node, "vector") not in self.values:
             scalar, let = self.scalar(node.dtype), self.code.let
@@ -164,7 +164,7 @@ class Instructions:
         is_byte = node.dtype == BOOL and memory.op in ("shared", "table")
         scalar, let = "i8" if is_byte else self.scalar(node.dtype), self.code.let
         kind = self.widened(scalar, node.varies)
-        if not position.varies or self.width == 1:
+        if not position.varies:
             value = self.code.read(kind, pointer, place)
         else:  # On many processors, separate loads are quicker than a gather.
             value, row = "poison", self.width if memory.varies else 1

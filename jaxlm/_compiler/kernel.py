@@ -56,7 +56,8 @@ def write_kernel(
     is_double = any(like.dtype in (np.float64, np.complex128) for like in likes)
     float_bytes, size = 8 if is_double else 4, math.prod(shape)
     # Vectors of two registers ran no faster, and took three times as long to compile.
-    width = 1 if size == 1 else processor.register_bytes // float_bytes
+    # One problem gets two lanes, since LLVM can take minutes over so much scalar code.
+    width = 2 if size == 1 else processor.register_bytes // float_bytes
     with _lock, _deep_recursion(), new_graph(longest_unrolled):
         emitter = write_worker(program, levels, len(shape), width, float_bytes)
     if emitter.scratch_bytes > _MOST_SCRATCH_BYTES:

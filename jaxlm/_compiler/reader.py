@@ -11,8 +11,9 @@ from jax.extend.core import JaxprEqn, Literal
 
 from .._tracing.control_flow import take_apart
 from .._tracing.interpret import evaluate
+from .._tracing.traced import equations
 from . import control, gathers, indexing, reductions, triangular
-from .arrays import Array, Index, Kind, constant, derived, once, uniform
+from .arrays import Array, Index, Kind, Stranded, constant, derived, uniform
 from .complex_numbers import complex_formula
 from .convolution import convolve
 from .elementwise import entry_of, formula_for, mapped, times_reciprocal, zero_as_absent
@@ -33,6 +34,7 @@ _CALLS = {
     "custom_vjp_call": "call_jaxpr",
     "custom_vmap_call": "call",
 }
+_LONGEST_COPIED = 1024
 _IDENTITIES = frozenset({"copy", "copy_p", "name", "optimization_barrier", "stop_gradient"})
 _REDUCTIONS = {f"reduce_{op}": op for op in ("max", "min", "and", "or")}
 _REDUCTIONS |= {"reduce_sum": "add", "reduce_prod": "mul"}
@@ -93,6 +95,11 @@ def _equation(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
         return _grouped(read(params[_CALLS[name]], _parts(operands)), results)
     if name == "call_hi_primitive":
         return _grouped(read(_expanded(equation), _parts(operands)), results)
+    if name == "platform_index":
+        return [(uniform((), const(0, np.dtype(np.int32))),)]
+    if platforms := params.get("branches_platforms"):
+        own = next(k for k, names in enumerate(platforms) if names is None or "cpu" in names)
+        return _grouped(read(params["branches"][own], _parts(operands[1:])), results)
     if pieces := take_apart(equation):
         return _grouped(_control_flow(*pieces, operands), results)
     likes: list[Any] = [v.aval for v in results]
@@ -118,6 +125,8 @@ def _control_flow(
     def body(k: int, fixed: Sequence[Value] = ()) -> control.Body:
         return lambda arrays: read(jaxprs[k], _parts(fixed) + arrays)
 
+    if settings[0] != "cond" and any(map(_updates_long_array, equations(jaxprs[-1].jaxpr))):
+        raise Unsupported("a loop sets entries of a long array, where a `scan` could return them")
     match settings:
         case ("cond",):
             bodies = [body(k) for k in range(len(jaxprs))]
@@ -139,6 +148,12 @@ def _control_flow(
     return control.scan(body(0, operands[:fixed]), first, sequences, length, reverse)
 
 
+def _updates_long_array(equation: JaxprEqn) -> bool:
+    """XLA does that in place, where a turn of a compiled loop would copy the whole array."""
+    is_update = equation.primitive.name in ("dynamic_update_slice", "scatter", "scatter-add")
+    return is_update and equation.outvars[0].aval.size > _LONGEST_COPIED  # type: ignore[attr-defined]
+
+
 def _real(name: str, params: dict[str, Any], xs: list[Array], likes: list[Any]) -> list[Array]:
     if name in ("split", "unstack"):
         starts = itertools.accumulate(map(int, params.get("sizes", [1] * len(likes))), initial=0)
@@ -151,7 +166,7 @@ def _real(name: str, params: dict[str, Any], xs: list[Array], likes: list[Any]) 
         return [mapped(times_reciprocal, shape, dtype, xs)]
     if formula := formula_for(name, params, dtype):
         result = mapped(formula, shape, dtype, xs)
-        return [once(result) if name in TRANSCENDENTAL else result]
+        return [Stranded(result) if name in TRANSCENDENTAL else result]
     if name == "iota":
         return [indexing.iota(shape, dtype, params["dimension"])]
     if name in ("empty", "empty2"):

@@ -1,6 +1,7 @@
 """Sums and other reductions. Those of one length become one loop, which the scheduler sees to."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,8 +9,10 @@ import numpy as np
 
 from .arrays import MOST_UNROLLED, Array, Index, Kind, Nest, dense, placed
 from .elementwise import formula_for
-from .graph import BOOL, Node, absent, const, is_absent, node
+from .graph import BOOL, Node, Unsupported, absent, const, is_absent, node
 from .scalars import Position, apply, as_node, convert, equal, is_nan, mul, select
+
+_LARGEST_MATRIX = 128  # in its shorter side
 
 
 def identity(op: str, dtype: np.dtype) -> Node:
@@ -107,6 +110,9 @@ def dot(a: Array, b: Array, shape: Sequence[int], dtype: np.dtype, numbers: Any)
     summed, batch = numbers
     sides = list(zip((a, b), summed, batch, strict=True))
     free = [[k for k in range(len(x.shape)) if k not in (*s, *t)] for x, s, t in sides]
+    for x, own, inner in zip((a, b), free, summed, strict=True):
+        if min(math.prod(x.shape[k] for k in axes) for axes in (own, inner)) > _LARGEST_MATRIX:
+            raise Unsupported("it multiplies by a large matrix, which XLA does faster")
     starts = len(batch[0]), len(batch[0]) + len(free[0])
 
     def indices(i: Index, k: Index) -> list[Index]:

@@ -5,16 +5,19 @@ import heapq
 from collections.abc import Container, Hashable, Iterator, Sequence
 from typing import Any
 
-from .graph import BINDING, Node
+from .graph import BINDING, BLOCKS, Node
 
-_ONE_BY_ONE, _LOOP, _BRANCH = range(3)
+_ONE_BY_ONE, _SHORT_BRANCH, _LOOP, _BRANCH = range(4)
 
 
-def in_order(roots: Sequence[Node], known: Container[Any]) -> Iterator[list[Node]]:
+def in_order(
+    roots: Sequence[Node], known: Container[Any], interleaves: bool = False
+) -> Iterator[list[Node]]:
     """All that the roots need and that is not known, each after what it needs.
 
     A list has one node, or those of one loop or one branch. What a loop needs from outside comes
-    before it, and what only a branch needs is left for inside that.
+    before it, and what only a branch needs is left for inside that. One chain of operations ends
+    before the next begins, which spares registers, unless they are to be interleaved.
     """
     needs = _needs(roots, known)
     waiting = {node: len(needed) for node, needed in needs.items()}
@@ -22,7 +25,8 @@ def in_order(roots: Sequence[Node], known: Container[Any]) -> Iterator[list[Node
     for node, needed in needs.items():
         for other in needed:
             users[other].append(node)
-    ready = [(_urgency(node), node) for node, count in waiting.items() if not count]
+    depths = dict.fromkeys(needs, 0)
+    ready = [(_urgency(node, 0), node) for node, count in waiting.items() if not count]
     heapq.heapify(ready)
     while ready:
         nodes = [heapq.heappop(ready)[1]]
@@ -34,8 +38,9 @@ def in_order(roots: Sequence[Node], known: Container[Any]) -> Iterator[list[Node
         for node in nodes:
             for user in users[node]:
                 waiting[user] -= 1
+                depths[user] = max(depths[user], depths[node] + interleaves)
                 if not waiting[user]:
-                    heapq.heappush(ready, (_urgency(user), user))
+                    heapq.heappush(ready, (_urgency(user, depths[user]), user))
 
 
 def _shared_by(node: Node) -> Hashable:
@@ -44,19 +49,19 @@ def _shared_by(node: Node) -> Hashable:
     return node.detail[0] if node.op == "merge" else None
 
 
-def _urgency(node: Node) -> tuple[int, ...]:
+def _urgency(node: Node, depth: int) -> tuple[int, ...]:
     """Loops wait as long as they can, the longest most of all, so that others may join them."""
     if node.op in ("fold", "repeat"):
         counter = node.args[0]
         return _LOOP, _turns(counter), counter.number, node.number
     if node.op == "merge":
-        return _BRANCH, node.detail[0], node.number
-    return _ONE_BY_ONE, node.number
+        return _SHORT_BRANCH if node.detail[0] < 0 else _BRANCH, node.detail[0], node.number
+    return _ONE_BY_ONE, depth, node.number
 
 
 def _turns(counter: Node) -> int:
     turns = int(counter.args[0].value or 0)
-    return turns << 16 if counter.detail[0] == "blocks" else turns
+    return turns << 16 if counter.detail[0] == BLOCKS else turns
 
 
 def _needs(roots: Sequence[Node], known: Container[Node]) -> dict[Node, set[Node]]:

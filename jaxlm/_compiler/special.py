@@ -8,11 +8,12 @@ import functools
 import math
 from collections.abc import Sequence
 from decimal import Decimal
+from fractions import Fraction
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from .graph import Node, const, node
+from .graph import Node, const, merge, node
 from .scalars import (
     add,
     apply,
@@ -29,16 +30,20 @@ from .scalars import (
 )
 
 IN_C_LIBRARY = frozenset(
-    """acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc exp2 expm1 lgamma log1p pow
-    sin sinh tan tanh""".split()
+    """acos acosh asin asinh atan atan2 atanh cbrt cosh erf erfc exp2 expm1 lgamma log1p pow
+    sinh tan tanh""".split()
 )
-# Each is a long chain of dependent instructions. In a loop of its own, the processor overlaps
-# several turns of it, and what reads it again need not repeat it.
-TRANSCENDENTAL = IN_C_LIBRARY | {"exp", "log", "logistic"}
+# These are worth a loop of their own, and memory for their results.
+TRANSCENDENTAL = IN_C_LIBRARY | {"cos", "exp", "log", "logistic", "sin"}
 _DOUBLE = np.dtype(np.float64)
 # ln 2 in two parts, of which the first has so few digits that its multiples are exact.
 _LN2_HIGH = round(math.log(2) * 2**12) / 2**12
 _LN2_LOW = float(Decimal(2).ln() - Decimal(_LN2_HIGH))
+# π/2 in three parts, of which the first two have exact multiples up to this angle.
+_LARGEST_REDUCED = 1e6
+_HALF_PI = Fraction("1.57079632679489661923132169163975144209858469968755")
+_HALF_PI_HIGH, _HALF_PI_FINER = (Fraction(round(_HALF_PI * 2**k), 2**k) for k in (32, 65))
+_HALF_PI_PARTS = _HALF_PI_HIGH, _HALF_PI_FINER - _HALF_PI_HIGH, _HALF_PI - _HALF_PI_FINER
 
 
 def from_library(name: str, *args: Node) -> Node:
@@ -113,3 +118,33 @@ def log(x: Node) -> Node:
 
 def logistic(x: Node) -> Node:
     return div(1, add(exp(apply("neg", x)), 1))
+
+
+def sin(x: Node) -> Node:
+    return _circular(x, "sin", 0)
+
+
+def cos(x: Node) -> Node:
+    return _circular(x, "cos", 1)
+
+
+def _circular(given: Node, name: str, quarter_turns: int) -> Node:
+    """With x = kπ/2 + r, it is ±sin r or ±cos r. A huge angle needs the C library."""
+    x, shifter = convert(given, _DOUBLE), 1.5 * 2.0**52
+    shifted = apply("fma", x, 2 / math.pi, shifter)
+    k, r = sub(shifted, shifter), x
+    for part in _HALF_PI_PARTS:
+        r = apply("fma", k, -float(part), r)
+    square, terms = mul(r, r), 6 if given.dtype == _DOUBLE else 3
+
+    def tail(power: int) -> Node:
+        series = tuple((-1) ** (n + 1) / math.factorial(power + 2 * n) for n in range(12))
+        return _estrin(square, _economised(series, terms + (power == 2), 0, 0.62))
+
+    sine, cosine = apply("fma", mul(r, square), tail(3), r), apply("fma", square, tail(2), 1)
+    quadrant = add(bitcast(shifted, _bits_type(_DOUBLE)), quarter_turns)
+    value = select(equal(apply("and", quadrant, 1), 0), sine, cosine)
+    value = select(equal(apply("and", quadrant, 2), 0), value, apply("neg", value))
+    is_huge = less(_LARGEST_REDUCED, apply("abs", x))
+    slow = select(is_huge, from_library(name, x), value)
+    return convert(merge(is_huge, slow, value, branch=-x.number), given.dtype)

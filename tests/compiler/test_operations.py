@@ -54,6 +54,10 @@ def nested_loops(p, t):
     return rows + total.sum()
 
 
+def filled_in_a_loop(p):
+    return lax.fori_loop(1, 2000, lambda k, u: u.at[k].set(u[k - 1] + p[0]), jnp.zeros(2000))
+
+
 def impedance(p, t):
     z = p[0] + 1 / (1j * t * p[1] + (1j * t + 0.1) ** p[2]) + jnp.sqrt(1j * t - p[0]) ** 3
     z = jnp.where(t > 1, z.conj(), jnp.exp(-z / 9)) + jnp.log(z) * jnp.sin(z / 9) * jnp.cos(z / 9)
@@ -90,6 +94,7 @@ MODELS = {
     "matrices": lambda p, t: (
         jnp.outer(t, p) @ jnp.outer(p, p) @ p + jnp.einsum("i,j,j->i", t, t, t)
     ),
+    "diagonals": lambda p, t: jnp.diagonal(jnp.outer(t * p[0], t)) + jnp.trace(jnp.diag(p)),
     "cholesky": lambda p, t: cho_solve((jnp.linalg.cholesky(definite(p, t)), True), t[:12]),
     "triangles": lambda p, t: solve_triangular(definite(p, t), definite(p, t)[:, :2], trans=1),
     "runge-kutta": runge_kutta,
@@ -100,6 +105,12 @@ MODELS = {
         (p[0] * 5 - 4).astype(int), [jnp.sin, lambda a: a, lambda a: a / a.sum()], t * p[1]
     ),
     "complex": impedance,
+    "warburg": lambda p, t: abs(
+        jnp.tanh(z := jnp.sqrt(1j * t * p[0]))
+        + jnp.tan(z * p[1])
+        + jnp.sinh(z) / jnp.cosh(z * p[2])
+    ),
+    "voigt": lambda p, t: special.wofz((t - p[0] + 1j * p[1]) / p[2]).real,
 }
 
 
@@ -172,7 +183,13 @@ def test_complex_inputs_and_results():
 
 @pytest.mark.parametrize(
     "function",
-    [jnp.sort, lambda a: jnp.fft.fft(a).real, lambda a: a.astype(jnp.bfloat16), special.digamma],
+    [
+        jnp.sort,
+        lambda a: jnp.fft.fft(a).real,
+        lambda a: a.astype(jnp.bfloat16),
+        special.digamma,
+        filled_in_a_loop,
+    ],
 )
 def test_what_is_not_understood_is_refused(function):
     with pytest.raises(Unsupported):

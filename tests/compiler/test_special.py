@@ -29,7 +29,8 @@ def arguments(dtype):
     sizes = 2.0 ** rng.uniform(limits.minexp, limits.maxexp, 150)
     ends = np.log([float(limits.max), float(limits.tiny)])[:, None] + rng.uniform(-1, 1, 40)
     usual = [rng.uniform(-2, 2, 300), rng.normal(0, 40, 200), 1 + rng.normal(0, 1e-3, 50)]
-    return np.concatenate([sizes, -sizes, ends.ravel(), *usual]).astype(dtype)
+    turns = np.pi / 2 * rng.integers(1, 700_000, 60)
+    return np.concatenate([turns, sizes, -sizes, ends.ravel(), *usual]).astype(dtype)
 
 
 @pytest.mark.every_case
