@@ -5,8 +5,11 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float
 
+from .._problem.cholesky_qr import first_pass, gram_of, gram_rounding, second_pass
+from .._problem.jacobi_svd import left_singular
 from .._problem.losses import reweigh
 from .._problem.matrices import diagonal_matrix, singular_value_floor
+from .._solve import choices
 from .._util.arrays import Mask, Matrix, Vector, divide, epsilon, matmul, norm, sqrt
 from .fit import Linearised, flagged
 
@@ -79,9 +82,15 @@ def _singular_vectors(rows: Float[Array, "m n"]) -> tuple[Vector, Mask, Matrix, 
     """
     n, rows = rows.shape[1], jnp.where(jnp.isfinite(rows), rows, 0)
     scale = divide(1, sqrt(jnp.sum(rows**2, axis=0)), 1)
-    padded = jnp.pad(rows * scale[None], ((0, max(n - len(rows), 0)), (0, 0)))
-    _, singular, vectors = jnp.linalg.svd(padded, full_matrices=False)
-    is_null = singular <= singular_value_floor(len(rows), n, epsilon(rows)) * singular[0]
+    unit, eps = rows * scale[None], epsilon(rows)
+    if n <= choices.MOST_UNKNOWNS_IN_LANES:
+        shift = gram_rounding(len(rows), n, eps)
+        factor = second_pass(first_pass(gram_of([unit.T]), shift), [unit.T], shift)
+        singular, vectors = left_singular(factor.lower)
+    else:
+        padded = jnp.pad(unit, ((0, max(n - len(rows), 0)), (0, 0)))
+        _, singular, vectors = jnp.linalg.svd(padded, full_matrices=False)
+    is_null = singular <= singular_value_floor(len(rows), n, eps) * jnp.max(singular)
     basis = vectors * scale[None] / jnp.where(is_null, jnp.inf, singular)[:, None]
     return scale, is_null, vectors, basis
 

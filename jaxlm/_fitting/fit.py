@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +14,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from .._problem.problem import Coordinates, Problem, joined
 from .._problem.singular_point import may_be_singular, shift_off_singularity
 from .._solution import Solution
+from .._solve import choices
 from .._solve.arguments import as_arguments
 from .._solve.assemble import flat_problem, not_fixed
 from .._solve.manifolds import in_coordinates, with_manifolds
@@ -24,7 +26,9 @@ from .._solve.start import Start, checked_start
 from .._sparse.residual import Model
 from .._sparse.terms import SparseProblem
 from .._tracing.cache import compiled
+from .._tracing.record import Recording
 from .._transforms.autodiff import directional_derivative
+from .._transforms.compiled_lanes import in_one_lane, with_plain_derivative
 from .._util.arrays import (
     Flag,
     Mask,
@@ -160,8 +164,32 @@ def measured(function: Callable[..., Any], fit: Fit, *args: Any) -> Any:
 
 
 def _with_flag(function: Callable[..., Any], fit: Fit, args: tuple[Any, ...]) -> tuple[Any, Any]:
-    linearised = Linearised(fit)
-    return function(linearised, *args), linearised.hides_noise
+    def measure(fit: Fit, *args: Any) -> tuple[Any, Any]:
+        linearised = Linearised(fit)
+        return function(linearised, *args), jnp.asarray(linearised.hides_noise)
+
+    return in_lanes_if_small(measure, fit, *args)
+
+
+def in_lanes_if_small(function: Callable[..., Any], fit: Fit, *args: Any) -> Any:
+    """`function(fit, *args)`, by the lane compiler if the fit is of a size for it."""
+    model = fit.residual.model
+    if not isinstance(model, Recording):
+        return function(fit, *args)
+    n, m = (sum(a.size for a in jax.tree.leaves(t)) for t in (fit.unknowns, model.shapes[0]))
+    if (lanes := choices.lanes_for_size(n, m, {})).obstacle:
+        return function(fit, *args)
+    arrays, static = eqx.partition((fit, *args), eqx.is_array)
+    leaves, structure = jax.tree.flatten(arrays)
+
+    @jax.jit
+    def plain(leaves: list[Array]) -> Any:
+        return function(*eqx.combine(jax.tree.unflatten(structure, leaves), static))
+
+    def fast(leaves: list[Array]) -> Any:
+        return in_one_lane("The covariance", plain, leaves, lanes)
+
+    return with_plain_derivative(fast, plain, leaves)
 
 
 def flagged(covariance: Array, is_undetermined: Array, is_held: Array | None = None) -> Array:

@@ -366,6 +366,8 @@ def max_steps(method: Method) -> int:
 
 # A matrix-free or sparse solve holds about this many vectors.
 _VECTORS_IN_USE = 16
+# The lane compiler writes out every entry of JᵀJ, which for more takes too long to compile.
+MOST_UNKNOWNS_IN_LANES = 32
 # A loop over an axis this short would cost more than its body.
 _ALWAYS_UNROLLED = 6
 
@@ -376,11 +378,17 @@ def lanes(problem: Problem, options: Options) -> Lanes:
     width = options.chunk_size or lanes_that_fit(numbers * problem.start.dtype.itemsize)
     obstacles = {
         "the linear solver is not Cholesky": not isinstance(problem.lineariser, Gram),
-        f"there are over {_ALWAYS_DENSE_UNKNOWNS} unknowns": n > _ALWAYS_DENSE_UNKNOWNS,
-        f"there are over {_MANY_RESIDUALS:,} residuals": m > _MANY_RESIDUALS,
         "it records a history": options.history,
         "it shows its progress": options.progress,
     }
+    return lanes_for_size(n, m, obstacles)._replace(width=width)
+
+
+def lanes_for_size(n: int, m: int, other_obstacles: dict[str, bool]) -> Lanes:
+    obstacles = other_obstacles | {
+        f"there are over {MOST_UNKNOWNS_IN_LANES} unknowns": n > MOST_UNKNOWNS_IN_LANES,
+        f"there are over {_MANY_RESIDUALS:,} residuals": m > _MANY_RESIDUALS,
+    }
     obstacle = next((reason for reason, holds in obstacles.items() if holds), None)
     # The columns of [J r] must be written out, for the compiler to skip their zeros.
-    return Lanes(width, max(n + 1, _ALWAYS_UNROLLED), obstacle)
+    return Lanes(longest_unrolled=max(n + 1, _ALWAYS_UNROLLED), obstacle=obstacle)

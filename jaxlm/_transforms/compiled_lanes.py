@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+from jax.custom_derivatives import SymbolicZero
 
 from .._backend import uses_own_compiler
 from .._compiler.graph import Unsupported
@@ -15,13 +16,14 @@ from .lanes import Batch, with_batch_rule
 from .target import on_one_cpu
 
 _LOG = logging.getLogger("jaxlm")
+_LONGEST_ALONE = 21
 _ELSEWHERE = "the program is exported, or is not for a single CPU device"
 
 
 class Lanes(NamedTuple):
     """How the problems of a batch run side by side."""
 
-    width: int  # how many step in lockstep through XLA
+    width: int = 1  # how many step in lockstep through XLA
     longest_unrolled: int = 0  # the longest axis that the compiler writes out
     obstacle: str | None = None  # why the compiler is not to be tried
 
@@ -69,6 +71,8 @@ def in_lanes(
         leaves, shape = jax.tree.leaves(batch.inputs), batch.shape or (1,)
         levels = batch.axes if batch.shape else [(False,)] * len(leaves)
         try:
+            if not batch.shape and lanes.longest_unrolled > _LONGEST_ALONE:
+                raise Unsupported("one problem of this size would not repay its compilation")
             results = run_in_lanes(program, leaves, levels, shape, lanes.longest_unrolled)
         except Unsupported as reason:
             by_xla(reason)
@@ -123,3 +127,28 @@ def in_chunks(name: str, function: Callable[[Any], Any], inputs: Any, lanes: Lan
         return batch.map_in_chunks(traced_once, lanes.width)
 
     return in_lanes(name, Loop.once(traced_once), traced_once, many, arrays, lanes)
+
+
+def with_plain_derivative(
+    fast: Callable[[list[Any]], Any], plain: Callable[[list[Any]], Any], inputs: list[Any]
+) -> Any:
+    """`fast(inputs)`, which JAX differentiates as it would the equal function `plain`."""
+
+    def derivative(primals: Any, tangents: Any) -> Any:
+        (inputs,), (changes,) = primals, tangents
+        moving = {k: t for k, t in enumerate(changes) if not isinstance(t, SymbolicZero)}
+
+        def of_moving(given: dict[int, Any]) -> Any:
+            return plain([given.get(k, value) for k, value in enumerate(inputs)])
+
+        return jax.jvp(of_moving, ({k: inputs[k] for k in moving},), (moving,))
+
+    run = jax.custom_jvp(fast)
+    run.defjvp(derivative, symbolic_zeros=True)
+    return run(inputs)
+
+
+def in_one_lane(name: str, function: Callable[[Any], Any], inputs: Any, lanes: Lanes) -> Any:
+    """`function(inputs)` from the compiler if it can, and otherwise just as JAX would run it."""
+    loop = Loop.once(function)
+    return in_lanes(name, loop, function, lambda batch: batch.map_all(function), inputs, lanes)

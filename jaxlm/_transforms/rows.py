@@ -8,13 +8,13 @@ from functools import partial
 from typing import Any
 
 import jax
-from jax.custom_derivatives import SymbolicZero
+import jax.numpy as jnp
 from jaxtyping import Array
 
-from .compiled_lanes import Lanes, Loop, in_lanes
+from .compiled_lanes import Lanes, in_one_lane, with_plain_derivative
 
 # An observation's unknowns and residuals are written out, up to this many.
-_LANES = Lanes(width=1, longest_unrolled=24)
+_LANES = Lanes(longest_unrolled=24)
 
 
 def map_rows(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -31,23 +31,10 @@ def _mapped(function: Callable[..., Any], *tables: Any) -> Any:
         return jax.core.eval_jaxpr(jaxpr, inputs[:count], *inputs[count:])
 
     def in_lane(inputs: list[Array]) -> list[Array]:
-        name, loop = "A sparse term", Loop.once(of_row)
-        return in_lanes(name, loop, of_row, lambda batch: batch.map_all(of_row), inputs, _LANES)
+        return in_one_lane("A sparse term", of_row, inputs, _LANES)
 
-    inputs = [*map(jax.numpy.asarray, traced.consts), *jax.tree.leaves(tables)]
+    inputs = [*map(jnp.asarray, traced.consts), *jax.tree.leaves(tables)]
     axes = [[None] * count + [0] * (len(inputs) - count)]
-    plain = jax.vmap(of_row, axes)
-
-    def derivative(primals: Any, tangents: Any) -> Any:
-        (inputs,), (changes,) = primals, tangents
-        moving = {k: t for k, t in enumerate(changes) if not isinstance(t, SymbolicZero)}
-
-        def of_moving(given: dict[int, Array]) -> list[Array]:
-            return plain([given.get(k, value) for k, value in enumerate(inputs)])
-
-        return jax.jvp(of_moving, ({k: inputs[k] for k in moving},), (moving,))
-
-    run = jax.custom_jvp(jax.vmap(in_lane, axes))
-    run.defjvp(derivative, symbolic_zeros=True)
-    results = (plain if jaxpr.effects else run)(inputs)
+    fast, plain = (jax.vmap(f, axes) for f in (in_lane, of_row))
+    results = plain(inputs) if jaxpr.effects else with_plain_derivative(fast, plain, inputs)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)

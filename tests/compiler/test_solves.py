@@ -67,6 +67,17 @@ def test_poisson_residuals_are_compiled(log):
     assert not any("XLA" in message for message in log.messages)
 
 
+def test_error_bars_are_compiled(log):
+    fits = spots(5)
+    xs = fit_all(fits).x
+    found = jax.vmap(lambda x, y: jaxlm.covariance(fits.residual, x, (y,), absolute_sigma=True))(
+        xs, fits.data
+    )
+    assert "The covariance is compiled to SIMD lanes." in log.messages
+    jacobians = np.asarray(jax.vmap(jax.jacfwd(fits.residual))(xs, fits.data))
+    assert_allclose(found, np.linalg.inv(jacobians.mT @ jacobians), rtol=1e-8, atol=1e-14)
+
+
 def test_an_unknown_operation_goes_to_xla_and_says_so(log):
     sol = jaxlm.least_squares(lambda p: decay(p[::-1].sort()[::-1], Y), np.array([2.0, 1]))
     assert any(

@@ -19,6 +19,7 @@ from jaxlm._sparse.blocks import _differentiate
 from jaxlm._tracing.columns import sparse_columns
 from jaxlm._tracing.stencils import with_stored_stages
 from jaxlm._transforms.autodiff import linearise, transposable_jvp
+from jaxlm._transforms.compiled_lanes import Lanes, in_one_lane
 
 from . import random_residuals
 from .random_residuals import LENGTH, UNKNOWNS, random_case
@@ -118,6 +119,18 @@ def as_observation(case, height, x, y, size):
     return {("sparse", "value"): values, ("sparse", "reverse" if is_reverse else "forward"): block}
 
 
+def in_a_lane(problem_for, x, y, size):
+    """The dense paths again, from the lane compiler or from XLA in its place."""
+
+    def dense(inputs):
+        x, problem = inputs[0], problem_for(*inputs[1:])
+        mode = "forward" if problem.residual.modes.forward else "reverse"
+        (values,), (columns,) = problem.residual.jacobian(x, mode == "forward")
+        return {("lanes", "value"): values, ("lanes", mode): columns.T}
+
+    return in_one_lane("The test", dense, (x, y, size), Lanes(longest_unrolled=UNKNOWNS + 1))
+
+
 def disagreements(seed):
     dtype = np.float64 if seed % 2 else np.float32
     case = random_case(seed, dtype)
@@ -125,6 +138,7 @@ def disagreements(seed):
     @jax.jit
     def everything(*inputs):
         found = as_function(problem_for, *inputs) | as_example(case, *inputs)
+        found |= in_a_lane(problem_for, *inputs)
         return by_jax(case, *inputs), found | as_observation(case, 2 + seed // 2 % 2, *inputs)
 
     with jax.enable_x64(dtype is np.float64):

@@ -1,4 +1,4 @@
-"""A function of one row as straight code, against `vmap`."""
+"""A function of one row through the lane compiler, against `vmap`."""
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +22,10 @@ def indexed(shared, x, count):
     return jnp.sort(shared[count] * x)
 
 
-@pytest.mark.parametrize(("fn", "is_straight"), [(plain, True), (indexed, False)])
-def test_values_derivatives_and_batches_are_those_of_vmap(fn, is_straight):
+@pytest.mark.parametrize(("fn", "is_compiled"), [(plain, True), (indexed, False)])
+def test_values_derivatives_and_batches_are_those_of_vmap(fn, is_compiled, monkeypatch):
+    monkeypatch.delenv("JAXLM_COMPILER", raising=False)
+
     def through(mapper):
         def run(shared):
             def row(x, count):
@@ -35,6 +37,6 @@ def test_values_derivatives_and_batches_are_those_of_vmap(fn, is_straight):
             lambda s: (run(s), jax.jvp(run, (s,), (s.T,)), jax.vmap(run)(jnp.stack([s, -s])))
         )
 
-    assert ("jaxlm_lanes" in through(map_rows).lower(SHARED).as_text()) == is_straight
+    assert ("jaxlm_lanes" in through(map_rows).lower(SHARED).as_text()) == is_compiled
     found, wanted = through(map_rows)(SHARED), through(jax.vmap)(SHARED)
     jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-13), found, wanted)
