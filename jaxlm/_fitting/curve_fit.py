@@ -5,7 +5,7 @@ import functools
 import inspect
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,17 +14,18 @@ from jaxtyping import Array
 
 from .._problem.losses import Loss, as_loss
 from .._solution import Solution, Status
+from .._solve.options import checked_options
 from .._solve.recording import record_residual
-from .._solve.single import least_squares
+from .._solve.single import least_squares, with_defaults
 from .._solve.start import checked_start
 from .._tracing.cache import compiled
 from .._tracing.context import is_transformed
-from .._tracing.x64 import in_own_precision
+from .._tracing.x64 import arrays_in, in_own_precision
 from .._util.arrays import is_traced
 from .._util.checks import check_count, check_range
 from .covariance import covariance_matrix
 from .curve_data import CurveData, as_numbers, concrete_predictors, curve_data
-from .fit import Fit, Linearised, recorded_fit
+from .fit import Fit, Linearised, in_lanes_if_small, recorded_fit
 from .scipy_loss import CallableLoss
 
 _AUTODIFF = "derivatives come from JAX, so leave it out, or give the model a jax.custom_jvp"
@@ -38,6 +39,7 @@ _ALTERNATIVES = {
     "verbose": "pass `progress=True`",
     "callback": "pass `stop_when`, or use `jaxlm.least_squares(history=True)`",
 }
+_NUMERIC_OPTIONS = {"ftol", "xtol", "gtol", "max_steps", "bounds", "loss", "fixed"}
 _PASSED_ON = ("ftol", "xtol", "gtol", "linear_solver", "adjoint", "stop_when", "progress")
 
 
@@ -100,14 +102,19 @@ def curve_fit(
         data = curve_data(xdata, ydata, sigma, check_finite, nan_policy)
         start = _start(f, p0, options["bounds"], data.y.real.dtype)
         options["fixed"] = _checked_fixed(fixed, p0, len(start))
-        residual, data = _working_residual(f, xdata, data, start, settings if x64_was_off else None)
-        solution = least_squares(residual, start, (data,), **options)
+        if (model := _unchanged_model(f, data, start, options)) is not None:
+            checked = checked_options(**with_defaults("curve_fit", options))
+            options = {name: getattr(checked, name) for name in options}
+            solution, pcov = compiled(_fit_whole, model, start, data, bool(absolute_sigma), options)
+        else:
+            in_x64 = settings if x64_was_off else None
+            residual, data = _working_residual(f, xdata, data, start, in_x64)
+            solution, pcov = _fit(residual, start, data, absolute_sigma, options)
         traced = is_traced(solution.status)
-        if not traced and not solution.success:
+        if not traced and not np.asarray(solution.success):
             bad_bounds = Status.INVALID_BOUNDS, Status.START_OUTSIDE_BOUNDS
             kind = ValueError if int(solution.status) in bad_bounds else RuntimeError
             raise kind(f"Optimal parameters not found. {solution.message}".replace("`x0`", "`p0`"))
-        pcov = _covariance(residual, solution, start, data, absolute_sigma, options)
         if not is_traced(pcov):
             _warn_of_undetermined(f, np.diag(pcov))
         results: tuple[Array, ...] = solution.x, pcov, solution.residual
@@ -124,14 +131,40 @@ def curve_fit(
     return popt, pcov, info, None if traced else solution.message, ier
 
 
-def _covariance(
+class _JittedModel(NamedTuple):
+    function: Callable[..., Any]
+    trace: Any  # JAX's own, which stays the same object for as long as JAX would reuse it
+
+
+def _unchanged_model(
+    f: Callable[..., Any], data: CurveData, start: Array, options: dict[str, Any]
+) -> _JittedModel | None:
+    """The model, if JAX vouches for what it computes, so that the fit need not trace it again.
+
+    That takes a model under `jit` that closes over no arrays, and no other function of the user's.
+    """
+    is_plain = options.keys() <= _NUMERIC_OPTIONS and not isinstance(options["loss"], CallableLoss)
+    if not (is_plain and isinstance(f, jax.stages.Wrapped)) or is_transformed():
+        return None
+    try:
+        trace = f.trace(data.x, *start).jaxpr
+    except Exception:  # The usual way meets the error again, and knows what to do about it.
+        return None
+    return None if trace.effects or arrays_in(trace) else _JittedModel(f, trace)
+
+
+def _fit_whole(model: _JittedModel, *inputs: Any) -> tuple[Solution, Array]:
+    return _fit(functools.partial(_residual, model.function), *inputs)
+
+
+def _fit(
     residual: Callable[..., Array],
-    solution: Solution,
     start: Array,
     data: CurveData,
     absolute_sigma: bool,
     options: dict[str, Any],
-) -> Array:
+) -> tuple[Solution, Array]:
+    solution = least_squares(residual, start, (data,), **options)
     fit, _ = recorded_fit(
         residual,
         solution.x,
@@ -141,12 +174,12 @@ def _covariance(
         loss=options["loss"],
         fixed=_held(options["fixed"], options["bounds"]),
     )
-    return compiled(_covariance_of, fit, start)
+    return solution, compiled(_covariance_of, fit, start)
 
 
 def _covariance_of(fit: Fit, start: Array) -> Array:
     """Exact data are common here, and get no warning from SciPy either."""
-    return covariance_matrix(Linearised(fit), start)
+    return in_lanes_if_small(lambda fit, x: covariance_matrix(Linearised(fit), x), fit, start)
 
 
 def _checked_fixed(fixed: Any, p0: Any, n: int) -> Any:

@@ -52,7 +52,7 @@ def in_own_precision(
     except TypeError:  # A stale copy of indices does not fit with JAX's own 64-bit integers.
         with jax.enable_x64(False):
             traced = trace()
-        stale = [weakref.ref(a) for a in _arrays(traced) if is_converted_copy(a)]
+        stale = [weakref.ref(a) for a in arrays_in(traced) if is_converted_copy(a)]
         if not stale:
             raise
     else:
@@ -63,7 +63,7 @@ def in_own_precision(
         _release(stale, model, callees)
         traced = trace()
     wide = [
-        weakref.ref(a) for a in _arrays(traced) if a.dtype in WIDE_DTYPES and a.base is not None
+        weakref.ref(a) for a in arrays_in(traced) if a.dtype in WIDE_DTYPES and a.base is not None
     ]
     del traced
     try:
@@ -76,15 +76,16 @@ def _jit_constants(equation: Any) -> list[Any]:
     return equation.params["jaxpr"].consts if equation.primitive.name == "jit" else []
 
 
-def _arrays(traced: ClosedJaxpr) -> list[np.ndarray]:
+def arrays_in(traced: ClosedJaxpr) -> list[np.ndarray]:
+    """The NumPy arrays that a traced function closes over, at any depth."""
     inner = [constant for e in equations(traced.jaxpr) for constant in _jit_constants(e)]
     return [constant for constant in (*traced.consts, *inner) if isinstance(constant, np.ndarray)]
 
 
 def _stale_copies(traced: ClosedJaxpr, trace: Callable[[], ClosedJaxpr]) -> list[weakref.ref]:
     """A copy that a second trace returns again is stale, and not one that the function made."""
-    narrow = {id(array) for array in _arrays(traced) if is_converted_copy(array)}
-    return [weakref.ref(a) for a in _arrays(trace()) if id(a) in narrow] if narrow else []
+    narrow = {id(array) for array in arrays_in(traced) if is_converted_copy(array)}
+    return [weakref.ref(a) for a in arrays_in(trace()) if id(a) in narrow] if narrow else []
 
 
 def _release(conversions: list[weakref.ref], model: Any, callees: set[str]) -> None:
