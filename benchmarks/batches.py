@@ -164,7 +164,8 @@ def main(report: Report) -> None:
     report.text(
         "Each solver runs at the loosest setting that makes 99.9% of the fits accurate, except "
         "in the rows marked *usual* and *defaults*. Times are medians, with solvers taking turns. "
-        "*vmap* is `jit(vmap(...))`; *batch* is `least_squares_batch`."
+        "*vmap* is `jit(vmap(...))`; *batch* is `least_squares_batch`. jaxlm's rows share "
+        "machine code, so only the first of them shows a true first call."
     )
     rates = compare(report, batches.spots, 32_768, np.float64, 256)
     figure, panel = pyplot.subplots(figsize=(7, 2.6), layout="constrained")

@@ -8,10 +8,42 @@ import numpy as np
 import jaxlm
 
 from .harness import Report, in_turns, timed
-from .problems.batches import spots
+from .problems.batches import decays, spectra, spots
+
+# Multiplications and additions for one residual and its derivatives, with 30 for an exponential.
+_MODEL_OPERATIONS = {spots: 48, decays: 72, spectra: 6 * 42}
+
+
+def _shapes(report: Report) -> None:
+    square = np.ones((2048, 2048))
+    peak = 2 * len(square) ** 3 / timed(lambda: square @ square, 5).seconds
+    report.table(
+        "Three shapes",
+        "Float64 under `jit(vmap(...))`, at `ftol=5e-7`. The gradient is that of the summed "
+        "parameters in every datum, solve included. The useful arithmetic is that of the residual, "
+        "the Jacobian and JᵀJ, with 30 operations for an exponential. The machine's peak is taken "
+        f"from a large matrix product in NumPy: {peak / 1e9:.0f} GFLOP/s.",
+        *("Shape", "Fits a second", "Gradients a second", "Useful GFLOP/s", "Share of the peak"),
+    )
+    for make, size in ((spots, 32_768), (decays, 32_768), (spectra, 1024)):
+        residual, *inputs = make(size)
+        solve = jax.vmap(
+            lambda x, y, f=residual: jaxlm.least_squares(f, x, (y,), ftol=5e-7),
+        )
+        fitted = jax.jit(lambda *a, solve=solve: ((sol := solve(*a)).x, sol.steps))
+        gradient = jax.jit(jax.grad(lambda *a, solve=solve: solve(*a).x.sum(), 1))
+        runs = {"fit": partial(fitted, *jax.device_put(inputs))}
+        runs["gradient"] = partial(gradient, *jax.device_put(inputs))
+        steps = jax.block_until_ready([run() for run in runs.values()])[0][1]
+        seconds, (n, m) = in_turns(runs), (a.shape[1] for a in inputs)
+        work = float((steps + 1).sum()) * m * (_MODEL_OPERATIONS[make] + (n + 1) * (n + 2))
+        rates = [f"{round(size / time, -2):,.0f}" for time in seconds.values()]
+        useful = work / seconds["fit"]
+        report.row(make.__name__, *rates, useful / 1e9, f"{useful / peak:.0%}")
 
 
 def main(report: Report) -> None:
+    _shapes(report)
     residual = spots(1).residual
 
     def fit(start: jax.Array, data: jax.Array) -> jaxlm.Solution:

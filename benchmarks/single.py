@@ -13,38 +13,49 @@ import scipy.optimize
 
 import jaxlm
 
-from .harness import Report, in_turns, once, timed
+from .harness import Report, in_own_process, in_turns, once
 
 _T = np.linspace(0, 3, 50)
 _Y = 2 * np.exp(-1.3 * _T) + 0.5 + 0.05 * np.random.default_rng(0).normal(size=50)
+
+
+def _model(t: Any, height: Any, rate: Any, offset: Any, exp: Callable = jnp.exp) -> Any:
+    return height * exp(-rate * t) + offset
 
 
 def _residual(p: Any, y: Any, exp: Callable = jnp.exp) -> Any:
     return p[0] * exp(-p[1] * _T) + p[2] - y
 
 
-def main(report: Report) -> None:
-    report.table(
-        "An exponential with an offset",
-        "3 parameters and 50 points, float64, from NumPy arrays, with no `jit` by the "
-        "caller. Medians of 200 calls, and of 5 first calls with JAX's caches cleared.",
-        *("Solver", "Cost", "Once compiled, ms", "First call, s"),
-    )
+def _solvers() -> dict[str, Callable[[], Any]]:
     start, peer = np.ones(3), optimistix.LevenbergMarquardt(1e-8, 1e-8)
-    solvers = {
+    jitted, plain = jax.jit(_model), partial(_model, exp=np.exp)
+    return {
         "jaxlm": lambda: jaxlm.least_squares(_residual, start, (_Y,)).x,
         "Optimistix": lambda: optimistix.least_squares(_residual, peer, start, _Y).value,
         "SciPy": lambda: scipy.optimize.least_squares(_residual, start, args=(_Y, np.exp)).x,
+        "jaxlm's `curve_fit`, jitted model": lambda: jaxlm.curve_fit(jitted, _T, _Y, start)[0],
+        "SciPy's, the same model": lambda: scipy.optimize.curve_fit(jitted, _T, _Y, start)[0],
+        "SciPy's, a NumPy model": lambda: scipy.optimize.curve_fit(plain, _T, _Y, start)[0],
     }
-    firsts: dict[str, list[float]] = {name: [] for name in solvers}
-    for _ in range(5):
-        for name, solve in solvers.items():
-            jax.clear_caches()
-            firsts[name].append(once(solve)[1])
-    for name, solve in solvers.items():
-        timing = timed(solve, 200)
-        cost = np.sum(_residual(timing.result, _Y) ** 2) / 2
-        report.row(name, f"{cost:.10f}", 1e3 * timing.seconds, statistics.median(firsts[name]))
+
+
+def print_first_call(name: str) -> None:
+    print(once(_solvers()[name])[1])
+
+
+def main(report: Report) -> None:
+    report.table(
+        "An exponential with an offset",
+        "3 parameters and 50 points, float64, from NumPy arrays, with no `jit` around the "
+        "call. Medians of calls made in turns, and of 3 first calls in new processes.",
+        *("Solver", "Cost", "Once compiled, ms", "First call, s"),
+    )
+    start, solvers = np.ones(3), _solvers()
+    costs = {name: np.sum(_residual(solve(), _Y) ** 2) / 2 for name, solve in solvers.items()}
+    for name, seconds in in_turns(solvers).items():
+        first = statistics.median(in_own_process(print_first_call, name)[0] for _ in range(3))
+        report.row(name, f"{costs[name]:.10f}", 1e3 * seconds, first)
 
     report.table(
         "A loop over data sets",
