@@ -110,7 +110,6 @@ class Array:
         self._unrolled = _unrolled_axes(self.shape, self.most_unrolled)
         self.is_small = all(self._unrolled)
         self.kind = Kind.ONCE if self.is_small and kind is Kind.FORMULA else kind
-        self.is_broadcast = False
         self._entry = entry
         self._entries: dict[Index, Node] = {}
         self._patterns: set[tuple[Node | None, ...]] = set()

@@ -9,7 +9,7 @@ from jax import lax
 
 from . import special
 from .arrays import Array, Index, derived
-from .graph import BOOL, Node, Unsupported, absent, const, is_absent
+from .graph import BOOL, Node, Unsupported, absent, const
 from .scalars import (
     add,
     apply,
@@ -179,8 +179,12 @@ def zero_as_absent(x: Node) -> Node:
 
 
 def times_reciprocal(a: Node, b: Node) -> Node:
-    """Entries with one divisor share one division, as they do in XLA."""
-    return a if is_absent(a) else mul(a, div(1, b))
+    """The derivatives of a quotient share one division, which is far slower than a product.
+
+    The reciprocal of a number near the dtype's largest underflows, and a quarter's does not.
+    """
+    scale = select(less(1, apply("abs", b)), const(0.25, b.dtype), 1)
+    return mul(mul(a, scale), div(1, mul(b, scale)))
 
 
 def entry_of(operand: Array, index: Index) -> Node:

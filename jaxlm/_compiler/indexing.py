@@ -44,9 +44,7 @@ def broadcast(x: Array, shape: Shape, axes: Sequence[int]) -> Array:
     def entry(i: Index) -> Node:
         return x.shared_at([0 if n == 1 else i[a] for n, a in zip(x.shape, axes, strict=True)], i)
 
-    result = view(shape, x, entry)
-    result.is_broadcast = result.size > x.size or x.is_broadcast
-    return result
+    return view(shape, x, entry)
 
 
 def transpose(x: Array, order: Sequence[int]) -> Array:

@@ -162,7 +162,7 @@ def _real(name: str, params: dict[str, Any], xs: list[Array], likes: list[Any]) 
     if len(likes) != 1:
         raise Unsupported(f"it uses `{name}`")
     shape, dtype = likes[0].shape, part_types(likes[0])[0]
-    if name == "div" and dtype.kind == "f" and (xs[1].is_broadcast or xs[1].size < xs[0].size):
+    if name == "div" and dtype.kind == "f" and xs[0].is_sparse and not xs[1].is_sparse:
         return [mapped(times_reciprocal, shape, dtype, xs)]
     if formula := formula_for(name, params, dtype):
         result = mapped(formula, shape, dtype, xs)

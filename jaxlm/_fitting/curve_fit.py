@@ -19,7 +19,9 @@ from .._solve.recording import record_residual
 from .._solve.single import least_squares, with_defaults
 from .._solve.start import checked_start
 from .._tracing.cache import compiled
+from .._tracing.callbacks import CALLBACKS
 from .._tracing.context import is_transformed
+from .._tracing.traced import primitives
 from .._tracing.x64 import arrays_in, in_own_precision
 from .._util.arrays import is_traced
 from .._util.checks import check_count, check_range
@@ -141,7 +143,7 @@ def _unchanged_model(
 ) -> _JittedModel | None:
     """The model, if JAX vouches for what it computes, so that the fit need not trace it again.
 
-    That takes a model under `jit` that closes over no arrays, and no other function of the user's.
+    That takes a model under `jit` with no callback or array inside, and no other user's function.
     """
     is_plain = options.keys() <= _NUMERIC_OPTIONS and not isinstance(options["loss"], CallableLoss)
     if not (is_plain and isinstance(f, jax.stages.Wrapped)) or is_transformed():
@@ -150,7 +152,8 @@ def _unchanged_model(
         trace = f.trace(data.x, *start).jaxpr
     except Exception:  # The usual way meets the error again, and knows what to do about it.
         return None
-    return None if trace.effects or arrays_in(trace) else _JittedModel(f, trace)
+    is_open = trace.effects or arrays_in(trace) or not primitives(trace.jaxpr).isdisjoint(CALLBACKS)
+    return None if is_open else _JittedModel(f, trace)
 
 
 def _fit_whole(model: _JittedModel, *inputs: Any) -> tuple[Solution, Array]:

@@ -40,7 +40,8 @@ def left_singular(matrix: Matrix) -> tuple[Vector, Matrix]:
 
     def sweep(state: tuple[Count, Array, Flag]) -> tuple[Count, Array, Flag]:
         first = state[1], jnp.asarray(False)
-        return state[0] + 1, *lax.fori_loop(0, 2 * half - 1, round_of_pairs, first)
+        work, was_skew = lax.fori_loop(0, 2 * half - 1, round_of_pairs, first)
+        return state[0] + 1, work, was_skew
 
     start = count(0), work, jnp.asarray(True)
     _, work, _ = lax.while_loop(lambda s: s[2] & (s[0] < _MOST_SWEEPS), sweep, start)
