@@ -36,7 +36,7 @@ MOST_UNROLLED, _MOST_UNROLLED_SPARSE = 64, 1200
 # A long loop runs in blocks of this length, which keeps the rounding of a sum small.
 _BLOCK, _LONGEST_UNBLOCKED = 32, 128
 # An array that is read in more ways than this is stored, or stencils of stencils would explode.
-_MOST_PATTERNS = 5
+_MOST_PATTERNS = 8
 # So many long chains of dependent instructions, interleaved, keep a processor busy.
 _STRANDS = 3
 _MOST_CONSTANT_BYTES = 2**20
@@ -55,28 +55,43 @@ class Nest(NamedTuple):
     indices: list[Index]
 
     @classmethod
-    def over(cls, shape: Sequence[Position], most: int, outer: Index = ()) -> "Nest":
+    def over(
+        cls, shape: Sequence[Position], most: int, outer: Index = (), in_steps: bool = False
+    ) -> "Nest":
+        """With `in_steps`, a turn covers a few neighbours on the last axis, if they divide it."""
         level = len({c for k in outer if isinstance(k, Node) for c in k.counters})
         counters: list[Node] = []
         positions: list[Iterable[Position]] = []
-        for length, is_unrolled in zip(shape, _unrolled_axes(shape, most), strict=True):
-            if is_unrolled and not isinstance(length, Node):
-                positions.append(range(length))
-                continue
-            if isinstance(length, Node) or length <= _LONGEST_UNBLOCKED:
+        for axis, (length, is_unrolled) in enumerate(
+            zip(shape, _unrolled_axes(shape, most), strict=True)
+        ):
+            if isinstance(length, Node):
                 counters.append(counter(length, (ENTRIES, level + len(counters))))
                 positions.append([counters[-1]])
-                continue
-            block = counter(math.ceil(length / _BLOCK), (BLOCKS, level + len(counters)))
-            bound = minimum(as_node(scaled(block, -_BLOCK, length)), _BLOCK)
-            counters += [block, counter(bound, (ENTRIES, level + len(counters) + 1))]
-            positions.append([scaled(block, _BLOCK, counters[-1])])
+            elif is_unrolled:
+                positions.append(range(length))
+            else:
+                steps = (3, 2, 1) if in_steps and axis == len(shape) - 1 else (1,)
+                step = next(k for k in steps if length % k == 0)
+                loops, turn = _loops(length // step, level + len(counters))
+                counters += loops
+                positions.append([scaled(turn, step, k) for k in range(step)])
         return cls(counters, list(itertools.product(*positions)))
 
     def repeated(self, event: Node) -> Node:
         for loop in reversed(self.counters):
             event = node("repeat", BOOL, loop, event)
         return event
+
+
+def _loops(turns: int, level: int) -> tuple[list[Node], Position]:
+    """The counters for so many turns, and the number of the turn."""
+    if turns <= _LONGEST_UNBLOCKED:
+        only = counter(turns, (ENTRIES, level))
+        return [only], only
+    block = counter(math.ceil(turns / _BLOCK), (BLOCKS, level))
+    inner = counter(minimum(as_node(scaled(block, -_BLOCK, turns)), _BLOCK), (ENTRIES, level + 1))
+    return [block, inner], scaled(block, _BLOCK, inner)
 
 
 def is_small(shape: Sequence[int]) -> bool:

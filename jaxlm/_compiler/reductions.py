@@ -31,11 +31,12 @@ def total(
     lengths: Sequence[Position],
     term: Callable[[Index], Node],
     outer: Index,
+    in_steps: bool = False,
 ) -> Node:
     """The reduction of `term` over a box of these lengths, as the entry `outer` of some array."""
     first, combine = identity(op, dtype), formula_for(op, {}, dtype)
     assert combine is not None
-    nest = Nest.over(lengths, MOST_UNROLLED, outer)
+    nest = Nest.over(lengths, MOST_UNROLLED, outer, in_steps)
     terms = [term(k) for k in nest.indices]
     terms = [t for t in terms if not (op == "add" and is_absent(t))]
     if not terms:
@@ -59,9 +60,14 @@ def reduced(
 ) -> Array:
     """The array whose entry i is the reduction of `term(i, k)` over k."""
     kind = Kind.ONCE if Nest.over(lengths, MOST_UNROLLED).counters else Kind.FORMULA
-    return Array(
-        shape, dtype, lambda i: total(op, dtype, lengths, lambda k: term(i, k), i), kind, is_sparse
-    )
+    # The many sums of a Jacobian do not fit in registers, and in steps each is fetched less often.
+    # Single sums keep step with them, so that all can share a loop.
+    in_steps = is_sparse or not shape
+
+    def entry(i: Index) -> Node:
+        return total(op, dtype, lengths, lambda k: term(i, k), i, in_steps)
+
+    return Array(shape, dtype, entry, kind, is_sparse)
 
 
 def _along(x: Array, axes: Sequence[int]) -> tuple[list[int], list[int], Callable[..., Node]]:
