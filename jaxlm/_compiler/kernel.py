@@ -34,13 +34,18 @@ class Kernel(NamedTuple):
 
 
 @contextlib.contextmanager
-def _deep_recursion() -> Iterator[None]:
+def _reading() -> Iterator[None]:
+    """Allows deep recursion, and lets XLA serve whatever goes wrong."""
     limit = sys.getrecursionlimit()
     sys.setrecursionlimit(max(limit, _DEEPEST_RECURSION))
     try:
         yield
+    except Unsupported:
+        raise
     except RecursionError as error:
         raise Unsupported("the program is too long") from error
+    except Exception as error:  # A later JAX may give an operation other parameters.
+        raise Unsupported(f"the compiler could not read it ({error!r})") from error
     finally:
         sys.setrecursionlimit(limit)
 
@@ -58,7 +63,7 @@ def write_kernel(
     # Vectors of two registers ran no faster, and took three times as long to compile.
     # One problem gets two lanes, since LLVM can take minutes over so much scalar code.
     width = 2 if size == 1 else processor.register_bytes // float_bytes
-    with _lock, _deep_recursion(), new_graph(longest_unrolled):
+    with _lock, _reading(), new_graph(longest_unrolled):
         emitter = write_worker(program, levels, len(shape), width, float_bytes)
     if emitter.scratch_bytes > _MOST_SCRATCH_BYTES:
         raise Unsupported("a problem is too large")

@@ -70,7 +70,7 @@ def _estrin(x: Node, coefficients: Sequence[float]) -> Node:
 def _economised(series: tuple[float, ...], terms: int, low: float, high: float) -> list[float]:
     """Nearly the best polynomial with so few terms, between `low` and `high`."""
     shorter = Polynomial(series).convert(kind=Chebyshev, domain=[low, high]).truncate(terms)
-    return shorter.convert(kind=Polynomial).coef.tolist()
+    return list(map(float, shorter.convert(kind=Polynomial).coef))
 
 
 def _bits_type(dtype: np.dtype) -> np.dtype:

@@ -16,6 +16,7 @@ from .lanes import Batch, with_batch_rule
 from .target import on_one_cpu
 
 _LOG = logging.getLogger("jaxlm")
+# Beyond this, XLA solves a single problem as quickly and compiles it sooner.
 _LONGEST_ALONE = 21
 _ELSEWHERE = "the program is exported, or is not for a single CPU device"
 
