@@ -43,6 +43,7 @@ from .stopping import (
     least_gain,
     leaving_bounds,
     shares_rounding,
+    slope_underflows,
 )
 
 # The method has had its chance after this many steps that rounding could hide.
@@ -194,8 +195,9 @@ def _is_lower(stopping: Stopping, point: Point, candidate: Point) -> Flag:
 def _is_blocked(stopping: Stopping, problem: Problem, trial: Trial) -> Flag:
     """Whether the cost may go on falling where a sweep cannot follow it.
 
-    That is so if the Jacobian overflows on the way down, if the steps of an unknown that matters
-    underflow, and at the edge of the residual's domain, where even a slight step gives NaN.
+    That is so if the Jacobian overflows on the way down, if the steps or the slope of an unknown
+    that matters underflow, and at the edge of the residual's domain, where even a slight step
+    gives NaN.
     """
     probe, point, there = trial.proposal, trial.before, trial.candidate
     promise = divide(probe.predicted, least_gain(stopping, point))
@@ -204,7 +206,7 @@ def _is_blocked(stopping: Stopping, problem: Problem, trial: Trial) -> Flag:
     is_minute = jnp.abs(point.x) < jnp.finfo(point.x.dtype).tiny / SHORT_STEP
     underflows = jnp.any(is_minute & (point.column_norms * jnp.abs(point.x) > point.rounding))
     is_stopped = problem.is_near(point, there) & (overflows | is_at_edge)
-    return probe.is_sweep & (is_stopped | underflows)
+    return probe.is_sweep & (is_stopped | underflows | slope_underflows(point))
 
 
 def _forcing(stopping: Stopping, point: Point, eps: float) -> Scalar:

@@ -128,14 +128,16 @@ def assess(
     if stopping.is_dense:  # On a plateau, a long step can gain where the linear model sees nothing.
         is_undamped = step.damped_part <= MOST_DAMPED_PART
         is_undamped &= is_short(stopping, problem, point, step)
+        # Only the check's accurate evaluation tells a column of zeros from one that underflowed.
+        is_zero = (point.column_norms == 0) & (point.free is None or point.free)
+        is_undamped &= is_check | ~jnp.any(is_zero)
     else:
         is_settled_by_cg = (step.inner_steps < MOST_ITERATIONS) | (gain <= _DRIED_UP * point.cost)
         is_undamped = is_check & (is_settled_by_cg | is_rounding)
-    is_undamped &= ~jnp.any(leaving_bounds(problem, point))
+    is_undamped &= ~jnp.any(leaving_bounds(problem, point)) & ~slope_underflows(point)
     # No step can gain more than the whole cost, so a residual below rounding needs no undamped one.
     is_certified = is_undamped | (is_rounding & (point.residual_norm <= rounding))
-    # Below this the squares on which the tests rest have lost their digits.
-    underflows = jnp.maximum(point.cost, rounding**2) <= 1024 * jnp.finfo(slopes.dtype).tiny
+    underflows = _has_lost_digits(jnp.maximum(point.cost, rounding**2))
     has_vanished = point.residual_norm <= rounding / eps**0.5
     return Assessment(
         status=first_of(
@@ -147,6 +149,18 @@ def assess(
         is_small=~is_running(status),
         gradient_rounding=gradient_rounding,
     )
+
+
+def _has_lost_digits(sum_of_products: Array) -> Array:
+    """Whether some of its terms will have underflowed."""
+    return sum_of_products <= 1024 * jnp.finfo(sum_of_products.dtype).tiny
+
+
+def slope_underflows(point: Point) -> Flag:
+    """Whether an unknown that matters is so huge that its entry of the gradient underflows."""
+    matters = point.restrict(point.column_norms) * jnp.abs(point.x) > point.rounding
+    is_lost = _has_lost_digits(point.column_norms * point.residual_norm)
+    return jnp.any(matters & is_lost) & ~is_exact_fit(point)
 
 
 def least_gain(stopping: Stopping, point: Point) -> Scalar:

@@ -12,7 +12,7 @@ import jaxlm
 from benchmarks.problems import random_fits
 from jaxlm import Status
 
-from ..common import START, T, Y, assert_allclose, scipy_fit
+from ..common import START, T, Y, assert_allclose, decay, scipy_fit
 
 
 def test_the_second_pass_sees_what_the_normal_equations_lose(dtype):
@@ -90,3 +90,12 @@ def test_the_watchdog_lets_a_stiff_chain_overshoot():
     sol = jaxlm.least_squares(chain, {"x": np.outer(i, [-1.2, 1.44])})
     assert sol.success and sol.steps <= 15
     assert_allclose(sol.x["x"], np.outer(i, [1, 1]), atol=1e-8)
+
+
+def test_a_slope_that_underflows_is_no_minimum():
+    """The minimum needs an amplitude of 1e130, and the valley to it ends where float32 does."""
+    u = np.linspace(0, 3, 12, dtype=np.float32)
+    ys = np.float32(np.geomspace(1, 4, 20))[:, None] * np.exp(-3 * u)
+    with jax.enable_x64(False):
+        fit = jax.vmap(lambda y: jaxlm.least_squares(decay, jnp.ones(2), (y, 1 + u / 100)))
+        assert not fit(ys).success.any()
