@@ -18,7 +18,7 @@ REFERENCES |= {
     "cbrt": lambda x: mpmath.sign(x) * mpmath.cbrt(abs(x)),
     "erfc": lambda x: mpmath.erfc(max(min(x, 99), -99)),
     "exp2": lambda x: 2**x,
-    "lgamma": lambda x: mpmath.loggamma(x) if x > 0 else mpmath.nan,
+    "lgamma": lambda x: mpmath.inf if x <= 0 and x == int(x) else mpmath.loggamma(x).real,
     "logistic": mpmath.sigmoid,
     "rsqrt": lambda x: 1 / mpmath.sqrt(x),
 }
@@ -33,25 +33,35 @@ def arguments(dtype):
     return np.concatenate([turns, sizes, -sizes, ends.ravel(), *usual]).astype(dtype)
 
 
+def assert_within_four_ulp(function, reference, *arguments):
+    dtype, limits = arguments[0].dtype, np.finfo(arguments[0].dtype)
+    with mpmath.workprec(120):
+        exact = [reference(*(mpmath.mpf(float(a)) for a in row)) for row in np.stack(arguments, 1)]
+    is_real = np.array([isinstance(e, mpmath.mpf) and not mpmath.isnan(e) for e in exact])
+    with np.errstate(over="ignore"):
+        wanted = np.array([float(e) for e in np.array(exact)[is_real]]).astype(dtype)
+    found = np.asarray(in_lanes(lambda row: function(*row), np.stack(arguments, 1)))[is_real]
+    is_finite = np.isfinite(wanted)
+    np.testing.assert_array_equal(found[~is_finite], wanted[~is_finite])
+    found, wanted = found[is_finite], wanted[is_finite]
+    # XLA's threads flush subnormal numbers to zero.
+    allowed = np.where(abs(wanted) <= 4 * limits.tiny, 4 * limits.tiny, 4 * np.spacing(abs(wanted)))
+    assert np.all(abs(found - wanted) <= allowed)
+
+
 @pytest.mark.every_case
 @pytest.mark.parametrize("name", REFERENCES)
 def test_within_four_ulp(name):
     for dtype in (np.float64, np.float32):
-        x, limits = arguments(dtype), np.finfo(dtype)
-        with mpmath.workprec(120):
-            exact = [REFERENCES[name](mpmath.mpf(float(value))) for value in x]
-        is_real = np.array([isinstance(e, mpmath.mpf) and not mpmath.isnan(e) for e in exact])
-        with np.errstate(over="ignore"):
-            wanted = np.array([float(e) for e in np.array(exact)[is_real]]).astype(dtype)
-        found = np.asarray(in_lanes(getattr(lax, name), x))[is_real]
-        is_finite = np.isfinite(wanted)
-        np.testing.assert_array_equal(found[~is_finite], wanted[~is_finite])
-        found, wanted = found[is_finite], wanted[is_finite]
-        # XLA's threads flush subnormal numbers to zero.
-        allowed = np.where(
-            abs(wanted) <= 4 * limits.tiny, 4 * limits.tiny, 4 * np.spacing(abs(wanted))
-        )
-        assert np.all(abs(found - wanted) <= allowed)
+        assert_within_four_ulp(getattr(lax, name), REFERENCES[name], arguments(dtype))
+
+
+def test_functions_of_two_arguments(dtype):
+    x, rng = arguments(dtype), np.random.default_rng(1)
+    assert_within_four_ulp(lax.atan2, mpmath.atan2, x, rng.permutation(x))
+    powers = rng.normal(0, 4, len(x))
+    powers[::3] = powers[::3].round()
+    assert_within_four_ulp(lax.pow, mpmath.power, x, powers.astype(dtype))
 
 
 def test_infinities_nans_zeros_and_subnormals_are_as_in_xla(dtype):
