@@ -1,10 +1,8 @@
 """The compiler's entry point: a loop for one problem, run over a batch as one call in XLA."""
 
-import contextlib
 import math
-import sys
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +11,7 @@ import numpy as np
 from .._backend import cores
 from . import handler, native
 from .graph import Unsupported, new_graph
+from .reader import reading
 from .worker import Program, write_worker
 
 # A thread's lanes may take this much memory. Beyond it they would live outside the cache.
@@ -21,9 +20,7 @@ _MOST_SCRATCH_BYTES = 2**23
 _WORK_PER_THREAD = 400_000
 # A loop takes about this many turns for each problem.
 _USUAL_TURNS = 6
-# An array's entry is found by asking its operands for theirs, so a long program recurses deeply.
-_DEEPEST_RECURSION = 12_000
-_lock = threading.RLock()
+_lock = threading.Lock()
 
 
 class Kernel(NamedTuple):
@@ -31,23 +28,6 @@ class Kernel(NamedTuple):
     width: int
     row_bytes: int  # of scratch memory for each thread
     work: int  # for each `width` problems
-
-
-@contextlib.contextmanager
-def _reading() -> Iterator[None]:
-    """Allows deep recursion, and lets XLA serve whatever goes wrong."""
-    limit = sys.getrecursionlimit()
-    sys.setrecursionlimit(max(limit, _DEEPEST_RECURSION))
-    try:
-        yield
-    except Unsupported:
-        raise
-    except RecursionError as error:
-        raise Unsupported("the program is too long") from error
-    except Exception as error:  # A later JAX may give an operation other parameters.
-        raise Unsupported(f"the compiler could not read it ({error!r})") from error
-    finally:
-        sys.setrecursionlimit(limit)
 
 
 def write_kernel(
@@ -63,7 +43,7 @@ def write_kernel(
     # Vectors of two registers ran no faster, and took three times as long to compile.
     # One problem gets two lanes, since LLVM can take minutes over so much scalar code.
     width = 2 if size == 1 else processor.register_bytes // float_bytes
-    with _lock, _reading(), new_graph(longest_unrolled):
+    with reading(), new_graph(longest_unrolled):
         emitter = write_worker(program, levels, len(shape), width, float_bytes)
     if emitter.scratch_bytes > _MOST_SCRATCH_BYTES:
         raise Unsupported("a problem is too large")

@@ -1,8 +1,11 @@
 """From a jaxpr to arrays of nodes. Whatever is not understood here goes to XLA."""
 
+import contextlib
 import functools
 import itertools
-from collections.abc import Sequence
+import sys
+import threading
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -13,12 +16,12 @@ from .._tracing.control_flow import take_apart
 from .._tracing.interpret import evaluate
 from .._tracing.traced import equations
 from . import control, gathers, indexing, reductions, triangular
-from .arrays import Array, Index, Kind, Stranded, constant, derived, uniform
+from .arrays import Array, Index, Kind, Stranded, constant, derived, flat, uniform
 from .complex_numbers import complex_formula
 from .convolution import convolve
 from .elementwise import entry_of, formula_for, mapped, times_reciprocal, zero_as_absent
-from .graph import Node, Unsupported, const
-from .scalars import add, sub
+from .graph import Node, Unsupported, const, node
+from .scalars import add, load, scaled, sub
 from .special import TRANSCENDENTAL
 
 # A real array, or the real and imaginary parts of a complex one.
@@ -35,7 +38,10 @@ _CALLS = {
     "custom_vmap_call": "call",
 }
 _LONGEST_COPIED = 1024
-_IDENTITIES = frozenset({"copy", "copy_p", "name", "optimization_barrier", "stop_gradient"})
+# An array's entry is found by asking its operands for theirs, so a long program recurses deeply.
+_DEEPEST_RECURSION = 12_000
+_lock = threading.RLock()
+_IDENTITIES = frozenset("copy copy_p name optimization_barrier reshard stop_gradient".split())
 _REDUCTIONS = {f"reduce_{op}": op for op in ("max", "min", "and", "or")}
 _REDUCTIONS |= {"reduce_sum": "add", "reduce_prod": "mul"}
 _CUMULATIVE = {"cumsum": "add", "cumprod": "mul", "cummax": "max", "cummin": "min"}
@@ -46,6 +52,24 @@ _LINEAR = frozenset(
 )
 
 
+@contextlib.contextmanager
+def reading() -> Iterator[None]:
+    """Allows deep recursion, and lets XLA serve whatever goes wrong."""
+    with _lock:
+        limit = sys.getrecursionlimit()
+        sys.setrecursionlimit(max(limit, _DEEPEST_RECURSION))
+        try:
+            yield
+        except Unsupported:
+            raise
+        except RecursionError as error:
+            raise Unsupported("the program is too long") from error
+        except Exception as error:  # A later JAX may give an operation other parameters.
+            raise Unsupported(f"the compiler could not read it ({error!r})") from error
+        finally:
+            sys.setrecursionlimit(limit)
+
+
 def part_types(like: Any) -> list[np.dtype]:
     """The dtype of each part of a value."""
     dtype = getattr(like, "dtype", None)
@@ -54,6 +78,20 @@ def part_types(like: Any) -> list[np.dtype]:
     if dtype not in _DTYPES:
         raise Unsupported(f"it computes in {dtype}")
     return 2 * [np.finfo(dtype).dtype] if dtype.kind == "c" else [dtype]
+
+
+def shared_input(number: int, like: Any) -> list[Array]:
+    """The parts of an input that is read where it lies."""
+    dtypes = part_types(like)
+    memory = node("shared", dtypes[0], detail=number)
+
+    def part(k: int) -> Array:
+        def entry(index: Index) -> Node:
+            return load(memory, scaled(flat(like.shape, index), len(dtypes), k))
+
+        return Array(like.shape, dtypes[0], entry, Kind.VIEW)
+
+    return [part(k) for k in range(len(dtypes))]
 
 
 def _constant(value: Any, like: Any) -> Value:

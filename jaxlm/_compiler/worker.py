@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .arrays import Array, Index, Kind, flat, in_memory
+from .arrays import Array, in_memory
 from .assembly import Assembly
 from .control import Variables, where
 from .emitter import Emitter
 from .graph import BOOL, INDEX, Node, buffer, const, node
-from .reader import part_types, read
-from .scalars import apply, load, scaled
+from .reader import part_types, read, shared_input
+from .scalars import apply, load
 
 # A problem with fewer entries than this in an array has them copied without a loop.
 _LEAST_LOOPED_COPY = 9
@@ -53,19 +53,6 @@ def write_worker(
     return emitter
 
 
-def _shared(number: int, like: Any) -> list[Array]:
-    dtypes = part_types(like)
-    memory = node("shared", dtypes[0], detail=number)
-
-    def part(k: int) -> Array:
-        def entry(index: Index) -> Node:
-            return load(memory, scaled(flat(like.shape, index), len(dtypes), k))
-
-        return Array(like.shape, dtypes[0], entry, Kind.VIEW)
-
-    return [part(k) for k in range(len(dtypes))]
-
-
 class _Worker:
     def __init__(
         self, emitter: Emitter, program: Program, levels: Sequence[Sequence[bool]], rank: int
@@ -77,7 +64,7 @@ class _Worker:
         for number, (like, own) in enumerate(zip(program.start.in_avals, levels, strict=True)):
             if not any(own):
                 self.code.do(f"%shared{number} = load ptr, ptr {self._buffer(number)}")
-                self.inputs += _shared(number, like)
+                self.inputs += shared_input(number, like)
                 continue
             size = math.prod(like.shape)
             memories = [buffer(size, dtype, varies=True) for dtype in part_types(like)]
