@@ -23,6 +23,7 @@ from .graph import (
     buffer,
     const,
     counter,
+    is_written_back,
     longest_unrolled,
     node,
 )
@@ -71,7 +72,8 @@ class Nest(NamedTuple):
             elif is_unrolled:
                 positions.append(range(length))
             else:
-                steps = (3, 2, 1) if in_steps and axis == len(shape) - 1 else (1,)
+                is_stepped = in_steps and axis == len(shape) - 1 and not is_written_back()
+                steps = (3, 2, 1) if is_stepped else (1,)
                 step = next(k for k in steps if length % k == 0)
                 loops, turn = _loops(length // step, level + len(counters))
                 counters += loops
@@ -86,7 +88,7 @@ class Nest(NamedTuple):
 
 def _loops(turns: int, level: int) -> tuple[list[Node], Position]:
     """The counters for so many turns, and the number of the turn."""
-    if turns <= _LONGEST_UNBLOCKED:
+    if turns <= _LONGEST_UNBLOCKED or is_written_back():
         only = counter(turns, (ENTRIES, level))
         return [only], only
     block = counter(math.ceil(turns / _BLOCK), (BLOCKS, level))
@@ -195,7 +197,7 @@ class Stranded(Array):
 
     def _nest(self) -> Nest:
         usual = super()._nest()
-        if len(usual.indices) != 1 or not self.shape or self._unrolled[-1]:
+        if len(usual.indices) != 1 or not self.shape or self._unrolled[-1] or is_written_back():
             return usual
         outer, length = Nest.over(self.shape[:-1], 1), self.shape[-1]
         turn = counter(turns := math.ceil(length / _STRANDS), (STRANDS, len(outer.counters)))

@@ -6,7 +6,20 @@ import numpy as np
 
 from .arrays import Array, Kind, copy_of, in_memory, is_small, of_entries, uniform
 from .elementwise import formula_for, mapped
-from .graph import BOOL, TURNS, Node, after, buffer, const, counter, group, merge, node, serial
+from .graph import (
+    BOOL,
+    TURNS,
+    Node,
+    after,
+    buffer,
+    const,
+    counter,
+    group,
+    merge,
+    node,
+    serial,
+    skipped_flags,
+)
 from .indexing import part, transpose
 from .reductions import identity
 from .scalars import Position, apply, equal, less, scaled, select
@@ -24,6 +37,9 @@ def switch(
     """A body runs only if some lane takes it, except for a first one that costs nothing."""
     if which.value is not None:
         return bodies[min(max(int(which.value), 0), len(bodies) - 1)](operands)
+    if (skipped := skipped_flags()) is not None and is_first_free and len(bodies) == 2:
+        skipped.append(_selects(which, 1, 2))
+        return bodies[0](operands)
     # A branch stores a long operand once, which keeps short the code that seldom runs.
     kept = [
         x if x.is_small or x.kind is Kind.VIEW else in_memory(x.shape, x.memory) for x in operands

@@ -50,10 +50,11 @@ class Node:
 
 
 class Graph:
-    def __init__(self, longest_unrolled: int) -> None:
-        self.longest_unrolled = longest_unrolled
+    def __init__(self, longest_unrolled: int, is_written_back: bool) -> None:
+        self.longest_unrolled, self.is_written_back = longest_unrolled, is_written_back
         self.nodes: dict[Hashable, Node] = {}
         self.serials = itertools.count()
+        self.skipped: list[Node] | None = None  # see `without_branches`
 
 
 _graph: contextvars.ContextVar[Graph] = contextvars.ContextVar("graph")
@@ -61,8 +62,8 @@ _NO_COUNTERS: frozenset[Node] = frozenset()
 
 
 @contextlib.contextmanager
-def new_graph(longest_unrolled: int) -> Iterator[None]:
-    token = _graph.set(Graph(longest_unrolled))
+def new_graph(longest_unrolled: int, is_written_back: bool = False) -> Iterator[None]:
+    token = _graph.set(Graph(longest_unrolled, is_written_back))
     try:
         yield
     finally:
@@ -72,6 +73,24 @@ def new_graph(longest_unrolled: int) -> Iterator[None]:
 def longest_unrolled() -> int:
     """An axis up to this length is written out, and a longer one becomes a loop."""
     return _graph.get().longest_unrolled
+
+
+def is_written_back() -> bool:
+    """Whether the graph goes back to XLA, which has its own functions and order of loops."""
+    return _graph.get().is_written_back
+
+
+@contextlib.contextmanager
+def without_branches(skips: bool) -> Iterator[list[Node]]:
+    """Leave out each branch whose other side is free. The list gets the flags that ask for them."""
+    graph, flags = _graph.get(), list[Node]()
+    graph.skipped = flags if skips else None
+    yield flags
+    graph.skipped = None
+
+
+def skipped_flags() -> list[Node] | None:
+    return _graph.get().skipped
 
 
 def serial() -> int:

@@ -6,14 +6,14 @@ library for each lane, in double precision.
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from decimal import Decimal
 from fractions import Fraction
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from .graph import Node, const, merge, node
+from .graph import Node, const, is_written_back, merge, node
 from .scalars import (
     add,
     apply,
@@ -47,8 +47,19 @@ _HALF_PI_PARTS = _HALF_PI_HIGH, _HALF_PI_FINER - _HALF_PI_HIGH, _HALF_PI - _HALF
 
 
 def from_library(name: str, *args: Node) -> Node:
-    result = node("call", _DOUBLE, *(convert(a, _DOUBLE) for a in args), detail=name)
+    dtype = args[0].dtype if is_written_back() else _DOUBLE
+    result = node("call", dtype, *(convert(a, dtype) for a in args), detail=name)
     return convert(result, args[0].dtype)
+
+
+def _unless_written_back(formula: Callable[[Node], Node]) -> Callable[[Node], Node]:
+    """XLA has the function, and would simplify away the roundings on which the formula rests."""
+
+    @functools.wraps(formula)
+    def function(x: Node) -> Node:
+        return from_library(formula.__name__, x) if is_written_back() else formula(x)
+
+    return function
 
 
 def horner(x: Node, coefficients: Sequence[float | Node]) -> Node:
@@ -77,6 +88,7 @@ def _bits_type(dtype: np.dtype) -> np.dtype:
     return np.dtype(f"uint{8 * dtype.itemsize}")
 
 
+@_unless_written_back
 def exp(x: Node) -> Node:
     """2ᵏ eʳ, where x = k ln 2 + r."""
     dtype, info, bits = x.dtype, np.finfo(x.dtype), _bits_type(x.dtype)
@@ -97,6 +109,7 @@ def exp(x: Node) -> Node:
     return near_one
 
 
+@_unless_written_back
 def log(x: Node) -> Node:
     """k ln 2 + 2 atanh s, where x = 2ᵏ(1 + f) and s = f / (2 + f)."""
     dtype, info, bits = x.dtype, np.finfo(x.dtype), _bits_type(x.dtype)
@@ -120,10 +133,12 @@ def logistic(x: Node) -> Node:
     return div(1, add(exp(apply("neg", x)), 1))
 
 
+@_unless_written_back
 def sin(x: Node) -> Node:
     return _circular(x, "sin", 0)
 
 
+@_unless_written_back
 def cos(x: Node) -> Node:
     return _circular(x, "cos", 1)
 
