@@ -8,6 +8,7 @@ import contextlib
 import ctypes
 import os
 import platform
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -20,6 +21,10 @@ from jaxtyping import Array
 # A LAPACK call for each matrix of a batch costs several times the arithmetic of a matrix this
 # small, so its elimination is written out.
 LARGEST_UNROLLED_MATRIX = 8
+# On an accelerator a row of the elimination is one kernel, which a library call must beat.
+LARGEST_UNROLLED_ON_ACCELERATOR = 32
+# An accelerator waits for the host at each test of a loop, so CG is tested this seldom.
+ITERATIONS_PER_WAIT = 4
 # Up to this width, a product with a sparse Jacobian's blocks is written as a sum of slices, which
 # XLA fuses with its neighbours. It cannot fuse a `dot`.
 LARGEST_UNROLLED_BLOCK = 16
@@ -50,21 +55,24 @@ _LEAST_ALIGNED_BYTES = 2**16
 
 # What the problems in hand may occupy. A CPU wants them in its cache, an accelerator wants many.
 _CPU_CHUNK_BYTES = 2**19
-_ACCELERATOR_CHUNK_BYTES = 2**28
+_ACCELERATOR_CHUNK_BYTES = 2**30
 # Chunks are a multiple of the widest vector register, and gain nothing beyond 512 lanes.
 _CPU_VECTOR_LANES, _MOST_CPU_LANES = 16, 512
 
 
-def is_cpu() -> bool:
-    return jax.default_backend() == "cpu"
-
-
-def uses_own_compiler() -> bool:
+def chosen_compiler() -> str:
     """The environment variable is read at each call that is not already compiled by the user."""
     choice = os.environ.get("JAXLM_COMPILER") or "auto"
-    if choice.lower() not in ("auto", "xla"):
-        raise ValueError(f"JAXLM_COMPILER must be 'auto' or 'xla', not {choice!r}.")
-    return choice.lower() == "auto"
+    if choice.lower() not in ("auto", "xla", "lockstep"):
+        raise ValueError(f"JAXLM_COMPILER must be 'auto', 'xla' or 'lockstep', not {choice!r}.")
+    return choice.lower()
+
+
+def by_platform(cpu: Callable[..., Any], accelerator: Callable[..., Any], *args: Any) -> Any:
+    """Two forms of one function. Both are traced, and the target of the compilation picks one."""
+    if chosen_compiler() == "lockstep":
+        return accelerator(*args)
+    return lax.platform_dependent(*args, cpu=cpu, default=accelerator)
 
 
 def cores() -> int:
@@ -72,9 +80,9 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def lanes_that_fit(bytes_per_lane: int) -> int:
+def lanes_that_fit(bytes_per_lane: int, on_cpu: bool) -> int:
     """How many problems of this size to work on at once."""
-    if not is_cpu():
+    if not on_cpu:
         return max(_ACCELERATOR_CHUNK_BYTES // bytes_per_lane, 1)
     in_cache = _CPU_CHUNK_BYTES // bytes_per_lane // _CPU_VECTOR_LANES * _CPU_VECTOR_LANES
     # Even when they overflow the cache, a few lanes gain by sharing each kernel launch. They may
@@ -83,13 +91,8 @@ def lanes_that_fit(bytes_per_lane: int) -> int:
     return max(min(in_cache, _MOST_CPU_LANES), fewest)
 
 
-def recomputes_stencils() -> bool:
-    """Only the CPU compiler does."""
-    return is_cpu()
-
-
-def lower_fusion_barrier(context: mlir.LoweringRuleContext, value: Any) -> Any:
-    """The identity, in a form across which XLA fuses nothing.
+def lower_fusion_barrier(context: mlir.LoweringRuleContext, value: Any, at_any_price: bool) -> Any:
+    """The identity, in a form across which XLA fuses nothing on a CPU.
 
     JAX 0.10 drops a barrier before it fuses, but it keeps a call that may not be inlined.
     """
@@ -97,7 +100,7 @@ def lower_fusion_barrier(context: mlir.LoweringRuleContext, value: Any) -> Any:
     def in_call(array: Array) -> Array:
         return set_xla_metadata(jax.jit(lax.optimization_barrier)(array), inlineable="false")
 
-    needs_call = jax.__version_info__ < (0, 12) and lowers_for_one_cpu(context)
+    needs_call = at_any_price and jax.__version_info__ < (0, 12) and lowers_for_one_cpu(context)
     barrier = in_call if needs_call else lax.optimization_barrier
     return mlir.lower_fun(barrier, multiple_results=False)(context, value)
 

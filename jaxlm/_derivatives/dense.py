@@ -1,17 +1,17 @@
 """The pseudo-inverse of a small Hessian."""
 
 import jax.numpy as jnp
-from jax import lax
-from jax.scipy.linalg import solve_triangular
 
+from .._problem.jacobi_svd import eigenpairs
 from .._problem.matrices import (
+    cholesky_with_inverse,
     diagonal_of,
     restrict_matrix,
     scaled_pseudo_inverse,
     singular_value_floor,
 )
-from .._transforms.compiled_lanes import Lanes, in_chunks
-from .._transforms.lanes import when
+from .._transforms.compiled_lanes import in_chunks, where_needed
+from .._transforms.ways import Lanes
 from .._util.arrays import Flag, Matrix, Vector, divide, matmul, sqrt
 from .hessian import Hessian
 
@@ -24,16 +24,8 @@ def pseudo_inverse(hessian: Hessian, lanes: Lanes) -> Matrix:
     Rank is judged with the diagonal scaled to one, so that it does not depend on units.
     """
     inverse, is_doubtful = in_chunks("The Hessian's inverse", _by_cholesky, hessian, lanes)
-
-    def if_doubtful(pair: tuple[Hessian, Flag]) -> Matrix:
-        hessian, zeros = pair[0], jnp.zeros(pair[0].x.shape * 2, pair[0].x.dtype)
-        return when(pair[1], lambda: _by_eigenvalues(hessian), zeros)
-
-    lanes = lanes._replace(obstacle="it needs eigenvalues")
     name = "The inverse of a nearly singular Hessian"
-    return when(
-        is_doubtful, lambda: in_chunks(name, if_doubtful, (hessian, is_doubtful), lanes), inverse
-    )
+    return where_needed(name, is_doubtful, _by_eigenvalues, hessian, inverse, lanes)
 
 
 def _with_unit_diagonal(hessian: Hessian) -> tuple[Vector, Matrix]:
@@ -45,8 +37,7 @@ def _with_unit_diagonal(hessian: Hessian) -> tuple[Vector, Matrix]:
 def _by_cholesky(hessian: Hessian) -> tuple[Matrix, Flag]:
     """The inverse, and whether the matrix is too nearly singular for it."""
     scale, scaled = _with_unit_diagonal(hessian)
-    lower = lax.linalg.cholesky(scaled, symmetrize_input=False)
-    root = solve_triangular(lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True)
+    root = cholesky_with_inverse(scaled)[1]
     inverse = matmul(root.T, root)
     is_safe = jnp.all(jnp.abs(inverse) * _small(hessian.problem.eps) < 1)
     return scale[:, None] * inverse * scale[None], ~is_safe & jnp.all(jnp.isfinite(scaled))
@@ -62,7 +53,7 @@ def _by_eigenvalues(hessian: Hessian) -> Matrix:
     Products along its eigenvectors keep them, so it is formed again in that basis.
     """
     scale, scaled = _with_unit_diagonal(hessian)
-    basis = scale[:, None] * jnp.linalg.eigh(scaled)[1]
+    basis = scale[:, None] * eigenpairs(scaled)[1]
     problem, eps = hessian.problem, hessian.problem.eps
 
     def in_basis(exact: bool) -> Matrix:
@@ -73,10 +64,10 @@ def _by_eigenvalues(hessian: Hessian) -> Matrix:
     curvature = in_basis(hessian.exact)
     gauss_newton = in_basis(False) if hessian.exact else curvature
     rounding = singular_value_floor(sum(problem.residual.sizes), len(basis), eps) ** 2
-    own, seen = jnp.abs(jnp.diagonal(curvature)), jnp.diagonal(gauss_newton)
+    own, seen = jnp.abs(diagonal_of(curvature)), diagonal_of(gauss_newton)
     is_determined = (seen > rounding) & (seen > own / _MOST_UNEXPLAINED)
     stretch = jnp.where(is_determined, divide(1, sqrt(jnp.maximum(own, seen))), 1)
-    values, vectors = jnp.linalg.eigh(stretch[:, None] * curvature * stretch[None])
+    values, vectors = eigenpairs(stretch[:, None] * curvature * stretch[None])
     vectors, size = stretch[:, None] * vectors, jnp.abs(values)
     seen = jnp.abs(jnp.sum(vectors * matmul(gauss_newton, vectors), axis=0))
     # Along a curve of minimisers the curvature should be zero, but it is as large as the gradient

@@ -1,10 +1,10 @@
-"""Which way the loop runs: compiled to SIMD lanes, or through XLA, alone or as a queue."""
+"""Which way the loop runs: in SIMD lanes, in lockstep, or through XLA alone or as a queue."""
 
 import equinox as eqx
 import jax
 
-from .._transforms.compiled_lanes import Loop, in_lanes
-from .._transforms.lanes import Batch
+from .._transforms.compiled_lanes import in_lanes
+from .._transforms.lanes import Batch, Loop
 from .queue import run_queue
 from .state import State, start
 from .step import run, step
@@ -22,8 +22,8 @@ def solve(task: Task) -> Result:
         task = eqx.combine(arrays, static)
         return run(task, lambda state: turn(arrays, state), start(task)).result
 
-    def many(batch: Batch) -> Result:
-        return run_queue(batch, static, turn)
+    def many(batch: Batch, width: int) -> Result:
+        return run_queue(batch, width, static, turn)
 
     loop = Loop(
         start=lambda arrays: start(eqx.combine(arrays, static)),

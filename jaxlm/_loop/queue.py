@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from .._transforms.lanes import Batch, allocate
+from .._transforms.lanes import Batch, allocate, put
 from .._util.arrays import Count, count, select
 from .progress import Progress
 from .state import State, start
@@ -24,9 +24,11 @@ class _Queue(NamedTuple):
     results: Result
 
 
-def run_queue(batch: Batch, static: Task, step: Callable[[Task, State], State]) -> Result:
+def run_queue(
+    batch: Batch, width: int, static: Task, step: Callable[[Task, State], State]
+) -> Result:
     """The batch holds the tasks' arrays, which `step` takes, and `static` the rest."""
-    width = min(static.lanes.width, batch.size)
+    width = min(width, batch.size)
     progress = None if static.progress is None else Progress("problem", batch.size)
 
     def advance(inputs: Task, state: State, fresh: Array) -> State:
@@ -38,13 +40,7 @@ def run_queue(batch: Batch, static: Task, step: Callable[[Task, State], State]) 
         idle = queue.problems >= batch.size
         done = ~states.running & ~idle
         # Every lane writes on every turn, which is cheaper than picking out the finished ones.
-        results = jax.tree.map(
-            lambda whole, part: whole.at[queue.problems].set(
-                part, mode="drop", wrap_negative_indices=False
-            ),
-            queue.results,
-            jax.vmap(lambda state: state.result)(states),
-        )
+        results = put(queue.results, queue.problems, jax.vmap(lambda state: state.result)(states))
         tally = queue.finished + jnp.cumsum(done, dtype=jnp.int32)
         if progress is not None:
             progress.report(tally[-1], tally[-1] == batch.size)

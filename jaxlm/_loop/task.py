@@ -9,7 +9,7 @@ from .._methods.method import Method
 from .._problem.manifold import Chart
 from .._problem.problem import Problem
 from .._solution import History
-from .._transforms.compiled_lanes import Lanes
+from .._transforms.ways import Lanes
 from .._util.arrays import Count, Scalar, Vector
 from .progress import Progress
 from .stopping import Stopping

@@ -9,11 +9,10 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from .._util.arrays import Matrix, matmul
-from .matrices import diagonal_of
+from .matrices import cholesky_with_inverse, diagonal_of
 from .products import contract
 
 
@@ -38,10 +37,7 @@ def first_pass(gram: Matrix, shift: ArrayLike) -> Factor:
     """The factor of AᵀA, with its diagonal raised by the fraction `shift`. Scale A first."""
     identity, is_zero = jnp.eye(len(gram), dtype=bool), diagonal_of(gram) == 0
     shifted = jnp.where(identity, jnp.where(is_zero[None], 1, (1 + shift) * gram), gram)
-    lower = lax.linalg.cholesky(shifted, symmetrize_input=False)
-    kept = (identity & ~is_zero[None]).astype(gram.dtype)
-    inverse = lax.linalg.triangular_solve(lower, kept, left_side=True, lower=True)
-    return Factor(lower=jnp.where(is_zero[None], 0, lower), inverse=inverse)
+    return Factor(*(jnp.where(is_zero[None], 0, part) for part in cholesky_with_inverse(shifted)))
 
 
 def second_pass(first: Factor, pieces: list[Array], shift: float) -> Factor:

@@ -14,6 +14,7 @@ from .._backend import MOST_PAIRWISE_COLUMNS
 from .._tracing.columns import sparse_columns
 from .._transforms.lanes import when
 from .._util.arrays import Flag, Mask, Matrix, Scalar, Vector, divide, matmul, sqrt
+from .._util.barrier import stored_on_cpu
 from .cholesky_qr import first_pass, gram_of, gram_rounding, second_pass
 from .losses import reweigh
 from .matrices import diagonal_of
@@ -70,7 +71,7 @@ class NormalEquations(NamedTuple):
     cosines: Matrix  # It has lost the singular values below √ε.
     factor: Matrix  # L with LLᵀ = `cosines`, which keeps them
     has_factor: Flag
-    overlaps: Matrix  # |J|ᵀ|J|, or without a factor only |JᵀJ|, which is no larger
+    overlaps: Matrix  # |J|ᵀ|J|, which comes with the factor
 
     @classmethod
     def roughly(cls, gram: Matrix) -> tuple[Vector, "NormalEquations"]:
@@ -78,8 +79,9 @@ class NormalEquations(NamedTuple):
         norms = sqrt(diagonal_of(gram))
         norms = jnp.where(is_too_short(norms), 0, norms)
         unit = divide(1, norms)
-        cosines = unit[:, None] * gram * unit[None]
-        return norms, cls(cosines, jnp.zeros_like(gram), jnp.asarray(False), jnp.abs(cosines))
+        cosines = gram * (unit[:, None] * unit[None])  # In this order, it is exactly symmetric.
+        zeros = jnp.zeros_like(gram)
+        return norms, cls(cosines, zeros, jnp.asarray(False), zeros)
 
     @classmethod
     def accurately(cls, problem: Problem, columns: list[Array]) -> tuple[Vector, "NormalEquations"]:
@@ -121,7 +123,8 @@ class Gram(Dense):
         return Evaluation(cost, gram[-1, :-1], norms, normal)
 
     def overlaps(self, point: Point) -> Matrix:
-        return point.linearisation.overlaps
+        cosines, _, has_factor, overlaps = point.linearisation
+        return jnp.where(has_factor, overlaps, jnp.abs(cosines))  # The second is no larger.
 
     def gauss_newton(self, problem: Problem, point: Point) -> Operator:
         (cosines, factor, has_factor, _), norms = point.linearisation, point.column_norms
@@ -142,7 +145,7 @@ def _gram_by_columns(blocks: list[Any]) -> tuple[Matrix, list[Any]]:
     width = len(blocks[0])
     is_pairwise = width - 1 <= MOST_PAIRWISE_COLUMNS
     # Without the barrier XLA would recompute each column for every product it is in.
-    blocks = lax.optimization_barrier(blocks if is_pairwise else list(map(stack_fused, blocks)))
+    blocks = stored_on_cpu(blocks if is_pairwise else list(map(stack_fused, blocks)))
     if not is_pairwise:
         return gram_of(blocks), blocks
     return functools.reduce(jnp.add, (symmetric(pairwise(b), width) for b in blocks)), blocks

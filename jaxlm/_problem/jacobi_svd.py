@@ -7,10 +7,22 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._util.arrays import Count, Flag, Matrix, Vector, count, divide, epsilon
+from .._backend import LARGEST_UNROLLED_MATRIX
+from .._util.arrays import Count, Flag, Matrix, Vector, count, divide, epsilon, matmul
 
 # Convergence is quadratic, and seldom takes half as many.
 _MOST_SWEEPS = 30
+
+
+def eigenpairs(matrix: Matrix) -> tuple[Vector, Matrix]:
+    """The eigenvalues of a symmetric matrix in no order, and its eigenvectors as columns."""
+    matrix = (matrix + matrix.T) / 2
+    if len(matrix) > LARGEST_UNROLLED_MATRIX:
+        return jnp.linalg.eigh(matrix)
+    # The shift makes the matrix positive definite, and so its singular vectors its eigenvectors.
+    unit = divide(matrix, jnp.max(jnp.sum(jnp.abs(matrix), axis=1)))
+    vectors = left_singular(unit + jnp.eye(len(unit), dtype=unit.dtype))[1].T
+    return jnp.sum(vectors * matmul(matrix, vectors), axis=0), vectors
 
 
 def left_singular(matrix: Matrix) -> tuple[Vector, Matrix]:

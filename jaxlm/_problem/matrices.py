@@ -1,11 +1,11 @@
 """Small dense linear algebra."""
 
+import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
 from jax import lax
 
-from .._backend import LARGEST_UNROLLED_MATRIX
-from .._util.arrays import Mask, Matrix, Vector, matmul
+from .._backend import LARGEST_UNROLLED_MATRIX, LARGEST_UNROLLED_ON_ACCELERATOR, by_platform
+from .._util.arrays import Mask, Matrix, Vector, divide, matmul, norm
 
 
 def diagonal_matrix(v: Vector) -> Matrix:
@@ -17,19 +17,36 @@ def diagonal_of(matrix: Matrix) -> Vector:
     return lax.slice(matrix.ravel(), [0], [matrix.size], [len(matrix) + 1])
 
 
+def cholesky_with_inverse(matrix: Matrix) -> tuple[Matrix, Matrix]:
+    """L and L⁻¹ for a symmetric LLᵀ. They hold NaN unless the matrix is positive definite."""
+    if len(matrix) > LARGEST_UNROLLED_ON_ACCELERATOR:
+        return _by_library(matrix)
+    return by_platform(_by_library, _by_elimination, matrix)
+
+
 def inverse_root(matrix: Matrix) -> Matrix:
-    """L⁻¹ for a symmetric LLᵀ. It is NaN unless the matrix is positive definite."""
-    n, identity = len(matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
-    if n > LARGEST_UNROLLED_MATRIX:
-        factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
-        return jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
-    # Elimination turns [A I] into [Lᵀ L⁻¹], a row at a time.
-    work, rows = jnp.concatenate([matrix, identity], axis=1), []
-    for left in range(n, 0, -1):
-        row = work[0, 1:] * lax.rsqrt(jnp.where(work[0, 0] > 0, work[0, 0], jnp.nan))
-        rows.append(row[left - 1 :])
-        work = work[1:, 1:] - row[: left - 1, None] * row[None]
-    return jnp.stack(rows)
+    """That L⁻¹, for each of very many matrices."""
+    is_small = len(matrix) <= LARGEST_UNROLLED_MATRIX
+    return (_by_elimination if is_small else cholesky_with_inverse)(matrix)[1]
+
+
+def _by_library(matrix: Matrix) -> tuple[Matrix, Matrix]:
+    lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return lower, lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
+
+
+@jax.jit
+def _by_elimination(matrix: Matrix) -> tuple[Matrix, Matrix]:
+    """It turns [A I] into [Lᵀ L⁻¹], a row at a time."""
+    n, rows = len(matrix), []
+    work = jnp.concatenate([matrix, jnp.eye(n, dtype=matrix.dtype)], axis=1)
+    for k in range(n):
+        row = work[0] * lax.rsqrt(jnp.where(work[0, 0] > 0, work[0, 0], jnp.nan))
+        rows.append(row)
+        work = work[1:, 1:] - row[1 : n - k, None] * row[None, 1:]
+    upper = jnp.stack([jnp.pad(row[:-n], (k, 0)) for k, row in enumerate(rows)])
+    return upper.T, jnp.stack([row[-n:] for row in rows])
 
 
 def restrict_matrix(matrix: Matrix, free: Mask | None) -> Matrix:
@@ -51,7 +68,19 @@ def scaled_pseudo_inverse(directions: Matrix, values: Vector, null: Mask) -> Mat
     space makes them least in the user's own norm.
     """
     inverse = matmul(directions / jnp.where(null, jnp.inf, values)[None], directions.T)
-    basis = jnp.linalg.qr(directions[:, jnp.argsort(~null)])[0]
-    basis = jnp.where(jnp.arange(null.size)[None] < jnp.sum(null), basis, 0)
-    projector = jnp.eye(null.size, dtype=basis.dtype) - matmul(basis, basis.T)
+
+    def remove(projector: Matrix, direction: Vector) -> tuple[Matrix, None]:
+        # Gram-Schmidt needs its second projection where the directions are nearly parallel.
+        for _ in range(2):
+            direction = matmul(projector, divide(direction, jnp.max(jnp.abs(direction))))
+        direction = divide(direction, norm(direction))
+        return projector - direction[:, None] * direction[None], None
+
+    identity = jnp.eye(null.size, dtype=directions.dtype)
+    if null.size <= LARGEST_UNROLLED_MATRIX:
+        projector = lax.scan(remove, identity, jnp.where(null[:, None], directions.T, 0))[0]
+    else:
+        basis = jnp.linalg.qr(directions[:, jnp.argsort(~null)])[0]
+        basis = jnp.where(jnp.arange(null.size)[None] < jnp.sum(null), basis, 0)
+        projector = identity - matmul(basis, basis.T)
     return matmul(projector, matmul(inverse, projector))

@@ -48,7 +48,7 @@ def least_squares_batch(
         args: The data.
         in_axes: The batch axis, or None for what is shared, as a prefix of `(x0, args)`. For
             example `(None, (None, 0))` maps only the second argument.
-        chunk_size: How many problems step in lockstep through XLA. None fits them to the cache.
+        chunk_size: How many problems step in lockstep through XLA. None fits them to the device.
         mesh: Devices to spread the batch over. Any batch size will do.
         **options: As for `least_squares`. A bound, or a mask in `fixed`, differs across the batch
             if it has one more axis than its unknown, in front.

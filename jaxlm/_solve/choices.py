@@ -11,11 +11,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
-from .._backend import (
-    is_cpu,
-    lanes_that_fit,
-    recomputes_stencils,
-)
 from .._linear.accurate import AccurateCG, WithExact
 from .._linear.cg import CG
 from .._linear.cholesky import Cholesky, FormedCholesky, PlainCholesky
@@ -49,7 +44,7 @@ from .._sparse.multifrontal import Multifrontal
 from .._sparse.residual import SparseResidual
 from .._sparse.schur import Schur, independent_variables
 from .._sparse.structure import Structure
-from .._transforms.compiled_lanes import Lanes
+from .._transforms.ways import Lanes
 from .options import Options
 
 # The linear solver.
@@ -71,8 +66,6 @@ _MOST_BANDED_WORK_IN_POSE_GRAPH = 2e10
 # From here a multifrontal factorisation is so much faster that it repays its longer compilation.
 # Each of its multiplications takes about as long as one of CG's.
 _LEAST_BANDED_WORK_FOR_FRONTS = 4e9
-# An accelerator launches several kernels for each block of the band, one after another.
-_MOST_SEQUENTIAL_BLOCKS = 32
 # A sparse factorisation may take as long as this many iterations of CG, and 2 GB.
 _CG_ITERATIONS, _CG_ITERATIONS_IN_POSE_GRAPH, _MOST_FACTOR_ENTRIES = 200, 2000, 2**28
 # With priors, the first steps take few iterations of CG. A large problem that `stop_when` ends
@@ -125,19 +118,16 @@ def sparse_solver(structure: Structure, method: Method, stops_early: bool = Fals
     library_speed = max((library.speed for library in installed()), default=0)
     if stops_early and structure.size > _MOST_FACTORISED_TO_STOP_EARLY:
         library_speed *= is_pose_graph(structure)
-    return _solver_for_graph(structure, is_cpu(), library_speed)
+    return _solver_for_graph(structure, library_speed)
 
 
 @functools.lru_cache(maxsize=8)
-def _solver_for_graph(structure: Structure, on_cpu: bool, library_speed: int) -> LinearSolver:
+def _solver_for_graph(structure: Structure, library_speed: int) -> LinearSolver:
     n, b, pose_graph = structure.size, bandwidth(structure), is_pose_graph(structure)
-    if n * b**2 <= _MOST_BANDED_WORK and (on_cpu or n <= _MOST_SEQUENTIAL_BLOCKS * max(b, 16)):
+    if n * b**2 <= _MOST_BANDED_WORK:
         return Banded(structure)
     if (name := _variable_to_eliminate(structure)) is not None:
         return form_of_schur(structure, Schur(name))
-    if not on_cpu:
-        is_hard_for_cg = pose_graph or n * b**2 <= _MOST_BANDED_WORK
-        return (is_hard_for_cg and exact_factorisation(structure, is_optional=True)) or CG()
     if library_speed and _repays_factorising(structure, library_speed):
         return HostSolver(structure, 1, "SparseCholesky")
     if not pose_graph:
@@ -213,8 +203,8 @@ def _uses_forward_mode(residual: Residual, n: int) -> bool:
 
 
 def stores_stencil_stages(n: int) -> bool:
-    """Whether to rewrite the residual so that XLA stores the stages of its stencils."""
-    return n > _MOST_DENSE_UNKNOWNS and recomputes_stencils()
+    """Whether to rewrite the residual so that XLA on a CPU stores the stages of its stencils."""
+    return n > _MOST_DENSE_UNKNOWNS
 
 
 # The finisher's exact solves.
@@ -375,13 +365,14 @@ _ALWAYS_UNROLLED = 6
 def lanes(problem: Problem, options: Options) -> Lanes:
     n, m = problem.start.size, sum(problem.residual.sizes)
     numbers = (m + n) * (n + 1 if isinstance(problem.lineariser, Dense) else _VECTORS_IN_USE)
-    width = options.chunk_size or lanes_that_fit(numbers * problem.start.dtype.itemsize)
     obstacles = {
         "the linear solver is not Cholesky": not isinstance(problem.lineariser, Gram),
         "it records a history": options.history,
         "it shows its progress": options.progress,
     }
-    return lanes_for_size(n, m, obstacles)._replace(width=width)
+    return lanes_for_size(n, m, obstacles)._replace(
+        chunk_size=options.chunk_size, bytes_each=numbers * problem.start.dtype.itemsize
+    )
 
 
 def lanes_for_size(n: int, m: int, other_obstacles: dict[str, bool]) -> Lanes:

@@ -16,7 +16,7 @@ from .._linear.preconditioners import Preconditioner
 from .._linear.system import NeedsStructure, System
 from .._problem.problem import Operator
 from .._tracing.callbacks import WideCallback, is_x64_local
-from .._transforms.target import on_one_cpu
+from .._transforms.target import Target, for_target
 from .._util.arrays import Vector, epsilon
 from .blocks import squares_times
 from .fronts import MOST_FRONTAL_ENTRIES, FrontalAnalysis
@@ -53,14 +53,15 @@ class HostSolver(Direct):
             like = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype)
             return WideCallback(lambda *a: [factors.solve(*a)], (like,))([values, rhs])[0]
 
-        def in_jax(inputs: Any) -> Vector:
-            matrix, _, rhs = inputs
-            return _solve_in_jax(factors.structure, matrix, rhs)
+        def on_target(target: Target, inputs: Any) -> Vector:
+            # A program that is exported, or spread over devices, must not call this process.
+            if target is Target.THIS_CPU or not factors.is_whole:
+                return on_host(inputs)
+            return _solve_in_jax(factors.structure, inputs[0], inputs[2])
 
-        # A program that is exported, or spread over devices, must not call back to this process.
         @sequential_vmap
         def solve(*inputs: Any) -> Vector:
-            return on_one_cpu(on_host, in_jax if factors.is_whole else on_host, inputs, inputs[2])
+            return for_target(on_target, inputs, inputs[2])
 
         return lambda rhs: solve(matrix, values, rhs)
 

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._backend import MOST_CACHED_PROGRAMS, aligned_copy, uses_own_compiler
+from .._backend import MOST_CACHED_PROGRAMS, aligned_copy, chosen_compiler
 from .._util.arrays import in_native_order
 
 
@@ -45,7 +45,7 @@ def jitted(function: Callable[..., Any], *args: Any) -> Any:
     leaves, structure = jax.tree.flatten(args)
     static: tuple = tuple(None if _is_dynamic(leaf) else (type(leaf), leaf) for leaf in leaves)
     types = tuple((a.shape, a.dtype) for a, s in zip(leaves, static, strict=True) if s is None)
-    return _jitted(function, structure, static, (types, uses_own_compiler()))
+    return _jitted(function, structure, static, (types, chosen_compiler()))
 
 
 def compiled(function: Callable[..., Any], *args: Any) -> Any:

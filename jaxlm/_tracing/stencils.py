@@ -8,21 +8,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.extend.core import JaxprEqn, Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.extend.core import JaxprEqn
 
-from .._backend import LEAST_STORED_STAGE, lower_fusion_barrier
+from .._backend import LEAST_STORED_STAGE
+from .._util.barrier import stored_on_cpu
 from .interpret import evaluate, interpret
 
 _LOOP_BODIES = {"scan": "jaxpr", "while": "body_jaxpr"}
-
-# The identity. Its derivatives, in both modes, are barriers too.
-_barrier = Primitive("fusion_barrier")
-_barrier.def_impl(lambda array: array)
-_barrier.def_abstract_eval(lambda array: array)
-ad.deflinear2(_barrier, lambda cotangent, _: [_barrier.bind(cotangent)])
-batching.defvectorized(_barrier)
-mlir.register_lowering(_barrier, lower_fusion_barrier)
 
 
 def with_stored_stages(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -49,10 +41,8 @@ def _store(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
         getattr(result.aval, "size", 0) >= LEAST_STORED_STAGE for result in equation.outvars
     )
     if name == "slice" and is_large:
-        operands = list(map(_barrier.bind, operands))
+        operands = stored_on_cpu(operands, at_any_price=True)
     results = evaluate(equation, *operands)
-    return (
-        list(map(_barrier.bind, results))
-        if name in ("concatenate", "pad") and is_large
-        else results
-    )
+    if name in ("concatenate", "pad") and is_large:
+        return stored_on_cpu(results, at_any_price=True)
+    return results

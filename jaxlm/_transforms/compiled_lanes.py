@@ -1,114 +1,58 @@
-"""The choice, for a batch of problems, between jaxlm's own compiler and XLA."""
+"""Loops and functions of one problem, which `vmap` hands to one of the `Ways` as a whole batch."""
 
-import logging
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from .._backend import uses_own_compiler
-from .._compiler.graph import Unsupported
-from .._compiler.kernel import run_in_lanes
+from .._backend import by_platform, chosen_compiler
 from .._compiler.worker import Program
-from .lanes import Batch, with_batch_rule
-from .target import on_one_cpu
+from .._util.arrays import Flag, Tree
+from .lanes import Batch, Loop, when, with_batch_rule
+from .ways import ON_A_MESH, Lanes, Many, Ways, log_xla
 
-_LOG = logging.getLogger("jaxlm")
-# Beyond this, XLA solves a single problem as quickly and compiles it sooner.
-_LONGEST_ALONE = 21
-_ELSEWHERE = "the program is exported, or is not for a single CPU device"
-
-
-class Lanes(NamedTuple):
-    """How the problems of a batch run side by side."""
-
-    width: int = 1  # how many step in lockstep through XLA
-    longest_unrolled: int = 0  # the longest axis that the compiler writes out
-    obstacle: str | None = None  # why the compiler is not to be tried
-
-
-class Loop(NamedTuple):
-    """One problem. Each function takes its inputs, and all but `start` then its state."""
-
-    start: Callable[[Any], Any]
-    step: Callable[[Any, Any], Any]
-    running: Callable[[Any, Any], Any]
-    result: Callable[[Any, Any], Any]
-
-    @classmethod
-    def once(cls, function: Callable[[Any], Any]) -> "Loop":
-        return cls(
-            lambda _: (), lambda *_: (), lambda *_: False, lambda inputs, _: function(inputs)
-        )
+# Work that few problems need is done for one in so many at a time, or for a few.
+_RARE, _FEW = 64, 16
 
 
 def in_lanes(
-    name: str,
-    loop: Loop,
-    alone: Callable[[Any], Any],
-    many: Callable[[Batch], Any],
-    inputs: Any,
-    lanes: Lanes,
+    name: str, loop: Loop, alone: Callable[[Any], Any], many: Many, inputs: Any, lanes: Lanes
 ) -> Any:
     """The loop's result, from the compiler if it can. Otherwise `alone`, or `many` under `vmap`.
 
     No function may close over a traced value, and the result cannot be differentiated.
     """
+    program, like = traced_loop(loop, inputs)
+    if (reason := _why_it_cannot_wait(program, inputs)) is not None:
+        log_xla(name, lanes.obstacle or reason)
 
-    def by_xla(reason: object) -> None:
-        _LOG.info("%s goes through XLA, since %s.", name, reason)
+        def at_either_width(batch: Batch) -> Any:
+            cpu, other = (min(lanes.width(on_cpu), batch.size) for on_cpu in (True, False))
+            if cpu == other:
+                return many(batch, cpu)
+            return by_platform(lambda: many(batch, cpu), lambda: many(batch, other))
 
-    obstacle = lanes.obstacle or _obstacle_in_context(inputs)
-    if obstacle is None:
-        program, like = traced_loop(loop, inputs)
-        obstacle = "it has side effects" if any(part.effects for part in program) else None
-    if obstacle is not None:
-        by_xla(obstacle)
-        return with_batch_rule(alone, many, inputs)
-
-    def compiled(batch: Batch, otherwise: Callable[[Batch], Any]) -> Any:
-        leaves, shape = jax.tree.leaves(batch.inputs), batch.shape or (1,)
-        levels = batch.axes if batch.shape else [(False,)] * len(leaves)
-        try:
-            if not batch.shape and lanes.longest_unrolled > _LONGEST_ALONE:
-                raise Unsupported("one problem of this size would not repay its compilation")
-            results = run_in_lanes(program, leaves, levels, shape, lanes.longest_unrolled)
-        except Unsupported as reason:
-            by_xla(reason)
-            return otherwise(batch)
-        _LOG.info("%s is compiled to SIMD lanes.", name)
-        return [a.reshape(_flat_shape(batch) + a.shape[len(shape) :]) for a in results]
-
-    def at_lowering(batch: Batch, otherwise: Callable[[Batch], Any]) -> Any:
-        def elsewhere(batch: Batch) -> Any:
-            by_xla(_ELSEWHERE)
-            return otherwise(batch)
-
-        likes = jax.tree.map(
-            lambda a: jax.ShapeDtypeStruct(_flat_shape(batch) + a.shape, a.dtype), like
-        )
-        return on_one_cpu(lambda batch: compiled(batch, otherwise), elsewhere, batch, likes)
-
-    return with_batch_rule(
-        lambda inputs: at_lowering(Batch((), [], inputs), lambda batch: alone(batch.inputs)),
-        lambda batch: at_lowering(batch, many),
-        inputs,
-    )
+        return with_batch_rule(alone, at_either_width, inputs)
+    if chosen_compiler() == "xla":
+        lanes = lanes._replace(obstacle=lanes.obstacle or "JAXLM_COMPILER is xla")
+    ways = Ways(name, loop, alone, many, lanes, program, like)
+    return with_batch_rule(lambda inputs: ways.run(Batch((), [], inputs)), ways.run, inputs)
 
 
-def _flat_shape(batch: Batch) -> tuple[int, ...]:
-    return (batch.size,) if batch.shape else ()
-
-
-def _obstacle_in_context(inputs: Any) -> str | None:
-    if not uses_own_compiler():
-        return "JAXLM_COMPILER is xla"
-    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(inputs)]
-    if not all(mesh.empty for mesh in [jax.sharding.get_abstract_mesh(), *meshes]):
-        return "its arrays belong to a mesh of devices"
-    return None
+def _why_it_cannot_wait(program: Program, inputs: Any) -> str | None:
+    """JAX must know of effects and shardings while it traces, which is before the target is."""
+    if any(part.effects for part in program):
+        return "it has side effects"
+    # Inside a `shard_map` that checks nothing, a device's part is an array like any other.
+    mesh, types = jax.sharding.get_abstract_mesh(), map(jax.typeof, jax.tree.leaves(inputs))
+    if mesh.are_all_axes_manual:
+        is_plain = not any(a.manual_axis_type.varying for a in types)
+    else:
+        is_plain = mesh.empty and all(a.sharding.mesh.empty for a in types)
+    return None if is_plain else ON_A_MESH
 
 
 def traced_loop(loop: Loop, inputs: Any) -> tuple[Program, Any]:
@@ -124,10 +68,37 @@ def in_chunks(name: str, function: Callable[[Any], Any], inputs: Any, lanes: Lan
     arrays, static = eqx.partition(inputs, eqx.is_array)
     traced_once = jax.jit(lambda arrays: function(eqx.combine(arrays, static)))
 
-    def many(batch: Batch) -> Any:
-        return batch.map_in_chunks(traced_once, lanes.width)
+    def many(batch: Batch, width: int) -> Any:
+        return batch.map_in_chunks(traced_once, width)
 
     return in_lanes(name, Loop.once(traced_once), traced_once, many, arrays, lanes)
+
+
+def where_needed(
+    name: str,
+    needed: Flag,
+    function: Callable[[Any], Tree],
+    inputs: Any,
+    otherwise: Tree,
+    lanes: Lanes,
+) -> Tree:
+    """`when` for work that is long and rare, which under `vmap` the other problems do not share."""
+    arrays, static = eqx.partition(inputs, eqx.is_array)
+    types = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), otherwise)
+
+    @jax.jit
+    def alone(pair: tuple[Any, Flag]) -> Tree:
+        blank = jax.tree.map(jnp.zeros_like, types)
+        return when(pair[1], lambda: function(eqx.combine(pair[0], static)), blank)
+
+    def many(batch: Batch, width: int) -> Tree:
+        flags = batch.map_all(lambda pair: pair[1])
+        return batch.map_where(alone, flags, min(width, max(batch.size // _RARE, _FEW)))
+
+    pair = arrays, needed
+    return when(
+        needed, lambda: in_lanes(name, Loop.once(alone), alone, many, pair, lanes), otherwise
+    )
 
 
 def with_plain_derivative(
@@ -152,4 +123,4 @@ def with_plain_derivative(
 def in_one_lane(name: str, function: Callable[[Any], Any], inputs: Any, lanes: Lanes) -> Any:
     """`function(inputs)` from the compiler if it can, and otherwise just as JAX would run it."""
     loop = Loop.once(function)
-    return in_lanes(name, loop, function, lambda batch: batch.map_all(function), inputs, lanes)
+    return in_lanes(name, loop, function, lambda batch, _: batch.map_all(function), inputs, lanes)

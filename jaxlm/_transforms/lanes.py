@@ -1,9 +1,10 @@
 """Operations that see across the lanes of `jax.vmap`, and are plain outside it."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -65,6 +66,25 @@ def _replace_invalid_lanes_jvp(primals: Any, tangents: Any) -> Any:
     return replace_invalid_lanes(valid, value), jnp.where(any_valid, tangents[1], 0)
 
 
+class Loop(NamedTuple):
+    """One problem. Each function takes its inputs, and all but `start` then its state."""
+
+    start: Callable[[Any], Any]
+    step: Callable[[Any, Any], Any]
+    running: Callable[[Any, Any], Any]
+    result: Callable[[Any, Any], Any]
+
+    @classmethod
+    def once(cls, function: Callable[[Any], Any]) -> "Loop":
+        return cls(
+            lambda _: (), lambda *_: (), lambda *_: False, lambda inputs, _: function(inputs)
+        )
+
+    def run(self, inputs: Any) -> Any:
+        running, step = (functools.partial(f, inputs) for f in (self.running, self.step))
+        return self.result(inputs, lax.while_loop(running, step, self.start(inputs)))
+
+
 class Batch(eqx.Module):
     """The inputs of one or more nested `vmap`s, numbered as one batch."""
 
@@ -80,6 +100,11 @@ class Batch(eqx.Module):
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    def types_for(self, like: Any) -> Any:
+        """The types of all the results, given one problem's. A batch of no axes is one problem."""
+        shape = (self.size,) if self.shape else ()
+        return jax.tree.map(lambda a: jax.ShapeDtypeStruct(shape + a.shape, a.dtype), like)
 
     def _take(self, number: Array) -> Any:
         """The inputs of one problem."""
@@ -97,18 +122,54 @@ class Batch(eqx.Module):
         """`function(inputs, *extra)` for the problems numbered `lanes`."""
         return jax.vmap(lambda k, *rest: function(self._take(k), *rest))(lanes, *extra)
 
-    def map_all(self, function: Callable[[Any], Any]) -> Any:
-        """`function(inputs)` for every problem at once, as plain `vmap` has it."""
+    def some(self, lanes: Array) -> "Batch":
+        """The problems with these numbers."""
+        structure = jax.tree.structure(self.inputs)
+        mapped = jax.tree.unflatten(structure, map(any, self.axes))
+        out_axes = jax.tree.map(lambda is_mapped: 0 if is_mapped else None, mapped)
+        return Batch((len(lanes),), [mapped], jax.vmap(self._take, out_axes=out_axes)(lanes))
+
+    def map_all(
+        self, function: Callable[..., Any], *extra: Any, in_axis: int = 0, out_axis: int = 0
+    ) -> Any:
+        """`function(inputs, *extra)` for every problem at once, as plain `vmap` has it.
+
+        Only a batch of one level can have the other arguments.
+        """
         structure = jax.tree.structure(self.inputs)
         for level in reversed(range(len(self.shape))):
             axes = jax.tree.unflatten(structure, [0 if own[level] else None for own in self.axes])
-            function = jax.vmap(function, (axes,), axis_size=self.shape[level])
-        results = function(self.inputs)
+            in_axes = axes, *[in_axis] * len(extra)
+            function = jax.vmap(function, in_axes, out_axis, axis_size=self.shape[level])
+        results = function(self.inputs, *extra)
+        if len(self.shape) == 1:
+            return results
         return jax.tree.map(lambda a: a.reshape(self.size, *a.shape[len(self.shape) :]), results)
 
     def map_in_chunks(self, function: Callable[[Any], Any], width: int) -> Any:
         """`function(inputs)` for every problem, `width` at a time."""
         return map_in_pieces(lambda lanes: self.map(function, lanes), self.size, width)
+
+    def map_where(self, function: Callable[[Any], Any], needed: Array, width: int) -> Any:
+        """The same for the few problems that need it. The others' results mean nothing."""
+        width = min(width, self.size)
+        order, function = jnp.argsort(~needed), jax.jit(function)
+
+        def chunk(number: Array, results: Any) -> Any:
+            lanes = lax.dynamic_slice_in_dim(order, number * width, width)
+            return put(results, lanes, self.map(function, lanes))
+
+        blank = allocate(self.size, jax.eval_shape(lambda: function(self._take(order[0]))))
+        return lax.fori_loop(0, (jnp.sum(needed) + width - 1) // width, chunk, blank)
+
+
+def put(results: Tree, problems: Array, theirs: Tree) -> Tree:
+    """The results with those of some problems replaced. A number past the end is ignored."""
+    return jax.tree.map(
+        lambda whole, part: whole.at[problems].set(part, mode="drop", wrap_negative_indices=False),
+        results,
+        theirs,
+    )
 
 
 def allocate(size: int, like: Tree) -> Tree:

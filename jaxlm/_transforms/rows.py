@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .compiled_lanes import Lanes, in_one_lane, with_plain_derivative
+from .compiled_lanes import in_one_lane, with_plain_derivative
+from .ways import Lanes
 
 # An observation's unknowns and residuals are written out, up to this many.
 _LANES = Lanes(longest_unrolled=24)

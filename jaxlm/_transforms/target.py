@@ -1,5 +1,6 @@
-"""A choice between two programs that waits until the target is known."""
+"""A program that is not written until its target is known."""
 
+import enum
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -8,38 +9,57 @@ import jax
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
-from .._backend import lowers_for_one_cpu
+from .._backend import chosen_compiler, lowers_for_one_cpu
+from .lanes import Batch, with_batch_rule
 
 
-def on_one_cpu(
-    fast: Callable[[Any], Any], otherwise: Callable[[Any], Any], inputs: Any, like: Any
-) -> Any:
-    """`fast(inputs)` if the program is compiled for one CPU device, else `otherwise(inputs)`.
+class Target(enum.Enum):
+    THIS_CPU = enum.auto()  # one device of this process, so the program may call back to it
+    ANY_CPU = enum.auto()  # The program is exported, or spread over devices.
+    ACCELERATOR = enum.auto()
 
-    That is known only when the program is lowered, and only the side that is used is ever traced.
-    So the results' types must be given in `like`, and neither side may close over a traced value.
-    It cannot be differentiated or batched.
+
+def for_target(function: Callable[[Target, Any], Any], inputs: Any, like: Any) -> Any:
+    """`function(target, inputs)`, which is traced only when the program is lowered.
+
+    So the results' types must be given in `like`, and the function may not close over a traced
+    value. It cannot be differentiated or batched.
     """
     leaves, structure = jax.tree.flatten(inputs)
     types, result_structure = jax.tree.flatten(like)
-    x64 = jax.enable_x64.value
+    x64, mesh = jax.enable_x64.value, jax.sharding.get_abstract_mesh()
+    is_forced = chosen_compiler() == "lockstep"
 
-    def run(is_fast: bool, *leaves: Any) -> list[Any]:
-        with jax.enable_x64(x64):
-            side = fast if is_fast else otherwise
-            return jax.tree.leaves(side(jax.tree.unflatten(structure, leaves)))
+    def run(target: Target, *leaves: Any) -> list[Any]:
+        with jax.enable_x64(x64), jax.sharding.use_abstract_mesh(mesh):
+            target = Target.ACCELERATOR if is_forced else target
+            return jax.tree.leaves(function(target, jax.tree.unflatten(structure, leaves)))
 
     shapes = tuple(jax.core.ShapedArray(a.shape, a.dtype) for a in types)
-    return jax.tree.unflatten(result_structure, _on_one_cpu.bind(*leaves, run=run, shapes=shapes))
+    return jax.tree.unflatten(result_structure, _for_target.bind(*leaves, run=run, shapes=shapes))
 
 
-def _lower(context: mlir.LoweringRuleContext, *values: Any, run: Callable, shapes: Any) -> Any:
-    side = functools.partial(run, lowers_for_one_cpu(context))
-    return mlir.lower_fun(side, multiple_results=True)(context, *values)
+def when_lowered(function: Callable[[Any], Any], inputs: Any, like: Any) -> Any:
+    """`function(inputs)`, which is never traced if `by_platform` drops it. It can be batched."""
+    types = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), like)
+
+    def many(batch: Batch) -> Any:
+        return for_target(lambda _, batch: batch.map_all(function), batch, batch.types_for(types))
+
+    return with_batch_rule(lambda a: for_target(lambda _, a: function(a), a, types), many, inputs)
 
 
-_on_one_cpu = Primitive("on_one_cpu")
-_on_one_cpu.multiple_results = True
-_on_one_cpu.def_impl(lambda *leaves, run, shapes: run(False, *leaves))
-_on_one_cpu.def_abstract_eval(lambda *_, run, shapes: shapes)
-mlir.register_lowering(_on_one_cpu, _lower)
+def _lower(
+    on_cpu: bool, context: mlir.LoweringRuleContext, *values: Any, run: Callable, shapes: Any
+) -> Any:
+    target = Target.THIS_CPU if lowers_for_one_cpu(context) else Target.ANY_CPU
+    function = functools.partial(run, target if on_cpu else Target.ACCELERATOR)
+    return mlir.lower_fun(function, multiple_results=True)(context, *values)
+
+
+_for_target = Primitive("for_target")
+_for_target.multiple_results = True
+_for_target.def_impl(lambda *leaves, run, shapes: run(Target.ANY_CPU, *leaves))
+_for_target.def_abstract_eval(lambda *_, run, shapes: shapes)
+mlir.register_lowering(_for_target, functools.partial(_lower, False))
+mlir.register_lowering(_for_target, functools.partial(_lower, True), platform="cpu")

@@ -3,7 +3,9 @@
 import jax
 
 from jaxlm._compiler.kernel import run_in_lanes
-from jaxlm._transforms.compiled_lanes import Loop, traced_loop
+from jaxlm._transforms.compiled_lanes import traced_loop
+from jaxlm._transforms.lanes import Loop
+from jaxlm._transforms.written_out import function_in_scalars
 
 
 def in_lanes(function, batch, *shared, longest_unrolled=6):
@@ -17,3 +19,10 @@ def in_lanes(function, batch, *shared, longest_unrolled=6):
         return jax.tree.unflatten(jax.tree.structure(like), results)
 
     return run(batch, *shared)
+
+
+def in_scalars(function, inputs, longest_unrolled=6):
+    """The function of one argument as an accelerator gets it."""
+    return function_in_scalars(
+        *jax.make_jaxpr(function, return_shape=True)(inputs), longest_unrolled
+    )

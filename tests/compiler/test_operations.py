@@ -12,7 +12,7 @@ from jaxlm._compiler.graph import Unsupported
 from jaxlm._transforms.autodiff import jacobian
 
 from ..common import assert_allclose
-from .compiled import in_lanes
+from .compiled import in_lanes, in_scalars
 
 TABLE = np.random.default_rng(0).normal(size=200)
 
@@ -137,6 +137,37 @@ def test_gradients_in_float32(name):
         found, wanted = in_lanes(gradient, ps, t), jax.jit(jax.vmap(gradient, (0, None)))(ps, t)
     for ours, theirs in zip(found, wanted, strict=True):
         assert_allclose(ours, theirs, atol=3e-4 * np.abs(theirs).max())
+
+
+WITH_LOOPS = {
+    "running sums",
+    "interp",
+    "cholesky",
+    "triangles",
+    "runge-kutta",
+    "diffusion",
+    "nested loops",
+}
+WITH_LOOPS |= {"peaks", "voigt"}  # In JAX 0.10, `polyval` is a loop.
+
+
+@pytest.mark.parametrize("length", [14, 150])
+@pytest.mark.parametrize("name", sorted(set(MODELS) - WITH_LOOPS))
+def test_sums_that_are_written_back(name, length):
+    def sums(inputs):
+        value, columns = jacobian(lambda p: MODELS[name](p, inputs[1]).ravel(), inputs[0], True)
+        return columns @ columns.T, columns @ value, value.max()
+
+    ps, t = np.random.default_rng(1).uniform(0.6, 1.4, (4, 3)), np.linspace(0.1, 2.03, length)
+    functions = in_scalars(sums, (ps[0], t)), sums
+    found, wanted = (jax.jit(jax.vmap(f, [(0, None)]))((ps, t)) for f in functions)
+    for ours, theirs in zip(found, wanted, strict=True):
+        assert_allclose(ours, theirs, rtol=1e-9, atol=1e-11 * np.abs(theirs).max())
+
+
+def test_a_loop_is_not_written_back():
+    with pytest.raises(Unsupported):
+        in_scalars(lambda a: runge_kutta(*a).sum(), (np.ones(3), np.ones(9)))
 
 
 @pytest.mark.parametrize("dtype", [np.int32, np.uint8, np.int64])

@@ -49,10 +49,10 @@ def test_every_thread_of_a_batch_sees_the_configuration():
 @pytest.mark.parametrize("chosen", [None, "tensorfloat32"])
 def test_a_residual_has_exact_products_unless_the_user_chose_otherwise(chosen):
     def fit(matrix):
-        return jaxlm.least_squares(lambda x: matrix @ x - 1, np.zeros(3, "f4")).x
+        return jaxlm.least_squares(lambda x: matrix @ x - 1, np.zeros(9, "f4")).x
 
     with jax.default_matmul_precision(chosen) if chosen else contextlib.nullcontext():
-        text = jax.export.export(jax.jit(fit), platforms=["cuda"])(np.ones((7, 3), "f4"))
+        text = jax.export.export(jax.jit(fit), platforms=["cuda"])(np.ones((12, 9), "f4"))
     products = [line for line in text.mlir_module().splitlines() if "stablehlo.dot_general" in line]
     assert products and all("HIGHEST" in line for line in products) == (chosen is None)
 

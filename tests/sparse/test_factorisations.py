@@ -105,22 +105,20 @@ def test_the_estimate_of_fill_is_near_that_of_a_real_factor():
 
 
 @pytest.mark.parametrize(
-    ("missing", "on_cpu", "kind", "wanted"),
+    ("missing", "kind", "wanted"),
     [
-        ((), True, "grid", Cholmod),
-        (("cvxopt",), True, "grid", Qdldl),
-        (("cvxopt", "qdldl"), True, "grid", "Banded"),
-        (("cvxopt", "qdldl"), True, "wide grid", "Multifrontal"),
-        ((), True, "random", "CG"),
-        (("cvxopt", "qdldl"), True, "random", "CG"),
-        ((), False, "grid", "Multifrontal"),
-        ((), False, "chain", "Multifrontal"),
+        ((), "grid", Cholmod),
+        (("cvxopt",), "grid", Qdldl),
+        (("cvxopt", "qdldl"), "grid", "Banded"),
+        (("cvxopt", "qdldl"), "wide grid", "Multifrontal"),
+        ((), "random", "CG"),
+        (("cvxopt", "qdldl"), "random", "CG"),
+        ((), "chain", "Banded"),
     ],
 )
-def test_the_default_suits_the_graph_and_the_machine(monkeypatch, missing, on_cpu, kind, wanted):
+def test_the_default_suits_the_graph_and_the_machine(monkeypatch, missing, kind, wanted):
     for module in missing:
         monkeypatch.setitem(sys.modules, module, None)
-    monkeypatch.setattr(choices, "is_cpu", lambda: on_cpu)
     edges = {"random": RNG.integers(10_000, size=(2, 60_000)), "chain": np.arange(999) + [[0], [1]]}
     sides = {"grid": 50, "wide grid": 160}
     structure = structure_of(*(grid(sides[kind]) if kind in sides else graph(*edges[kind])))

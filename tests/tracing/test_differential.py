@@ -3,6 +3,10 @@
 `pytest --residuals 2000` tries that many random residuals in place of the quick sample.
 """
 
+import os
+from functools import partial
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +23,8 @@ from jaxlm._sparse.blocks import _differentiate
 from jaxlm._tracing.columns import sparse_columns
 from jaxlm._tracing.stencils import with_stored_stages
 from jaxlm._transforms.autodiff import linearise, transposable_jvp
-from jaxlm._transforms.compiled_lanes import Lanes, in_one_lane
+from jaxlm._transforms.compiled_lanes import in_one_lane
+from jaxlm._transforms.ways import Lanes
 
 from . import random_residuals
 from .random_residuals import LENGTH, UNKNOWNS, random_case
@@ -119,16 +124,32 @@ def as_observation(case, height, x, y, size):
     return {("sparse", "value"): values, ("sparse", "reverse" if is_reverse else "forward"): block}
 
 
-def in_a_lane(problem_for, x, y, size):
-    """The dense paths again, from the lane compiler or from XLA in its place."""
+def dense(problem_for, inputs):
+    x, problem = inputs[0], problem_for(*inputs[1:])
+    mode = "forward" if problem.residual.modes.forward else "reverse"
+    (values,), (columns,) = problem.residual.jacobian(x, mode == "forward")
+    return {"value": values, mode: columns.T}
 
-    def dense(inputs):
-        x, problem = inputs[0], problem_for(*inputs[1:])
-        mode = "forward" if problem.residual.modes.forward else "reverse"
-        (values,), (columns,) = problem.residual.jacobian(x, mode == "forward")
-        return {("lanes", "value"): values, ("lanes", mode): columns.T}
 
-    return in_one_lane("The test", dense, (x, y, size), Lanes(longest_unrolled=UNKNOWNS + 1))
+def compiled(problem_for, *inputs):
+    """The dense paths again, in a lane and written back, or from XLA in their place."""
+
+    def by_sums(inputs):
+        """Each row is picked by a sum, so that it comes from a loop, as in JᵀJ."""
+
+        def row(array, k):
+            return jnp.where(np.arange(LENGTH) == k, array.T, 0).sum(-1)
+
+        found = dense(problem_for, inputs)
+        return {name: [row(a, k) for k in range(LENGTH)] for name, a in found.items()}
+
+    def pieces(path, function):
+        found = in_one_lane("The test", function, inputs, Lanes(longest_unrolled=UNKNOWNS + 1))
+        return {(path, name): jnp.asarray(rows) for name, rows in found.items()}
+
+    with mock.patch.dict(os.environ, JAXLM_COMPILER="lockstep"):
+        written_back = pieces("written back", by_sums)
+    return written_back | pieces("lanes", partial(dense, problem_for))
 
 
 def disagreements(seed):
@@ -138,7 +159,7 @@ def disagreements(seed):
     @jax.jit
     def everything(*inputs):
         found = as_function(problem_for, *inputs) | as_example(case, *inputs)
-        found |= in_a_lane(problem_for, *inputs)
+        found |= compiled(problem_for, *inputs)
         return by_jax(case, *inputs), found | as_observation(case, 2 + seed // 2 % 2, *inputs)
 
     with jax.enable_x64(dtype is np.float64):
