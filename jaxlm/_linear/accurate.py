@@ -24,6 +24,9 @@ class AccurateCG(Direct):
     def _most_iterations(self) -> int:
         return self.max_steps
 
+    def _factorises(self) -> bool:
+        return False
+
 
 class WithExact(LinearSolver):
     """A solver that is not accurate enough for an exact solve, and one that takes those over."""

@@ -23,6 +23,9 @@ class Direct(LinearSolver):
     def _most_iterations(self) -> int:
         return MOST_ITERATIONS
 
+    def _factorises(self) -> bool:
+        return True
+
     def _solve(self, system: System) -> Solved:
         inverse = self._approximate_inverse(system)
         limit = jnp.where(system.is_exact, count(self._most_iterations()), 1)
@@ -34,6 +37,7 @@ class Direct(LinearSolver):
                 lambda v: system.restrict(inverse(v)),
                 system.forcing,
                 limit,
+                is_long=not self._factorises(),
             )
 
         # This form has derivatives without any of the factorisation, for `Unrolled`.

@@ -1,5 +1,6 @@
 """The preconditioned conjugate gradient iteration."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -7,7 +8,7 @@ from jax import lax
 from jaxtyping import ArrayLike
 
 from .._problem.problem import Operator
-from .._transforms.loops import while_loop
+from .._transforms.loops import short_turns, while_loop
 from .._util.arrays import Count, Flag, Scalar, Vector, count, divide, inner
 
 
@@ -43,25 +44,30 @@ def conjugate_gradient(
     direction of negative curvature.
     """
     magnitude, start = _start(rhs)
-    end = while_loop(
+    loop = partial(while_loop, limit=max_steps, reversible=True) if reversible else short_turns
+    end = loop(
         lambda s: (s.steps < max_steps) & (s.size > 0) & _goes_on(s, rtol, nash_sofer),
         lambda s: _next_direction(_move(s, apply, needs_definite), precondition),
         _next_direction(start, precondition),
-        limit=max_steps,
-        reversible=reversible,
     )
     return _result(magnitude, end)
 
 
 def refine(
-    apply: Operator, rhs: Vector, inverse: Operator, rtol: ArrayLike, max_steps: Count
+    apply: Operator,
+    rhs: Vector,
+    inverse: Operator,
+    rtol: ArrayLike,
+    max_steps: Count,
+    is_long: bool,
 ) -> tuple[Vector, Count]:
     """CG with a factorisation as its preconditioner, whose first iteration is the plain solve.
 
     In this order the program holds `inverse` once, and the test lags by one iteration.
+    `is_long` says that `inverse` is only a preconditioner, so that many iterations are likely.
     """
     magnitude, start = _start(rhs)
-    end = lax.while_loop(
+    end = (short_turns if is_long else lax.while_loop)(
         lambda s: (s.steps < max_steps) & _goes_on(s, rtol, nash_sofer=True),
         lambda s: _move(_next_direction(s, inverse), apply, needs_definite=False),
         start,

@@ -1,13 +1,29 @@
-"""A while loop that can be differentiated in reverse on request."""
+"""While loops: one that seldom waits for the host, and one that reverse mode can pass through."""
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import jax
 from jax import lax
 
-from .._util.arrays import Flag, Tree, select
+from .._backend import ITERATIONS_PER_WAIT, by_platform
+from .._util.arrays import Count, Flag, Tree, select
 from .lanes import any_lane
+
+
+def short_turns(running: Callable[[Tree], Flag], body: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """`lax.while_loop` for a body so quick that an accelerator should not wait after each turn.
+
+    There the turns come in groups, and those past the end change nothing.
+    """
+    body = jax.jit(body)  # Both forms then share one trace.
+
+    def guarded(_: Count, state: Tree) -> Tree:
+        return select(running(state), body(state), state)
+
+    in_groups = partial(lax.fori_loop, 0, ITERATIONS_PER_WAIT, guarded)
+    return by_platform(*(partial(lax.while_loop, running, f) for f in (body, in_groups)), state)
 
 
 def while_loop(
