@@ -10,12 +10,14 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
-from .._backend import PANEL_WIDTH
+from .._backend import PANEL_WIDTH, by_platform
 from .._linear.direct import Direct
 from .._linear.system import System
 from .._problem.problem import Operator
+from .._transforms.target import when_lowered
 from .._util.arrays import Matrix, Vector, matmul
 from .blocks import touched
+from .cyclic_reduction import cyclic_reduction
 from .matrix import NormalMatrix
 from .residual import take
 from .structure import Structure, on_device
@@ -92,12 +94,21 @@ class Banded(Direct):
         band = self._band(NormalMatrix.of(system))
         factors = lax.scan(factorise, jnp.eye(width, dtype=band.dtype), band)[1]
 
-        def inverse(v: Vector) -> Vector:
-            zero = jnp.zeros(width, v.dtype)
-            rhs = jnp.zeros(len(band) * width, v.dtype).at[self.position].set(v).reshape(-1, width)
+        def in_sequence(rhs: Matrix) -> Matrix:
+            zero = jnp.zeros(width, rhs.dtype)
             rhs = lax.scan(forward, zero, (*factors, rhs))[1]
-            return take(
-                lax.scan(backward, zero, (*factors, rhs), reverse=True)[1].ravel(), self.position
-            )
+            return lax.scan(backward, zero, (*factors, rhs), reverse=True)[1]
+
+        def in_parallel(rhs: Matrix) -> Matrix:
+            return when_lowered(_by_cyclic_reduction, (band, rhs), like=rhs)
+
+        def inverse(v: Vector) -> Vector:
+            rhs = jnp.zeros(len(band) * width, v.dtype).at[self.position].set(v).reshape(-1, width)
+            return take(by_platform(in_sequence, in_parallel, rhs).ravel(), self.position)
 
         return inverse
+
+
+def _by_cyclic_reduction(system: tuple[Array, Matrix]) -> Matrix:
+    (left, diagonal), rhs = jnp.split(system[0], 2, axis=2), system[1]
+    return cyclic_reduction(diagonal, left, rhs[..., None])[..., 0]

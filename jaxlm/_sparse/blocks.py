@@ -15,14 +15,15 @@ from .._problem.problem import Evaluation, Lineariser, Operator, Point, Problem,
 from .._transforms.autodiff import jacobian, unit_vectors
 from .._transforms.rows import map_rows
 from .._util.arrays import Flag, Mask, Vector, matmul, sqrt
+from .._util.barrier import stored_on_cpu
 from .residual import IN_BOUNDS, SparseResidual, Table, tables_of, take, vector_of
 from .structure import Indices
 
 Block = Float[Array, "observations k width"]
 Squares = Float[Array, "rows width width"]
-# XLA does not vectorise arithmetic that it has fused into a gather or a scatter, so arrays are
-# stored on their way in and out of those.
-_stored = jax.lax.optimization_barrier
+# On a CPU, XLA does not vectorise arithmetic that it has fused into a gather or a scatter. So
+# arrays are stored on their way in and out of those.
+_stored = stored_on_cpu
 
 
 def times(blocks: Block, vectors: Table) -> Float[Array, "observations k"]:

@@ -6,9 +6,11 @@ sums over pairs of small blocks: two slots of an observation, or two cameras tha
 
 import itertools
 import math
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
@@ -16,12 +18,13 @@ from jax import lax
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Int
 
-from .._backend import BLOCK_PAIRS_AT_ONCE, LONGEST_RUN_OF_PAIRS
+from .._backend import BLOCK_PAIRS_AT_ONCE, LONGEST_RUN_OF_PAIRS, by_platform
 from .._linear.direct import Direct
 from .._linear.system import System
 from .._problem.matrices import diagonal_matrix, restrict_matrix
 from .._problem.problem import Operator
 from .._util.arrays import Matrix, matmul
+from .._util.barrier import stored_on_cpu
 from .blocks import Block, cross
 from .residual import IN_BOUNDS, take, vector_of
 from .schur import Reduction
@@ -60,7 +63,7 @@ class _Pairs(NamedTuple):
 
     def total(self, left: Block, right: Block, a: Variable, b: Variable) -> Matrix:
         """The sum of leftᵀ right over the pairs, as the part of S that joins two variables."""
-        left, right = lax.optimization_barrier(
+        left, right = stored_on_cpu(
             [jnp.pad(blocks, ((0, 1), (0, 0), (0, 0))) for blocks in (left, right)]
         )
 
@@ -71,7 +74,10 @@ class _Pairs(NamedTuple):
                 take(right, piece[1]).reshape(runs, -1, b.width),
             )
 
-        products = lax.map(of_piece, (self.left, self.right)).reshape(-1, a.width, b.width)
+        # Only a CPU gains from pieces, which stay in its cache.
+        products = by_platform(
+            partial(lax.map, of_piece), jax.vmap(of_piece), (self.left, self.right)
+        ).reshape(-1, a.width, b.width)
         total = jnp.zeros((a.rows, b.rows, a.width, b.width), products.dtype)
         total = total.at[self.target[0], self.target[1]].add(products, **IN_BOUNDS)
         return total.transpose(0, 2, 1, 3).reshape(a.rows * a.width, -1)
@@ -133,7 +139,7 @@ class DenseSchur(Direct):
             slots = reduction.jacobian.terms[term]
             (own,) = (s.blocks for s in slots if s.variable == reduction.eliminated)
             shares.append(cross(own, slots[slot].blocks))
-        shares, roots = lax.optimization_barrier((shares, roots))
+        shares, roots = stored_on_cpu((shares, roots))
         total = jnp.zeros((len(roots), *shares[0].shape[1:]), roots.dtype)
         for edges, share in zip(self.edges[variable].values(), shares, strict=True):
             total = total.at[edges].add(share, **IN_BOUNDS)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
+from .._backend import by_platform
 from .._linear.system import Hessian, System
 from .._problem.losses import cost_of
 from .._problem.problem import Problem
@@ -37,9 +38,9 @@ def hessian_of(system: System, is_exact: Flag) -> Hessian:
     squares = lax.cond(by_squares, exact, jacobian.grams)
 
     def apply(v: Vector) -> Vector:
-        # Products with J and Jᵀ read less memory.
+        # Products with J and Jᵀ read less memory, but on an accelerator the choice is a host wait.
         product = partial(squares_times, jacobian.indices, squares)
-        return lax.cond(by_squares, product, system.gauss_newton, v)
+        return by_platform(partial(lax.cond, by_squares, product, system.gauss_newton), product, v)
 
     return Hessian(apply=apply, squares=squares)
 

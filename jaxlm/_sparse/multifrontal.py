@@ -20,6 +20,7 @@ from .._linear.system import System
 from .._problem.matrices import diagonal_matrix
 from .._problem.problem import Operator
 from .._util.arrays import Vector, matmul
+from .._util.barrier import stored_on_cpu
 from .blocks import Squares
 from .fronts import Layout
 from .matrix import NormalMatrix
@@ -37,7 +38,7 @@ def _read(vector: Array, index: Array, padding: float = 0) -> Array:
 
 
 def _add(vector: Array, index: Array, values: Array) -> Array:
-    values = lax.optimization_barrier(values)  # XLA would not vectorise them inside the scatter.
+    values = stored_on_cpu(values)  # XLA would not vectorise them inside the scatter.
     return vector.at[index].add(values, mode="drop", wrap_negative_indices=False)
 
 

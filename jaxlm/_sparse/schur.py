@@ -14,6 +14,7 @@ from .._linear.cg import Iterative
 from .._linear.system import NeedsStructure, Solved, System
 from .._problem.problem import Operator
 from .._util.arrays import Vector
+from .._util.barrier import stored_on_cpu
 from .blocks import BlockJacobian, Slot, cross, inverse_roots, invert, times, transposed_times
 from .residual import Table, tables_of, take, vector_of
 from .structure import Structure
@@ -95,7 +96,7 @@ class Reduction:
         for other in self.jacobian.terms[term]:
             if other.variable == self.eliminated:
                 half = cross(take(self.roots, other.rows).mT, cross(other.blocks, slot.blocks))
-                half = jax.lax.optimization_barrier(half)
+                half = stored_on_cpu(half)
                 share -= cross(half, half)
         return share
 
