@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from .._problem.losses import influence
 from .._problem.problem import Operator, Problem
-from .._transforms.autodiff import linearise, unit_vectors
+from .._transforms.autodiff import unit_vectors
 from .._transforms.memory import affordable_directions, map_in_pieces
 from .._util.arrays import Mask, Matrix, Vector
 
@@ -47,7 +47,7 @@ class Hessian(eqx.Module):
                 return pullback(v)[0]
 
         else:
-            pieces, push, pull = linearise(problem.residual.pieces, self.x, modes)
+            pieces, push, pull = problem.residual.linearised(self.x)
 
             def influences(pieces: list) -> list:
                 return [influence(r, loss) for r, loss in zip(pieces, problem.losses, strict=True)]

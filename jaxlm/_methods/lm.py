@@ -10,7 +10,6 @@ from jaxtyping import Array, PyTree
 from .._linear.system import Diagonal, LinearSolver, System
 from .._problem.losses import reweigh
 from .._problem.problem import Point, Problem
-from .._transforms.autodiff import linearise
 from .._util.arrays import Flag, Scalar, Vector, inner
 from .._util.checks import check_type
 from .damping import Bergou2017, Bergou2020, Damping, Nielsen, StepReport, ZhaoFan
@@ -155,7 +154,7 @@ def _accelerate(system: System, solver: LinearSolver, proposal: Proposal) -> Pro
     problem, x = system.problem, system.problem.inside(system.point.x)
     velocity = proposal.x - system.point.x
 
-    pieces, push, pull = linearise(problem.residual.pieces, x, problem.residual.modes)
+    pieces, push, pull = problem.residual.linearised(x)
     if problem.residual.modes.forward:
 
         def slope(x: Vector) -> Any:

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._backend import EXAMPLE_ENTRIES_AT_ONCE, GRAM_PANEL_ROWS
+from .._backend import EXAMPLE_ENTRIES_AT_ONCE, GRAM_PANEL_ROWS, by_platform
 from .._tracing.traced import primitives
 from .._transforms.autodiff import Modes, find_modes, jacobian
 from .._transforms.memory import even_width, map_in_pieces
@@ -60,6 +60,11 @@ def _length(data: tuple[Any, ...]) -> int:
     return len(jax.tree.leaves(data)[0]) if data else 1
 
 
+class _Rows(NamedTuple):
+    values: Float[Array, "length height"]
+    slopes: Float[Array, "length height n"]
+
+
 class _Part(eqx.Module):
     """One function with its examples. A plain function has one example, with no data."""
 
@@ -86,17 +91,22 @@ class _Part(eqx.Module):
     def __call__(self, x: Vector) -> Any:
         return jax.vmap(partial(self.function, x))(self.data) if self.data else self.function(x, ())
 
-    def rows(self, x: Vector, first: Array | int, length: int) -> Float[Array, "length height n"]:
-        """The Jacobian's rows for `length` examples, from number `first` on."""
+    def rows(self, x: Vector, first: Array | int, length: int) -> _Rows:
+        """For `length` examples, from number `first` on."""
         forward = self.modes.forward and not (self.modes.reverse and self.height < x.size)
 
-        def of_example(number: Array) -> Array:
+        @jax.jit  # Both platforms then share one trace.
+        def of_example(number: Array) -> _Rows:
             row = jax.tree.map(lambda leaf: leaf[first + number], self.data)
-            _, columns = jacobian(lambda x: joined(self.function(x, row)), x, forward)
-            return columns.T.astype(x.dtype)
+            values, columns = jacobian(lambda x: joined(self.function(x, row)), x, forward)
+            return _Rows(values.astype(x.dtype), columns.T.astype(x.dtype))
 
-        width = even_width(length, EXAMPLE_ENTRIES_AT_ONCE // (self.height * x.size))
-        return map_in_pieces(jax.vmap(of_example), length, width)
+        def in_pieces(entries: int) -> _Rows:
+            width = even_width(length, entries // (self.height * x.size))
+            return map_in_pieces(jax.vmap(of_example), length, width)
+
+        sizes = EXAMPLE_ENTRIES_AT_ONCE, MOST_HELD_ENTRIES
+        return by_platform(*(partial(in_pieces, entries) for entries in sizes))
 
 
 class _Panels(NamedTuple):
@@ -135,31 +145,77 @@ class ExampleResidual(Residual):
         return [part.length * part.height for part in self.parts]
 
     def jacobian(self, x: Vector, forward: bool) -> tuple[list[Array], list[Array]]:
-        return self.pieces(x), [jnp.moveaxis(p.rows(x, 0, p.length), 2, 0) for p in self.parts]
+        rows = self._rows(x)
+        return [r.values for r in rows], [jnp.moveaxis(r.slopes, 2, 0) for r in rows]
+
+    def _rows(self, x: Vector) -> list[_Rows]:
+        return [part.rows(x, 0, part.length) for part in self.parts]
+
+    def _can_hold(self, x: Vector) -> bool:
+        return sum(self.sizes) * x.size <= MOST_HELD_ENTRIES
+
+    def only_near(self, x: Vector) -> Residual:
+        return _Held(self.modes, self, self._rows(x)) if self._can_hold(x) else self
 
     def row_products(self, x: Vector, weights: Vector) -> Float[Array, "m m"]:
+        if self._can_hold(x):
+            return self.only_near(x).row_products(x, weights)
+        return self.by_panels(x, weights, [None] * len(self.parts))
+
+    def by_panels(self, x: Vector, weights: Vector, held: list[Any]) -> Float[Array, "m m"]:
         """Only the products of panels on or below the diagonal are computed."""
         *offsets, m = np.cumsum([0, *self.sizes]).tolist()
-        is_held = m * x.size <= MOST_HELD_ENTRIES
-        panels = [
-            _panels(*pair, x, weights, is_held) for pair in zip(self.parts, offsets, strict=True)
-        ]
+        panels = [_panels(*own, x, weights) for own in zip(self.parts, offsets, held, strict=True)]
         products = jnp.zeros((m, m), x.dtype)
         for above, below in itertools.combinations_with_replacement(panels, 2):
             products = _fill(products, above, below)
         return products
 
 
-def _panels(part: _Part, offset: int, x: Vector, weights: Vector, is_held: bool) -> _Panels:
-    """Unless the Jacobian is held, a panel is computed afresh whenever it is read."""
-    most = GRAM_PANEL_ROWS if is_held else MOST_HELD_ENTRIES // x.size
+class _Held(Residual):
+    """A residual with its Jacobian at one point, whose products then need no pass of their own."""
+
+    whole: ExampleResidual
+    rows: list[_Rows]
+
+    def outputs(self, x: Vector) -> tuple[Any, Any]:
+        return self.whole.outputs(x)
+
+    def split(self, residual: Any) -> list[Array]:
+        return self.whole.split(residual)
+
+    @property
+    def sizes(self) -> list[int]:
+        return self.whole.sizes
+
+    def linearised(self, x: Vector) -> tuple[list[Array], Any, Any]:
+        def pull(pieces: list[Array]) -> Vector:
+            pairs = zip(pieces, self.rows, strict=True)
+            parts = [matmul(u.ravel(), r.slopes.reshape(-1, x.size)) for u, r in pairs]
+            return sum(parts[1:], parts[0])
+
+        values = [r.values for r in self.rows]
+        return values, lambda v: [matmul(r.slopes, v) for r in self.rows], pull
+
+    def row_products(self, x: Vector, weights: Vector) -> Float[Array, "m m"]:
+        held = [r.slopes for r in self.rows]
+
+        def at_once() -> Array:
+            rows = jnp.concatenate([some.reshape(-1, x.size) for some in held]) * weights[None]
+            return matmul(rows, rows.T)
+
+        return by_platform(partial(self.whole.by_panels, x, weights, held), at_once)
+
+
+def _panels(part: _Part, offset: int, held: Array | None, x: Vector, weights: Vector) -> _Panels:
+    """Unless the part's rows are held, a panel is computed afresh whenever it is read."""
+    most = MOST_HELD_ENTRIES // x.size if held is None else GRAM_PANEL_ROWS
     length = even_width(part.length, most // part.height)
     firsts = np.minimum(length * np.arange(math.ceil(part.length / length)), part.length - length)
-    held = part.rows(x, 0, part.length) if is_held else None
 
     def read(first: Array) -> Array:
         if held is None:
-            rows = part.rows(x, first, length)
+            rows = part.rows(x, first, length).slopes
         else:
             rows = lax.dynamic_slice_in_dim(held, first, length)
         return rows.reshape(-1, x.size) * weights[None]

@@ -9,7 +9,6 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from .._transforms.autodiff import linearise
 from .._transforms.lanes import when
 from .._util.arrays import Count, Flag, Scalar, Vector, count, divide, random_signs, sqrt
 from .losses import reweigh
@@ -37,7 +36,7 @@ class LinearModel(NamedTuple):
 
 def linear_model(problem: Problem, point: Point) -> LinearModel:
     x = problem.inside(point.x)
-    pieces, push, pull = linearise(problem.residual.pieces, x, problem.residual.modes)
+    pieces, push, pull = problem.residual.linearised(x)
     weights, residual = _reweigh(problem, pieces, point.linearisation.curvature_floor)
     return LinearModel(
         residual=residual,
@@ -88,7 +87,7 @@ class MatrixFree(Lineariser):
     def evaluate(
         self, problem: Problem, x: Vector, previous: Point | None, accurately: Flag | bool
     ) -> Evaluation:
-        pieces, _, pull = linearise(problem.residual.pieces, x, problem.residual.modes)
+        pieces, _, pull = problem.residual.linearised(x)
         cost = unless_underflow(problem.cost_of(pieces), pieces)
         curvature_floor = problem.curvature_floor(cost, previous)
         weights, residuals = _reweigh(problem, pieces, curvature_floor)

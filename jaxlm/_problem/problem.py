@@ -121,9 +121,17 @@ class Residual(eqx.Module):
         """The pieces, and their derivatives stacked along a new first axis."""
         return jacobian(self.pieces, x, forward)
 
+    def linearised(self, x: Vector) -> tuple[list[Array], Any, Any]:
+        """The pieces, v -> Jv and u -> Jᵀu."""
+        return linearise(self.pieces, x, self.modes)
+
+    def only_near(self, x: Vector) -> "Residual":
+        """The same residual, for a caller who will linearise it at this point alone."""
+        return self
+
     def row_products(self, x: Vector, weights: Vector) -> Float[Array, "m m"]:
         """J diag(weights)² Jᵀ."""
-        pieces, push, pull = linearise(self.pieces, x, self.modes)
+        pieces, push, pull = self.linearised(x)
         flat, unravel = ravel_pytree(pieces)
         width = affordable_directions(self.pieces, x, flat.size, MOST_HELD_ENTRIES)
         return map_over_basis(
@@ -266,7 +274,7 @@ class Problem(eqx.Module):
     def gradient(self, x: Vector) -> Vector:
         if not self.residual.modes.reverse:
             return jax.jacfwd(self.cost)(x)
-        pieces, _, pull = linearise(self.residual.pieces, x, self.residual.modes)
+        pieces, _, pull = self.residual.linearised(x)
         return pull([influence(r, loss) for r, loss in zip(pieces, self.losses, strict=True)])
 
     def curvature_floor(self, cost: Scalar, previous: Point | None) -> Scalar:

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from .._linear.dual import DualCholesky, row_products
 from .._methods.lm import LM
 from .._methods.method import Trial
+from .._problem.matrices import diagonal_of
 from .._problem.problem import Evaluation, Point
 from .._util.arrays import Count, Flag, Scalar, Vector, count, divide, inner, sqrt
 from . import choices
@@ -49,13 +50,16 @@ def one_step(
     x, eps = problem.start, problem.eps
     solver = choices.training_solver(problem.residual, x.size)
     form = choices.jacobian_form(solver, problem.residual, x.size)
-    problem = dataclasses.replace(problem, lineariser=form)
+    residual = (
+        problem.residual.only_near(x) if isinstance(solver, DualCholesky) else problem.residual
+    )
+    problem = dataclasses.replace(problem, residual=residual, lineariser=form)
     point = problem.evaluate(x)
 
     system = method._system(problem, point, method._init(point), jnp.zeros_like(point.cost))
     if isinstance(solver, DualCholesky):
         system = system.replace(memory=row_products(system))
-        unit = jnp.trace(system.memory.matrix) / x.size
+        unit = jnp.sum(diagonal_of(system.memory.matrix)) / x.size
         # The mean norm will do here, and XLA then drops the probes that estimate each one.
         typical = Evaluation(point.cost, point.gradient, sqrt(unit), None)
         noise = Point.of(x, typical, point.free, None, eps).cost_margin(eps)
