@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -27,6 +28,8 @@ NAMES = [
     "reference",
     "trust",
     "papers",
+    "gpu",
+    "device",
 ]
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
@@ -38,6 +41,10 @@ if unknown := set(arguments.names) - set(NAMES):
 
 if len(arguments.names) == 1:
     jax.config.update("jax_enable_x64", True)
+    if arguments.names == ["gpu"]:
+        # With no device, the CUDA plugin must not look for one, nor a peer's checks call back.
+        jax.config.update("jax_platforms", "cpu")
+        os.environ["EQX_ON_ERROR"] = "nan"
     matplotlib.use("Agg")
     report = Report(arguments.out, arguments.names[0])
     try:

@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 
@@ -39,6 +40,17 @@ def in_turns(runs: dict[str, Callable[[], Any]], rounds: int = 3) -> dict[str, f
             while time.perf_counter() < until:
                 times[name].append(once(run)[1])
     return {name: statistics.median(mine) for name, mine in times.items()}
+
+
+def as_on_accelerator(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function under `jit`, with the program that an accelerator would get, on the CPU."""
+
+    def traced(*args: Any) -> Any:
+        with mock.patch.dict(os.environ, JAXLM_COMPILER="lockstep"):
+            return function(*args)
+
+    # XLA's CPU compiler would spend minutes fusing the scalars.
+    return jax.jit(traced, compiler_options={"xla_disable_hlo_passes": "fusion"})
 
 
 def peak_gigabytes() -> float:
