@@ -52,6 +52,8 @@ _MOST_IDLE_STEPS = 8
 _CLEAR_GAIN = 1000
 # CG can take a gradient down to about this many roundings of the residual.
 _NEAR_ROUNDING = 300
+# Gains that fall at least this fast from step to step can be extrapolated.
+_FAST_RATE = 0.1
 
 
 class Finisher(NamedTuple):
@@ -127,10 +129,13 @@ def watch(
 ) -> tuple[Proposal, Finisher]:
     """While the method runs: its own proposal, or the check if its steps are too small to go on."""
     point, idle_steps = trial.after, _count_idle(state.idle_steps, without_gradient(trial), eps)
-    is_due = (is_small | (idle_steps >= _MOST_IDLE_STEPS)) & ~step.is_for(Purpose.BACKTRACK)
     check = step._replace(x=point.x, chart=point.chart, predicted=jnp.zeros_like(point.cost))
-    if not stopping.is_dense:  # A large problem's last small step has been paid for, so take it.
+    if not stopping.is_dense:
+        # A large problem's solves are dear. So its check stands at the end of the last step, in
+        # place of the solve that would only have found the next step to be small.
+        is_small |= _is_last_step(stopping, trial, step)
         check = select(is_small, step, check)
+    is_due = (is_small | (idle_steps >= _MOST_IDLE_STEPS)) & ~step.is_for(Purpose.BACKTRACK)
     proposal = select(is_due, check._replace(purpose=count(Purpose.CHECK)), step)
     idle = Finisher.idle(stopping, without_gradient(point))
     return proposal, idle._replace(idle_steps=idle_steps, line=state.line)
@@ -167,6 +172,13 @@ def advance(
     )
     sweep = select(is_on_line, state.sweep, sweep)
     return probe, Finisher(count(0), sweep, line, is_blocked), verdict
+
+
+def _is_last_step(stopping: Stopping, trial: Trial, step: Proposal) -> Flag:
+    """Whether the step after this one will meet `ftol`, if the gains go on falling as they have."""
+    rate = divide(step.undamped_gain, trial.proposal.undamped_gain, 1)
+    is_converging = trial.accepted & trial.proposal.is_from_method & (rate < _FAST_RATE)
+    return is_converging & (rate * step.undamped_gain <= stopping.ftol * trial.after.cost)
 
 
 def _count_idle(idle_steps: Count, trial: Trial, eps: float) -> Count:
