@@ -134,9 +134,10 @@ class _Solved(NamedTuple):
 
 def _solve(task: Task, state: State, trial: Trial, is_wanted: Flag) -> _Solved:
     method, solver, is_finishing = task.method, task.solver, finisher.goes_on(trial)
+    # Outside the branch, XLA can write this over the candidate's Jacobian and need not copy it.
+    origin = select(is_finishing, trial.after, method._origin(state.method, trial))
 
     def solve() -> _Solved:
-        origin = select(is_finishing, trial.after, method._origin(state.method, trial))
         problem = in_chart(task.problem, origin.chart)
         usual = method._system(problem, origin, state.method, _forcing(trial))
         system = finisher.subproblem(state.finisher, task.stopping, trial, usual)
