@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PyTree
 from .._tracing.traced import Traced, primitives
 from .._transforms.autodiff import Modes, jacobian, linearise
 from .._transforms.memory import affordable_directions, map_over_basis
-from .._util.arrays import Flag, Mask, Scalar, Vector, divide, epsilon, norm, random_signs, sqrt
+from .._util.arrays import Flag, Mask, Scalar, Vector, divide, epsilon, generic_vector, norm, sqrt
 from .bounds import Box
 from .losses import Loss, cost_of, influence
 from .manifold import Chart, Charted, Manifolds, in_chart
@@ -215,7 +215,7 @@ class Lineariser(eqx.Module):
         product, x = self.gauss_newton(problem, point), point.restrict(point.x)
 
         def probe(seed: Array, largest: Vector) -> Vector:
-            return jnp.maximum(largest, jnp.abs(product(random_signs(x, seed) * x)))
+            return jnp.maximum(largest, jnp.abs(product(generic_vector(x, seed) * x)))
 
         moved = jax.lax.fori_loop(0, _ROUNDING_PROBES, probe, point.column_norms**2 * jnp.abs(x))
         return problem.eps * (moved + point.column_norms * point.residual_norm)
