@@ -19,6 +19,7 @@ class Outputs(NamedTuple):
     residual: Any
     aux: Any
     points: list[Any] | None  # of the manifolds
+    multipliers: Vector | None = None
 
 
 def outputs_at(problem: Problem, x: Vector, chart: Chart | None = None) -> Outputs:

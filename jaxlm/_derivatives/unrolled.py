@@ -13,7 +13,7 @@ from .._loop.stopping import input_status
 from .._loop.task import Result, Task
 from .._solution import Status
 from .._transforms.lanes import replace_invalid_lanes
-from .._util.arrays import count, select
+from .._util.arrays import select
 from .adjoint import Adjoint, Outputs, outputs_at
 
 
@@ -35,15 +35,12 @@ class Unrolled(Adjoint):
         valid = fault == Status.RUNNING.value
 
         task = eqx.combine(jax.tree.map(lambda a: replace_invalid_lanes(valid, a), arrays), static)
-        result = run(task, functools.partial(step, task), start(task)).result
+        result = run(task, functools.partial(step, task), start(task)).result(task)
         outputs = outputs_at(task.problem, result.x, result.chart)
-        failure = Result(
-            x=first.x,
-            chart=first.chart,
-            grad_norm=first.grad_norm,
-            steps=count(0),
-            status=fault,
-            history=start(frozen).history,
+        outputs = outputs._replace(multipliers=result.multipliers)
+        failure = start(frozen).result(frozen)
+        failure = failure._replace(
+            x=first.x, chart=first.chart, grad_norm=first.grad_norm, status=fault
         )
-        result = lax.stop_gradient(select(valid, result, failure))
-        return result, select(valid, outputs, outputs_at(frozen.problem, first.x))
+        at_start = outputs_at(frozen.problem, first.x)._replace(multipliers=failure.multipliers)
+        return lax.stop_gradient(select(valid, result, failure)), select(valid, outputs, at_start)

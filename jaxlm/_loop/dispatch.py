@@ -20,7 +20,7 @@ def solve(task: Task) -> Result:
 
     def alone(arrays: Task) -> Result:
         task = eqx.combine(arrays, static)
-        return run(task, lambda state: turn(arrays, state), start(task)).result
+        return run(task, lambda state: turn(arrays, state), start(task)).result(task)
 
     def many(batch: Batch, width: int) -> Result:
         return run_queue(batch, width, static, turn)
@@ -29,6 +29,6 @@ def solve(task: Task) -> Result:
         start=lambda arrays: start(eqx.combine(arrays, static)),
         step=turn,
         running=lambda _, state: state.running,
-        result=lambda _, state: state.result,
+        result=lambda _, state: state.result(static),
     )
     return in_lanes("The solve", loop, alone, many, arrays, task.lanes)

@@ -40,7 +40,7 @@ def run_queue(
         idle = queue.problems >= batch.size
         done = ~states.running & ~idle
         # Every lane writes on every turn, which is cheaper than picking out the finished ones.
-        results = put(queue.results, queue.problems, jax.vmap(lambda state: state.result)(states))
+        results = put(queue.results, queue.problems, jax.vmap(lambda s: s.result(static))(states))
         tally = queue.finished + jnp.cumsum(done, dtype=jnp.int32)
         if progress is not None:
             progress.report(tally[-1], tally[-1] == batch.size)
@@ -52,7 +52,7 @@ def run_queue(
 
     lanes = jnp.arange(width, dtype=jnp.int32)
     states = batch.map(lambda inputs: start(eqx.combine(inputs, static)), lanes)
-    results = allocate(batch.size, jax.tree.map(lambda leaf: leaf[0], states).result)
+    results = allocate(batch.size, jax.tree.map(lambda leaf: leaf[0], states).result(static))
     queue = _Queue(
         states=states,
         problems=lanes,

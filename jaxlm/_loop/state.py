@@ -28,8 +28,7 @@ class State(NamedTuple):
     def running(self) -> Flag:
         return is_running(self.status)
 
-    @property
-    def result(self) -> Result:
+    def result(self, task: Task) -> Result:
         return Result(
             x=self.point.x,
             chart=self.point.chart,
@@ -37,23 +36,26 @@ class State(NamedTuple):
             steps=self.steps,
             status=self.status,
             history=self.history,
+            multipliers=task.method._multipliers(self.method),
         )
 
 
 def start(task: Task) -> State:
     """The state whose proposal is the start itself."""
+    # Only the types matter here, since the first turn starts the method afresh.
+    types = jax.eval_shape(lambda: task.method._init(task.problem.before_start()))
+    method = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), types)
+    task = task.posed(method)
     point = task.problem.before_start()
     history = None
     if task.history:
         blank = jnp.full(task.stopping.max_steps, jnp.nan, point.cost.dtype)
         unused = jnp.zeros(blank.shape, bool), jnp.zeros(blank.shape, jnp.int32)
         history = History(blank, blank, blank, blank, *unused)
-    # Only the types matter here, since the first turn starts the method afresh.
-    method = jax.tree.map(jnp.zeros_like, jax.eval_shape(task.method._init, point))
     return State(
         point=point,
         proposal=Proposal.start_at(point),
-        method=jax.tree.map(lambda a: jnp.asarray(a, a.dtype), method),
+        method=method,
         solver=task.solver._initial_memory(task.problem),
         finisher=Finisher.idle(task.stopping, point),
         steps=count(0),

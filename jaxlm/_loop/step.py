@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._methods.gain import evaluate_proposal, gain_ratio
-from .._methods.method import Method, Proposal, Purpose, Trial
+from .._methods.method import Method, Outcome, Proposal, Purpose, Trial
 from .._problem.dense import Dense
 from .._problem.manifold import in_chart
 from .._solution import History, Status
@@ -47,6 +47,7 @@ def run(task: Task, advance: Callable[[State], State], state: State) -> State:
 def step(task: Task, state: State) -> State:
     """One turn of the loop."""
     # 1. Evaluate the proposal, and move there or stay.
+    task = task.posed(state.method)
     trial = _try(in_chart(task, state.proposal.chart), state)
     point, task = trial.after, in_chart(task, trial.after.chart)
     problem, stopping, is_finishing = task.problem, task.stopping, finisher.goes_on(trial)
@@ -83,18 +84,19 @@ def step(task: Task, state: State) -> State:
     unfinished = *watching, count(Status.RUNNING)
     proposal, finisher_state, verdict = when(is_finishing, finish, unfinished)
 
-    # Once the steps have run out, only a check that stays where it is may follow.
-    is_spent = (steps >= stopping.max_steps) & (proposal.moves | ~proposal.is_for(Purpose.CHECK))
     status = first_of(
         (~is_running(status), status),
         (is_solved & ~is_running(assessment.status), assessment.status),
-        (~is_running(verdict), verdict),
-        (is_spent, Status.MAX_STEPS),
+        (True, verdict),
     )
+    outcome = Outcome(proposal, solved.method, status)
+    proposal, memory, status = task.method._revise(problem, trial, by_method, steps, outcome)
+
+    # Once the steps have run out, only a check that stays where it is may follow.
+    is_spent = (steps >= stopping.max_steps) & (proposal.moves | ~proposal.is_for(Purpose.CHECK))
+    status = first_of((~is_running(status), status), (is_spent, Status.MAX_STEPS))
     history = _record(state.history, jnp.where(is_step, state.steps, -1), trial)
-    return State(
-        point, proposal, solved.method, solved.solver, finisher_state, steps, status, history
-    )
+    return State(point, proposal, memory, solved.solver, finisher_state, steps, status, history)
 
 
 def _try(task: Task, state: State) -> Trial:
@@ -120,13 +122,12 @@ def _try(task: Task, state: State) -> Trial:
 
 def _learn(method: Method, memory: Any, trial: Trial, is_step: Flag) -> Any:
     updated = select(is_step, _as(memory, method._update(memory, trial)), memory)
-    return select(
-        trial.proposal.is_for(Purpose.START), _as(memory, method._init(trial.after)), updated
-    )
+    begun = _as(memory, method._begin(memory, trial.after))
+    return select(trial.proposal.is_for(Purpose.START), begun, updated)
 
 
 class _Solved(NamedTuple):
-    solution: Proposal  # of the subproblem
+    solution: Proposal  # of the subproblem, with the x of `proposal`
     proposal: Proposal  # the method's or, while finishing, that solution in the method's metric
     method: Any
     solver: Any
@@ -151,7 +152,8 @@ def _solve(task: Task, state: State, trial: Trial, is_wanted: Flag) -> _Solved:
             (finisher.in_metric(solution, usual.metric), state.method),
             method._adjust(system, solver, state.method, solution, trial),
         )
-        return _Solved(solution, proposal, memory, solver_memory)
+        proposal = method._complete(system, solver, memory, proposal)
+        return _Solved(solution._replace(x=proposal.x), proposal, memory, solver_memory)
 
     if isinstance(task.problem.lineariser, Dense):
         return solve()  # A small dense solve costs less than the branch that would skip it.

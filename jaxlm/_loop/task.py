@@ -1,6 +1,7 @@
 """What the loop is given, and what it gives back."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import equinox as eqx
 
@@ -28,6 +29,10 @@ class Task(eqx.Module):
     progress: Progress | None = eqx.field(static=True)
     reversible: bool = eqx.field(static=True)  # whether reverse mode must pass through the loop
 
+    def posed(self, memory: Any) -> "Task":
+        """The task with the problem that the method minimises in this state."""
+        return dataclasses.replace(self, problem=self.method._pose(self.problem, memory))
+
 
 class Result(NamedTuple):
     x: Vector
@@ -36,3 +41,4 @@ class Result(NamedTuple):
     steps: Count
     status: Count
     history: History | None
+    multipliers: Vector | None

@@ -1,11 +1,10 @@
 """The gain ratio of a proposal: the cost's actual decrease over the predicted one."""
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
 from .._problem.problem import Point, Problem
-from .._util.arrays import Flag, Scalar, divide, inner
+from .._util.arrays import Flag, Scalar, divide, inner, without_gradient
 from .method import Proposal
 
 
@@ -34,7 +33,7 @@ def evaluate_proposal(
     usable = jnp.all(jnp.isfinite(proposal.x))
     if reversible:
         # A NaN that is evaluated and then discarded would still spoil the gradient.
-        frozen = jax.tree.map(lax.stop_gradient, (problem, proposal.x, point))
+        frozen = without_gradient((problem, proposal.x, point))
         usable &= frozen[0].evaluate(*frozen[1:]).is_finite
     candidate = problem.evaluate(jnp.where(usable, proposal.x, point.x), point, accurately)
     usable &= candidate.is_finite

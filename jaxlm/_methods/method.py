@@ -98,6 +98,14 @@ class Trial(NamedTuple):
     accepted: Flag
 
 
+class Outcome(NamedTuple):
+    """How a turn of the loop ends."""
+
+    proposal: Proposal
+    method: Any  # its state
+    status: Count
+
+
 class Method(eqx.Module):
     """A way to choose steps. Its state is any pytree of arrays."""
 
@@ -107,6 +115,14 @@ class Method(eqx.Module):
 
     @abc.abstractmethod
     def _init(self, point: Point) -> Any: ...
+
+    def _begin(self, state: Any, point: Point) -> Any:
+        """The state once a start has been evaluated. Before the first, it is all zeros."""
+        return self._init(point)
+
+    def _pose(self, problem: Problem, state: Any) -> Problem:
+        """The problem to minimise for now. It may change only when `_revise` proposes a start."""
+        return problem
 
     def _origin(self, state: Any, trial: Trial) -> Point:
         """The point from which to take the next step."""
@@ -126,6 +142,12 @@ class Method(eqx.Module):
         """The point to try in place of that solution, and the state that remembers why."""
         return step, state
 
+    def _complete(
+        self, system: System, solver: LinearSolver, state: Any, step: Proposal
+    ) -> Proposal:
+        """A last improvement to any point that comes of a subproblem, the finisher's included."""
+        return step
+
     def _vetoes(self, state: Any, point: Point, candidate: Point) -> Flag | bool:
         """Whether to refuse a step whatever its gain."""
         return False
@@ -141,9 +163,22 @@ class Method(eqx.Module):
     @abc.abstractmethod
     def _update(self, state: Any, trial: Trial) -> Any: ...
 
+    def _revise(
+        self, problem: Problem, trial: Trial, step: Proposal, steps: Count, outcome: Outcome
+    ) -> Outcome:
+        """The last word on a turn, given the method's own next step and the count of steps."""
+        return outcome
+
+    def _multipliers(self, state: Any) -> Vector | None:
+        """Those of the constraints, at the end of the solve."""
+        return None
+
 
 class Extension(Method):
-    """Another method with something added. Its state is a pair: that method's, and its own."""
+    """Another method with something added. Its state is a pair: that method's, and its own.
+
+    One that poses its own problems must be the outermost.
+    """
 
     method: Method
 
@@ -161,6 +196,11 @@ class Extension(Method):
     ) -> tuple[Proposal, Any]:
         step, inner_state = self.method._adjust(system, solver, state[0], step, last)
         return step, (inner_state, state[1])
+
+    def _complete(
+        self, system: System, solver: LinearSolver, state: Any, step: Proposal
+    ) -> Proposal:
+        return self.method._complete(system, solver, state[0], step)
 
     def _vetoes(self, state: Any, point: Point, candidate: Point) -> Flag | bool:
         return self.method._vetoes(state[0], point, candidate)
