@@ -17,6 +17,7 @@ from .problem import Evaluation, Lineariser, Operator, Point, Problem, unless_un
 _PROBES = 8
 _STEPS_BETWEEN_PROBES = 16
 _FALL_BETWEEN_PROBES = 30
+_MOST_UNDERESTIMATE = 4
 
 
 class _Memory(NamedTuple):
@@ -102,6 +103,9 @@ class MatrixFree(Lineariser):
         else:
             _, probed_cost, age = previous.linearisation
             stale = (age >= _STEPS_BETWEEN_PROBES) | (_FALL_BETWEEN_PROBES * cost < probed_cost)
+            # No entry of the gradient can exceed its column's norm times the residual's.
+            most = _MOST_UNDERESTIMATE * previous.column_norms * sqrt(2 * cost)
+            stale |= jnp.any(jnp.abs(gradient) > most)
             kept = (
                 previous.column_norms,
                 _Memory(curvature_floor=curvature_floor, probed_cost=probed_cost, age=age + 1),
