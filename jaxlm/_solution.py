@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
     NONFINITE_JACOBIAN = -5
     INVALID_BOUNDS = -6
     START_OUTSIDE_BOUNDS = -7
+    INFEASIBLE = -8
 
     @property
     def message(self) -> str:
@@ -66,13 +67,19 @@ _MESSAGES = {
         "point, and move the start a little. On a manifold, check that `retract` has a slope at "
         "zero."
     ),
-    Status.INVALID_BOUNDS: "In `bounds`, a lower bound is above its upper bound, or one is NaN.",
+    Status.INVALID_BOUNDS: (
+        "In `bounds` or a `Constraint`, a lower limit is above its upper limit, or one is NaN."
+    ),
     Status.START_OUTSIDE_BOUNDS: "The start `x0` lies outside `bounds`. Move it with `jnp.clip`.",
+    Status.INFEASIBLE: (
+        "Infeasible: no point near `x` satisfies all the `constraints`, `bounds` and `fixed`. "
+        "Check that they agree. If a constraint is not linear, try another start."
+    ),
 }
 
 
 def has_valid_input(status: Array) -> Array:
-    """Whether the input was valid, so that the solve has a finite point to report."""
+    """Whether the input was valid, so that the solve has a finite, feasible point to seek."""
     return status > Status.NONFINITE_START.value
 
 
@@ -94,13 +101,15 @@ class Solution(eqx.Module):
         x: The best point found, with the structure of `x0`.
         cost: Half the sum of squared residuals at `x`, after any robust loss.
         residual: What `fn` returns at `x`.
-        grad_norm: The norm of the cost's gradient, less what active bounds hold back.
+        grad_norm: The norm of the cost's gradient, less what bounds and constraints hold back.
         steps: The number of steps tried, accepted or not. The trials of a line search or of a final
             sweep are left out.
         status: A `Status`, as an integer.
         success: Whether `x` is stationary, or `stop_when` fired.
         aux: The second result of `fn` if `has_aux`, else None.
         history: A `History` if one was asked for, else None.
+        multipliers: None without `constraints`. Otherwise a list with an array for each, shaped
+            like its value: the least cost's derivative in the limit that holds, and else zero.
     """
 
     x: Any
@@ -112,6 +121,11 @@ class Solution(eqx.Module):
     success: Array
     aux: Any
     history: History | None
+    multipliers: list[Array] | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickles of releases before constraints have no `multipliers`.
+        vars(self).update({"multipliers": None} | state)
 
     @property
     def message(self) -> str:

@@ -16,6 +16,7 @@ from .._transforms.autodiff import Modes, jacobian, linearise
 from .._transforms.memory import affordable_directions, map_over_basis
 from .._util.arrays import Flag, Mask, Scalar, Vector, divide, epsilon, generic_vector, norm, sqrt
 from .bounds import Box
+from .constraints import Constraints, Rows
 from .losses import Loss, cost_of, influence
 from .manifold import Chart, Charted, Manifolds, in_chart
 
@@ -243,6 +244,7 @@ class Problem(eqx.Module):
 
     retraction: Charted | None = None  # x -> the points of the manifolds
     held_points: list[Any] | None = None  # for each of those, whether `fixed` holds all of it
+    constraints: Constraints | None = None  # The loop leaves them to `AugmentedLagrangian`.
 
     @property
     def chart(self) -> Chart | None:
@@ -261,7 +263,8 @@ class Problem(eqx.Module):
             jnp.abs(point.x), jnp.where(self.start == 0, needed, jnp.abs(self.start))
         )
 
-    def is_near(self, point: Point, other: Point) -> Flag:
+    def is_near(self, point: Point, other: Any) -> Flag:
+        """Whether the x of a point or a proposal is a short step away."""
         return jnp.all(jnp.abs(other.x - point.x) <= SHORT_STEP * self.extent(point))
 
     def cost_of(self, pieces: list[Array]) -> Scalar:
@@ -276,6 +279,18 @@ class Problem(eqx.Module):
             return jax.jacfwd(self.cost)(x)
         pieces, _, pull = self.residual.linearised(x)
         return pull([influence(r, loss) for r, loss in zip(pieces, self.losses, strict=True)])
+
+    def lagrangian_gradient(self, x: Vector, multipliers: Rows | None) -> Vector:
+        if self.constraints is None or multipliers is None:
+            return self.gradient(x)
+        return self.gradient(x) - self.constraints.force(x, multipliers)
+
+    def with_curvature(self, product: Operator, x: Vector, multipliers: Rows | None) -> Operator:
+        """From the product with a Hessian of the cost, the one with the Lagrangian's."""
+        if (constraints := self.constraints) is None or multipliers is None:
+            return product
+        bend = jax.linearize(lambda x: constraints.force(x, multipliers), x)[1]
+        return lambda v: product(v) - bend(v)
 
     def curvature_floor(self, cost: Scalar, previous: Point | None) -> Scalar:
         """The least curvature of a robust loss, as a fraction of iterative reweighting's.
