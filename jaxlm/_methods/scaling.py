@@ -17,6 +17,12 @@ _COLLAPSE, _MOST_VETOES = 1e-3, 6
 MOST_SAFEGUARDED_UNKNOWNS = 64
 
 
+def toward_relative(norms: Vector, sizes: Vector, weight: float) -> Vector:
+    """The norms, raised so that equal relative changes of the unknowns are damped about equally."""
+    relative = divide(weight * jnp.max(norms * sizes), sizes)
+    return jnp.clip(relative, norms, _RELATIVE_LIMIT * norms)
+
+
 class Scaling(NamedTuple):
     """Moré's running maximum of the column norms, with two safeguards for small problems.
 
@@ -42,10 +48,9 @@ class Scaling(NamedTuple):
         """D. Once safeguarded, it damps equal relative changes of the unknowns about equally."""
         norms, size = problem.residual.equalise_scales(self.norms), jnp.abs(point.x)
         if size.size <= MOST_SAFEGUARDED_UNKNOWNS:
-            relative = divide(_RELATIVE_WEIGHT * jnp.max(norms * size), size)
-            norms = jnp.where(
-                self.safeguarded, jnp.clip(relative, norms, _RELATIVE_LIMIT * norms), norms
-            )
+            relative = toward_relative(norms, size, _RELATIVE_WEIGHT)
+            # A curved constraint keeps the damping high, which would then trap an unknown at zero.
+            norms = jnp.where(self.safeguarded & (problem.constraints is None), relative, norms)
             # An unknown that has no effect yet may have spoilt a step with its own boundless one.
             extent = problem.extent(point)
             is_inert = self.safeguarded & (self.norms * extent < point.rounding)

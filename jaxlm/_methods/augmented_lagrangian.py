@@ -1,0 +1,147 @@
+"""Constraints, by Hestenes and Powell's method of multipliers.
+
+The loop minimises f + ½‖w·excess(c + s)‖², for weights w and shifts s. At that minimum −w²·excess
+estimates the multipliers, so the excess becomes the next shift, and a new round starts from there.
+A minimum that is feasible is a minimum of the constrained problem, and only that is a success.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from .._linear.system import LinearSolver, System
+from .._problem.constraints import Rows
+from .._problem.penalty import constraints_of, penalised
+from .._problem.problem import Point, Problem
+from .._solution import Status, has_valid_input
+from .._transforms.lanes import when
+from .._util.arrays import (
+    Count,
+    Flag,
+    Scalar,
+    Vector,
+    count,
+    divide,
+    inner,
+    select,
+    without_gradient,
+)
+from .method import Extension, Outcome, Proposal, Purpose, Trial
+from .rounds import LEAST_PROGRESS, NaturalWeights, Round
+
+# A round ends early once its next step would gain this part of the squared, weighted violation.
+_SETTLED = 0.02
+# The weights are reviewed when a round may end, and after every so many steps.
+_STEPS_BETWEEN_REVIEWS = 16
+# So many iterations find the least of a piecewise quadratic along a step closely enough.
+_NEWTON_STEPS = 4
+
+
+class AugmentedLagrangian(Extension):
+    """Its own state is the `Round`."""
+
+    size: int = eqx.field(static=True)  # of c
+
+    def _init(self, point: Point) -> Any:
+        return self.method._init(point), Round.zero(self.size, point.cost)
+
+    def _begin(self, state: Any, point: Point) -> Any:
+        # Later rounds start near their minimum, and keep the damping that was learned.
+        return select(state[1].number <= 1, self.method._init(point), state[0]), state[1]
+
+    def _pose(self, problem: Problem, state: Any) -> Problem:
+        return penalised(problem, state[1].weights, state[1].shifts)
+
+    def _multipliers(self, state: Any) -> Rows:
+        return state[1].multipliers
+
+    def _adjust(
+        self, system: System, solver: LinearSolver, state: Any, step: Proposal, last: Trial
+    ) -> tuple[Proposal, Any]:
+        step, state = super()._adjust(system, solver, state, step, last)
+        return _up_to_limits(system.problem, state[1], system.point.x, step), state
+
+    def _revise(
+        self, problem: Problem, trial: Trial, step: Proposal, steps: Count, outcome: Outcome
+    ) -> Outcome:
+        point, now, has_ended = trial.after, outcome.method[1], _has_ended(outcome.status)
+        violation = now.violation(problem, point.x)
+        # Towards the end, the step that follows new shifts gains too little for the cost to judge.
+        # So a round's first or last step ends it at once, if it is short and makes progress.
+        jumps = (trial.proposal.is_for(Purpose.START) | has_ended) & problem.is_near(point, step)
+        jumps &= now.violation(problem, step.x) < LEAST_PROGRESS * violation
+        is_settled = step.undamped_gain < _SETTLED * violation**2
+        is_settled &= (step.damping <= step.curvature) & step.is_for(Purpose.STEP)
+        may_end = (now.number == 0) | has_ended | jumps | is_settled
+
+        is_due = may_end | ((steps + 1) % _STEPS_BETWEEN_REVIEWS == 0)
+        is_due &= has_ended | (outcome.status == Status.RUNNING.value)
+        end = jnp.where(jumps, step.x, point.x)
+        revised = when(is_due, lambda: _review(problem, point, end, may_end, outcome), outcome)
+
+        # Only round zero evaluates the user's start, so a later fault is not one of the input.
+        is_lost = (now.number > 0) & ~has_valid_input(outcome.status)
+        status = jnp.where(is_lost, Status.STALLED.value, revised.status)
+        is_valid = constraints_of(problem).has_valid_limits
+        return revised._replace(status=jnp.where(is_valid, status, Status.INVALID_BOUNDS.value))
+
+
+def _has_ended(status: Count) -> Flag:
+    """Whether the loop can go no further with these weights and shifts."""
+    return ((status > 0) & (status != Status.STOP_WHEN.value)) | (status == Status.STALLED.value)
+
+
+def _review(
+    problem: Problem, point: Point, end: Vector, may_end: Flag, outcome: Outcome
+) -> Outcome:
+    """Start a new round at `end`, or give up, or let the outcome stand."""
+    (memory, now), eps = outcome.method, problem.eps
+    natural = NaturalWeights.at(*without_gradient((problem, point)))
+    progress = divide(now.violation(problem, end), now.first_violation, jnp.inf)
+    is_stuck = now.is_stuck(progress, eps)
+    are_met = now.are_met(problem, point, is_stuck)
+    is_over = (now.number == 0) | (may_end & ~jnp.all(are_met))
+    is_infeasible = is_over & is_stuck & jnp.all(are_met | now.are_at_limit(natural, eps))
+
+    x = jnp.where(is_over, end, point.x)
+    # A start that predicts a gain counts as a step, so `max_steps` limits the rounds too.
+    start = outcome.proposal._replace(
+        x=x,
+        chart=point.chart,
+        purpose=count(Purpose.START),
+        predicted=(now.number > 0).astype(x.dtype),
+    )
+    following = now.following(problem, x, natural, is_over, progress)
+    last = select(_has_ended(outcome.status), now.updated(problem, point.x), now)
+    status = jnp.where(is_infeasible, Status.INFEASIBLE.value, outcome.status)
+    return select(
+        (is_over | now.is_too_heavy(natural, eps)) & ~is_infeasible,
+        Outcome(start, (memory, following), count(Status.RUNNING)),
+        Outcome(outcome.proposal, (memory, last), status),
+    )
+
+
+def _up_to_limits(problem: Problem, now: Round, x: Vector, step: Proposal) -> Proposal:
+    """The step, shortened for the penalties that it runs into, of which its model knew nothing.
+
+    It ends where the model with those penalties is least, and so just past their limits.
+    """
+    constraints = constraints_of(problem)
+    here, there = constraints.function(x), constraints.function(step.x)
+    is_new = (constraints.excess(here, now.shifts) == 0) & ~constraints.is_equality
+    depth = jnp.abs(now.weights * constraints.excess(there, now.shifts))
+    slope = jnp.abs(now.weights * (there - here))
+    depth, slope = (jnp.where(is_new & (depth > 0), a, 0) for a in (depth, slope))
+
+    def penalties(part: Scalar) -> Rows:
+        return jnp.maximum(depth - (1 - part) * slope, 0)
+
+    part = jnp.ones_like(step.predicted)
+    for _ in range(_NEWTON_STEPS):
+        gradient = inner(penalties(part), slope) - 2 * step.predicted * (1 - part)
+        curvature = jnp.sum(jnp.where(penalties(part) > 0, slope**2, 0)) + 2 * step.predicted
+        part -= jnp.maximum(divide(gradient, curvature), 0)
+    predicted = step.predicted * part * (2 - part) - jnp.sum(penalties(part) ** 2) / 2
+    shorter = step._replace(x=x + part * (step.x - x), predicted=predicted)
+    return select((part < 1) & (predicted > 0), shorter, step)
