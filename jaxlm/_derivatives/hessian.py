@@ -4,8 +4,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from .._problem.constraints import Rows
 from .._problem.losses import influence
 from .._problem.problem import Operator, Problem
+from .._problem.tangent_space import TangentSpace
 from .._transforms.autodiff import unit_vectors
 from .._transforms.memory import affordable_directions, map_in_pieces
 from .._util.arrays import Mask, Matrix, Vector
@@ -18,12 +20,14 @@ class Hessian(eqx.Module):
     x: Vector
     free: Mask | None
     exact: bool = eqx.field(static=True)
+    multipliers: Rows | None = None  # With constraints, it is the Hessian of the Lagrangian.
+    tangent_space: TangentSpace | None = None  # to which `operator` and `matrix` are reduced
 
     def restrict(self, v: Vector) -> Vector:
         return v if self.free is None else jnp.where(self.free, v, 0)
 
     def apply(self, v: Vector) -> Vector:
-        return self.operator(self.exact)(v)
+        return self._whole(self.exact)(v)
 
     def matrix(self) -> Matrix:
         return self.map(self.operator(self.exact), unit_vectors(self.x))
@@ -37,6 +41,17 @@ class Hessian(eqx.Module):
 
     def operator(self, exact: bool) -> Operator:
         """The product with the Hessian, or with its Gauss-Newton part, linearised once."""
+        product, space = self._whole(exact), self.tangent_space
+        if space is None:
+            return product
+        return space.reduced(lambda v: space.scale * product(space.scale * v))
+
+    def _whole(self, exact: bool) -> Operator:
+        of_cost = self._of_cost(exact)
+        product = self.problem.with_curvature(of_cost, self.x, self.multipliers)
+        return lambda v: self.restrict(product(self.restrict(v)))
+
+    def _of_cost(self, exact: bool) -> Operator:
         problem, modes = self.problem, self.problem.residual.modes
         if exact and modes.forward:
             product = jax.linearize(problem.gradient, self.x)[1]
@@ -55,4 +70,4 @@ class Hessian(eqx.Module):
             def product(v: Vector) -> Vector:
                 return pull(jax.jvp(influences, (pieces,), (push(v),))[1])
 
-        return lambda v: self.restrict(product(self.restrict(v)))
+        return product

@@ -13,6 +13,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from .._loop import dispatch
 from .._loop.task import Result, Task
+from .._problem.constraints import Rows
 from .._problem.manifold import Chart, in_chart
 from .._problem.problem import Problem
 from .._problem.singular_point import may_be_singular, shift_off_singularity
@@ -23,6 +24,7 @@ from .._transforms.lanes import replace_invalid_lanes
 from .._util.arrays import Flag, Mask, Tree, Vector, matmul, select, without_gradient
 from .._util.checks import check_count
 from .adjoint import Adjoint, Outputs, outputs_at
+from .constrained import solve_conditions, with_tangent_space
 from .dense import pseudo_inverse
 from .hessian import Hessian
 from .iterative import minimum_norm_solver
@@ -60,7 +62,7 @@ class Implicit(Adjoint):
             others = in_chunks(
                 "The final residual", lambda a: outputs_at(*a)[1:], inputs, task.lanes
             )
-            return result, Outputs(result.x, *others)
+            return result, Outputs(result.x, *others)._replace(multipliers=result.multipliers)
 
         @functools.partial(solve.defjvp, symbolic_zeros=True)
         def solve_jvp(primals: tuple[Task], tangents: tuple[Task]) -> Any:
@@ -69,7 +71,7 @@ class Implicit(Adjoint):
             task, change = _at_solution(
                 eqx.combine(primals[0], static), tangents[0].problem, outputs
             )
-            tangents_at = functools.partial(self._tangents, task, change, outputs.x, valid, throw)
+            tangents_at = functools.partial(self._tangents, task, change, outputs, valid, throw)
             try:
                 moved = tangents_at(by_model=False)
             except UNDIFFERENTIABLE as error:
@@ -87,14 +89,14 @@ class Implicit(Adjoint):
         return solve(arrays)
 
     def _tangents(
-        self, given: Task, tangent: Problem, x: Vector, valid: Flag, throw: bool, by_model: bool
+        self, given: Task, tangent: Problem, at: Outputs, valid: Flag, throw: bool, by_model: bool
     ) -> Outputs:
         def replaced(tree: Tree) -> Tree:
             return jax.tree.map(
                 lambda a: replace_invalid_lanes(valid, a) if eqx.is_array(a) else a, tree
             )
 
-        task, x = replaced((given, x))
+        task, x, multipliers = replaced((given, at.x, at.multipliers))
         problem, modes = task.problem, task.problem.residual.modes
         with_inputs, inputs, changes = _moving_inputs(problem, tangent)
         changes = jax.jvp(replaced, (inputs,), (changes,))[1]
@@ -108,15 +110,16 @@ class Implicit(Adjoint):
             with_inputs = with_quadratic_model(with_inputs, inputs, x)
             problem = with_inputs(inputs)
             given, modes = dataclasses.replace(given, problem=problem), problem.residual.modes
-        free, place = _active_set(problem, x)
-        hessian = Hessian(
-            problem=problem, x=problem.inside(x), free=free, exact=self.hessian == "exact"
-        )
+        free, place = _active_set(problem, x, multipliers)
+        hessian = Hessian(problem, problem.inside(x), free, self.hessian == "exact", multipliers)
 
-        def held_and_gradient(inputs: list[Any]) -> tuple[Vector, Vector]:
+        def held_and_conditions(inputs: list[Any]) -> tuple[Vector, Vector, Rows | None]:
             changed = with_inputs(inputs)
             held = place(changed)
-            return held, changed.gradient(changed.inside(held))
+            gradient = changed.lagrangian_gradient(changed.inside(held), multipliers)
+            if changed.constraints is None or multipliers is None:
+                return held, gradient, None
+            return held, gradient, changed.constraints.gaps(changed.inside(held), multipliers)
 
         def invert(_: Any, rhs: Vector) -> Vector:
             # A problem that the user has masked out must give zero, whatever its Hessian holds.
@@ -124,24 +127,30 @@ class Implicit(Adjoint):
 
         # `custom_linear_solve` takes higher derivatives from the Hessian's product, so the inverse
         # is never differentiated.
+        frozen = with_tangent_space(without_gradient(hessian), task.has_dense_hessian, task.lanes)
         inverse: Callable[[Vector], Vector]
         if task.has_dense_hessian:
             # The inputs as given serve here, which saves a copy of a batch's data.
-            frozen = without_gradient(dataclasses.replace(hessian, problem=given.problem))
-            matrix = pseudo_inverse(frozen, task.lanes)
+            as_given = dataclasses.replace(frozen, problem=without_gradient(given.problem))
+            matrix = pseudo_inverse(as_given, task.lanes)
             inverse = functools.partial(matmul, jnp.where(valid, matrix, 0))
         else:
-            frozen, solver = without_gradient((hessian, task.solver))
+            solver = without_gradient(task.solver)
             inverse = minimum_norm_solver(frozen, solver, self.max_steps, throw)
-        d_held, d_gradient = transposable_jvp(held_and_gradient, inputs, changes, modes)
-        rhs = -hessian.restrict(d_gradient)
-        dx = d_held + lax.custom_linear_solve(hessian.apply, rhs, invert, symmetric=True)
+        d_held, d_gradient, d_gaps = transposable_jvp(held_and_conditions, inputs, changes, modes)
+        rhs, d_multipliers = -hessian.restrict(d_gradient), None
+        if multipliers is None:
+            d_free = lax.custom_linear_solve(hessian.apply, rhs, invert, symmetric=True)
+        else:
+            d_free, d_multipliers = solve_conditions(hessian, frozen, inverse, (rhs, d_gaps))
+        dx = d_held + d_free
 
         def other_outputs(pair: tuple[Vector, list[Any]]) -> Outputs:
             changed = with_inputs(pair[1])
             return outputs_at(changed, changed.inside(pair[0]))
 
-        return transposable_jvp(other_outputs, (x, inputs), (dx, changes), modes)._replace(x=dx)
+        moved = transposable_jvp(other_outputs, (x, inputs), (dx, changes), modes)
+        return moved._replace(x=dx, multipliers=d_multipliers)
 
 
 def _at_solution(task: Task, tangent: Problem, outputs: Outputs) -> tuple[Task, Problem]:
@@ -181,12 +190,14 @@ def _moving_inputs(problem: Problem, tangent: Problem) -> tuple[Any, list[Any], 
     return with_inputs, [leaves[k] for k in moving], [changes[k] for k in moving]
 
 
-def _active_set(problem: Problem, x: Vector) -> tuple[Mask | None, Callable[[Problem], Vector]]:
+def _active_set(
+    problem: Problem, x: Vector, multipliers: Rows | None
+) -> tuple[Mask | None, Callable[[Problem], Vector]]:
     """Which unknowns are free, and x as a function of the bounds and starts that hold the rest."""
     free, held = problem.movable, None
     if problem.box is not None:
-        frozen, box, at = without_gradient((problem, problem.box, x))
-        held = box.holds(at, frozen.gradient(frozen.inside(at)))
+        frozen, box, at, forces = without_gradient((problem, problem.box, x, multipliers))
+        held = box.holds(at, frozen.lagrangian_gradient(frozen.inside(at), forces))
         unheld = ~(held[0] | held[1])
         free = unheld if free is None else free & unheld
 

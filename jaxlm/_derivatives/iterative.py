@@ -54,6 +54,10 @@ def minimum_norm_solver(
         def gauss_newton(v: Vector) -> Vector:
             return hessian.restrict(system.gauss_newton(v))
 
+        if (space := hessian.tangent_space) is not None:
+            gauss_newton = hessian.operator(exact=False)  # type: ignore[assignment]
+            precondition = space.reduced(precondition, is_inverse=True)
+
         def part_in_range(v: Vector, precondition: Operator) -> tuple[Vector, Vector]:
             """The part of v that J sees, and the number of iterations that finding it took."""
             return conjugate_gradient(gauss_newton, gauss_newton(v), precondition, rtol, max_steps)

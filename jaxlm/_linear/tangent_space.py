@@ -1,0 +1,57 @@
+"""The tangent space of a large problem's constraints, from products alone."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .._problem.constraints import Constraints, RowMask, Rows
+from .._problem.problem import Operator, Point, Problem
+from .._problem.tangent_space import TangentSpace
+from .._util.arrays import Mask, Vector, divide, epsilon, without_gradient
+from .accurate import most_iterations
+from .krylov import conjugate_gradient
+
+
+class IterativeTangentSpace(TangentSpace):
+    constraints: Constraints
+    x: Vector
+    free: Mask | None
+    units: Rows  # They bring each active row near unit length, and are zero for the others.
+
+    @classmethod
+    def at(cls, problem: Problem, point: Point, active: RowMask) -> "IterativeTangentSpace":
+        assert problem.constraints is not None
+        x, ones = problem.inside(point.x), jnp.ones_like(point.x)
+        units = jnp.where(active, divide(1, problem.constraints.slopes(x, point.restrict(ones))), 0)
+        curvature = jnp.mean(point.column_norms**2)
+        units, curvature = without_gradient((units, jnp.where(curvature > 0, curvature, 1)))
+        return cls(ones, curvature, problem.constraints, x, point.free, units)
+
+    def _restrict(self, v: Vector) -> Vector:
+        return v if self.free is None else jnp.where(self.free, v, 0)
+
+    def push(self, v: Vector) -> Rows:
+        change = jax.jvp(self.constraints.function, (self.x,), (self._restrict(v),))[1]
+        return jnp.where(self.units > 0, change, 0)
+
+    def _pull(self, u: Rows) -> Vector:
+        return self._restrict(self.constraints.force(self.x, self.units * u))
+
+    def reach(self, change: Rows) -> Vector:
+        return self._pull(self._solve(self.units * change))
+
+    def balance(self, force: Vector) -> Rows:
+        return self.units * self._solve(self.units * self.push(force))
+
+    def _solve(self, rhs: Rows) -> Rows:
+        """The solve with BBᵀ. A tiny shift keeps that definite if constraints are redundant."""
+        eps, limit = epsilon(rhs), most_iterations(rhs.size)
+
+        def normal(u: Rows) -> Rows:
+            return self.units * self.push(self._pull(u)) + eps**0.85 * u
+
+        def solve(normal: Operator, rhs: Rows) -> Rows:
+            found, steps = conjugate_gradient(normal, rhs, lambda r: r, eps**0.85, limit)
+            return jnp.where(steps < limit, found, jnp.nan)
+
+        return lax.custom_linear_solve(normal, rhs, solve, symmetric=True)
