@@ -1,0 +1,109 @@
+"""Variable projection in Kaufman's form, as an addition to LM.
+
+A step leaves the linear unknowns undamped, which eliminates them from the subproblem. They are then
+solved for afresh at the step's end, so the loop sees only points at which they are optimal.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from .._linear.system import Diagonal, LinearSolver, System
+from .._problem.problem import Point, Problem
+from .._util.arrays import Flag, Mask, Scalar, Vector, select
+from .method import Extension, Proposal, Trial, damped_step
+from .scaling import MOST_SAFEGUARDED_UNKNOWNS, toward_relative
+
+# Damping is measured against whole columns, of which the projection leaves only a small part.
+FIRST_DAMPING = 1e-4
+
+
+class VariableProjection(eqx.Module):
+    """The default `LM`, with the unknowns in which the residual is linear eliminated.
+
+    Their starting values do not matter. The solution, its derivatives and its covariance cover all
+    the unknowns, as with any other method.
+
+    >>> import jax.numpy as jnp, jaxlm
+    >>> t = jnp.linspace(0, 1, 10)
+    >>> decay = lambda p: p[0] * jnp.exp(-p[1] * t) - 500 * jnp.exp(-3 * t)
+    >>> sol = jaxlm.least_squares(decay, jnp.array([0, 1.0]), method=jaxlm.VariableProjection())
+    >>> round(float(sol.x[0])), round(float(sol.x[1]))
+    (500, 3)
+
+    Args:
+        linear: True for the unknowns in which the residual is jointly affine: booleans or boolean
+            arrays, as a prefix of the tree of `x0`. None finds them from the traced residual.
+    """
+
+    linear: Any = None
+
+
+class _Memory(NamedTuple):
+    is_first: Flag  # whether the linear unknowns have yet to be solved for
+    norms: Vector  # of the other unknowns' columns, when they were first seen
+
+
+class Projection(Extension):
+    linear: Mask
+
+    def _init(self, point: Point) -> Any:
+        return self.method._init(point), _Memory(jnp.asarray(True), jnp.zeros_like(point.x))
+
+    def _system(self, problem: Problem, point: Point, state: Any, forcing: Scalar) -> System:
+        # A rate's column is in proportion to its amplitude, which grows without limit as two rates
+        # approach each other. A scaling that followed it would never let them part again.
+        norms = state[1].norms
+        is_small = jnp.sum(~self.linear) <= MOST_SAFEGUARDED_UNKNOWNS
+        norms = jnp.where(is_small, toward_relative(norms, problem.extent(point), 1), norms)
+        system = super()._system(problem, point, state, forcing)
+        return system.replace(metric=self._metric(problem, point, norms))
+
+    def _metric(self, problem: Problem, point: Point, norms: Vector) -> Diagonal:
+        own = jnp.where(point.column_norms > 0, point.column_norms, 1)
+        # A trace of damping remains, for when two of the linear unknowns have the same column.
+        trace = problem.eps ** (1 / 3) * own
+        scales = jnp.where(self.linear, trace, jnp.where(norms > 0, norms, own))
+        return Diagonal(scales, is_scaled=True)
+
+    def _complete(
+        self, system: System, solver: LinearSolver, state: Any, step: Proposal
+    ) -> Proposal:
+        problem, point, is_first = (
+            system.problem,
+            system.point,
+            state[1].is_first & ~jnp.asarray(system.is_exact),
+        )
+        # The first step moves only the linear unknowns, and forgets where they started.
+        movable = self.linear if problem.movable is None else self.linear & problem.movable
+        cleared = jnp.where(movable, problem.project(0 * point.x), point.x)
+        accurately = step.is_ill_conditioned | system.is_exact
+        there = problem.evaluate(jnp.where(is_first, cleared, step.x), point, accurately)
+        solved = self._solve_linear(system, solver, there)
+        first_gain = point.cost - there.cost + solved.predicted
+        return step._replace(
+            x=jnp.where(jnp.all(jnp.isfinite(solved.x)), solved.x, there.x),
+            predicted=jnp.where(is_first, first_gain, step.predicted),
+            inner_steps=step.inner_steps + solved.inner_steps,
+        )
+
+    def _solve_linear(self, system: System, solver: LinearSolver, there: Point) -> Proposal:
+        problem, damping = system.problem, jnp.minimum(system.damping, 1)
+        metric = self._metric(problem, there, there.column_norms)
+        linear = System.at(problem, there, damping, metric, system.forcing**2).replace(
+            free=self.linear if there.free is None else self.linear & there.free,
+            reversible=system.reversible,
+            memory=system.memory,
+        )
+        return damped_step(solver._factorise(linear), solver)
+
+    def _vetoes(self, state: Any, point: Point, candidate: Point) -> Flag:
+        return ~state[1].is_first & super()._vetoes(state, point, candidate)
+
+    def _update(self, state: Any, trial: Trial) -> Any:
+        # Only the first step's end shows the true sizes of the other unknowns' columns.
+        (is_first, norms), after = state[1], trial.after
+        inner = select(is_first, self.method._init(after), self.method._update(state[0], trial))
+        norms = jnp.where((norms > 0) | self.linear, norms, after.restrict(after.column_norms))
+        return inner, _Memory(jnp.asarray(False), norms)
