@@ -19,6 +19,9 @@ from ._methods.differences import first_differences, second_differences
 from ._methods.lm import LM
 from ._methods.singular_scaling import SingularScalingLM
 from ._methods.split import SplitLM
+from ._methods.variable_projection import VariableProjection
+from ._problem.constraints import Constraint
+from ._problem.custom_loss import CustomLoss
 from ._problem.losses import Arctan, Cauchy, Huber, SoftL1, Tukey
 from ._problem.manifold import Manifold
 from ._problem.per_example import PerExample
@@ -40,6 +43,8 @@ __all__ = [
     "Cauchy",
     "CauchyStep",
     "Cholesky",
+    "Constraint",
+    "CustomLoss",
     "Damping",
     "History",
     "Huber",
@@ -62,6 +67,7 @@ __all__ = [
     "Term",
     "Tukey",
     "Unrolled",
+    "VariableProjection",
     "assimilation",
     "covariance",
     "curve_fit",

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, DTypeLike, PyTree
 
-from .._solve.recording import one_row
+from .._solve.arguments import one_row
 from .._util.arrays import Vector
 from .._util.data import as_data, as_floats, checked_numbers
 

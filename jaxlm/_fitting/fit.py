@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
+from .._problem.constraints import RowMask
+from .._problem.losses import influence
 from .._problem.problem import Coordinates, Problem, joined
 from .._problem.singular_point import may_be_singular, shift_off_singularity
 from .._solution import Solution
@@ -37,9 +39,11 @@ from .._util.arrays import (
     divide,
     generic_vector,
     is_traced,
+    norm,
+    sqrt,
     without_gradient,
 )
-from .._util.checks import check_range
+from .._util.checks import check_range, check_type
 
 
 class Fit(NamedTuple):
@@ -51,6 +55,7 @@ class Fit(NamedTuple):
     options: Options
     absolute_sigma: bool
     observations: ArrayLike | None
+    sandwich: bool
 
 
 def recorded_fit(
@@ -59,10 +64,14 @@ def recorded_fit(
     args: tuple[Any, ...],
     absolute_sigma: bool,
     observations: ArrayLike | None,
+    sandwich: bool = False,
     **solver_options: Any,
 ) -> tuple[Fit, Start]:
     if isinstance(x, Solution):
         raise TypeError("`x` must be the parameters, `solution.x`, not the whole Solution.")
+    check_type("sandwich", sandwich, bool, "True or False")
+    if sandwich and absolute_sigma:
+        raise ValueError("`sandwich` measures the noise itself, so leave out `absolute_sigma`.")
     options = checked_options(**with_defaults("uncertainty", solver_options))
     start, args = checked_start(x, is_sparse=isinstance(fn, SparseProblem)), as_arguments(args)
     options = with_manifolds(options, start, isinstance(fn, SparseProblem))
@@ -77,9 +86,10 @@ def recorded_fit(
         residual=residual,
         unknowns=start.unknowns,
         args=array_arguments(args),
-        options=record_options(options, start, residual),
+        options=record_options(options, start, residual, args),
         absolute_sigma=bool(absolute_sigma),
         observations=observations,
+        sandwich=sandwich,
     )
     return fit, start
 
@@ -110,7 +120,7 @@ class Linearised:
             self.x += jnp.where(jnp.isnan(shift), 0, shift)
 
     @property
-    def _observations(self) -> Scalar:
+    def observations(self) -> Scalar:
         number = self.given.observations
         number = sum(self.problem.residual.sizes) if number is None else number
         return jnp.asarray(number, self.x.dtype)
@@ -125,7 +135,7 @@ class Linearised:
         number = jnp.sum(is_hidden, dtype=x.dtype)
         # A few heavily weighted rows, such as constraints, must not set the size for the others.
         size = divide(jnp.sum(jnp.log(jnp.where(is_hidden, jnp.abs(rounding), 1))), number)
-        return jnp.where(2 * number > self._observations, jnp.exp(2 * size), 0)
+        return jnp.where(2 * number > self.observations, jnp.exp(2 * size), 0)
 
     def noise_variance(self, rank: Scalar) -> tuple[Scalar, Array]:
         """s², and whether the data leave no degree of freedom to estimate it from."""
@@ -133,7 +143,7 @@ class Linearised:
         if self.given.absolute_sigma:
             variance, is_saturated = jnp.ones_like(cost), jnp.asarray(False)
         else:
-            freedom = self._observations - rank
+            freedom = self.observations - rank
             variance, is_saturated = divide(2 * cost, freedom), freedom <= 0
             rounding = self._rounding_variance()
             self.hides_noise = (variance < rounding) & ~is_saturated
@@ -141,6 +151,17 @@ class Linearised:
             variance = jnp.maximum(variance, rounding / 16)
         # Missing data can leave the Jacobian finite, but the fit has failed all the same.
         return jnp.where(jnp.isfinite(cost), variance, jnp.nan), is_saturated
+
+    def active_constraints(self, column_norms: Vector) -> RowMask:
+        problem, x, norms = without_gradient((self.problem, self.problem.start, column_norms))
+        assert problem.constraints is not None
+        rounding = problem.eps * divide(norm(norms * x) + sqrt(2 * problem.cost(x)), norms, 1)
+        return problem.constraints.at_limits(x, rounding, problem.eps)
+
+    def influences(self) -> list[Array]:
+        """The pull of each residual on the fit. A sandwich takes its size for the noise's."""
+        pieces = self.problem.residual.pieces(self.problem.start)
+        return list(map(influence, pieces, self.problem.losses))
 
     def white_noise(self, key: Array) -> list[Array]:
         """Standard normal values, shaped like the pieces of the residual."""

@@ -10,9 +10,11 @@ from jaxtyping import Array
 
 from .._util.data import as_data, checked_numbers
 
+_MASKS = "fixed", "linear"
 _ADVICE = {
     "bounds": "Give an entry for every part of `x0`, with None where there is no bound.",
     "fixed": "Give True or False for every part of `x0`. A dict may leave out what is free.",
+    "linear": "Give True or False for every part of `x0`. A dict may leave out what is False.",
     "in_axes": "It follows the pair `(x0, args)`, as in `in_axes=(None, (None, 0))`.",
 }
 
@@ -35,9 +37,9 @@ def map_prefix(function: Callable[[Any, Any], Any], prefix: Any, tree: Any, name
         return None
     if prefix is None or jax.tree_util.all_leaves([prefix]) or jax.tree_util.all_leaves([tree]):
         return jax.tree.map(lambda leaf: function(prefix, leaf), tree)
-    if name == "fixed" and isinstance(prefix, dict) and isinstance(tree, dict):
+    if name in _MASKS and isinstance(prefix, dict) and isinstance(tree, dict):
         for key in prefix.keys() - tree.keys():
-            raise ValueError(f"`fixed` names {key!r}, where `x0` has {list(tree)}.")
+            raise ValueError(f"`{name}` names {key!r}, where `x0` has {list(tree)}.")
         prefix = dict.fromkeys(tree) | prefix
     (parts, kind), (subtrees, structure) = children(prefix), children(tree)
     in_order = type(prefix) in (list, tuple) and isinstance(tree, list | tuple)
@@ -56,7 +58,7 @@ def spread(name: str, prefix: Any, start: Any, missing: float) -> Any:
         try:
             array = jnp.asarray(missing if value is None else value)
             # A list of one flag is more likely too short than meant for every unknown.
-            if name == "fixed" and array.shape == (1,) and leaf.shape[-1:] != (1,):
+            if name in _MASKS and array.shape == (1,) and leaf.shape[-1:] != (1,):
                 raise ValueError
             return jnp.broadcast_to(array, leaf.shape)
         except (ValueError, TypeError) as error:
@@ -79,3 +81,11 @@ def by_rows(fixed: Any, tables: dict[str, Array]) -> Any:
         return mask.reshape(-1, *[1] * (table.ndim - 1)) if mask.ndim == 1 else mask
 
     return map_prefix(aligned, fixed, tables, "fixed")
+
+
+def one_row(leaf: Any) -> jax.ShapeDtypeStruct:
+    """A stand-in for one row of an array."""
+    dtype = leaf.dtype
+    if not jax.dtypes.issubdtype(dtype, jax.dtypes.extended):  # Random keys have no byte order.
+        dtype = jax.dtypes.canonicalize_dtype(dtype.newbyteorder("="))
+    return jax.ShapeDtypeStruct(leaf.shape[1:], dtype, weak_type=getattr(leaf, "weak_type", False))

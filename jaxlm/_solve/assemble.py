@@ -13,13 +13,16 @@ from .._linear.system import LinearSolver
 from .._loop.progress import Progress
 from .._loop.stopping import Stopping
 from .._loop.task import Task
+from .._methods.augmented_lagrangian import AugmentedLagrangian
 from .._methods.method import Method
+from .._methods.variable_projection import Projection
 from .._methods.watchdog import Watchdog
 from .._problem.bounds import Box
 from .._problem.examples import ExampleResidual, Examples
 from .._problem.losses import OnLastLeaf
 from .._problem.manifold import Chart, Charted, in_chart
 from .._problem.matrix_free import MatrixFree
+from .._problem.penalty import penalised
 from .._problem.problem import Coordinates, FunctionResidual, Problem, Residual, real_pieces
 from .._problem.singular_point import may_be_singular, shift_off_singularity
 from .._sparse.residual import Model, SparseResidual
@@ -27,9 +30,10 @@ from .._tracing.stencils import with_stored_stages
 from .._tracing.traced import primitives
 from .._transforms.autodiff import find_modes
 from .._transforms.compiled_lanes import in_chunks
-from .._util.arrays import Flag, Mask, Vector
+from .._util.arrays import Flag, Mask, Vector, without_gradient
 from . import choices
 from .arguments import by_rows, spread
+from .constraints import flat_constraints
 from .options import Options
 from .recording import Recorded
 from .start import Start
@@ -41,18 +45,21 @@ def assemble(
     fn: Recorded, start: Start, args: list[Array], options: Options
 ) -> tuple[Task, Coordinates]:
     problem, coordinates = flat_problem(fn, start, args, options)
-    residual, x0 = problem.residual, problem.start
+    # The parts are chosen for the problem that the loop will see.
+    residual, x0 = _as_posed(problem).residual, problem.start
     assert isinstance(options.method, Method)
-    solver = options.linear_solver or choices.function_solver(residual, x0.size, options.method)
+    solver = options.linear_solver or choices.function_solver(
+        residual, x0.size, options.projection or options.method
+    )
     assert isinstance(solver, LinearSolver)
     is_pose_graph = isinstance(fn.model, Model) and fn.model.is_pose_graph
     method = choices.tuned(problem, options.method, solver, is_pose_graph)
     goes_uphill = choices.goes_uphill(options.method, solver, is_pose_graph)
     form = choices.jacobian_form(solver, residual, x0.size)
     problem = dataclasses.replace(problem, lineariser=form)
-    lanes = choices.lanes(problem, options)
-    if may_be_singular(residual):
-        frozen = jax.lax.stop_gradient(problem)
+    lanes = choices.lanes(_as_posed(problem), options)
+    if may_be_singular(problem.residual):
+        frozen = without_gradient(problem)
         shift = in_chunks(
             "The check of the start",
             lambda p: shift_off_singularity(p, p.start, keep_root=True),
@@ -65,10 +72,17 @@ def assemble(
         is_stuck = coordinates.manifolds.lack_slopes(problem.chart.points)
         problem = dataclasses.replace(problem, start_shift=jnp.where(is_stuck, jnp.nan, shift))
     solver = solver._prepare(problem, coordinates)
-    exact = choices.with_exact_solves(problem, method, solver)
+    exact = choices.with_exact_solves(_as_posed(problem), method, solver)
+    extended = choices.extended(method._prepare(problem, coordinates), goes_uphill)
+    if options.projection is not None:
+        like = jax.eval_shape(coordinates.unravel, x0)
+        linear = coordinates.ravel(spread("linear", options.projection.linear, like, False)) != 0
+        extended = Projection(extended, linear)
+    if problem.constraints is not None:
+        extended = AugmentedLagrangian(extended, problem.constraints.lower.size)
     task = Task(
         problem=problem,
-        method=choices.extended(method._prepare(problem, coordinates), goes_uphill),
+        method=extended,
         solver=exact.solver,
         stopping=_stopping(problem, coordinates, method, exact, options),
         has_dense_hessian=choices.has_dense_hessian(solver, x0.size),
@@ -85,6 +99,13 @@ def assemble(
         task.method.most_uphill_steps if isinstance(task.method, Watchdog) else 0,
     )
     return task, coordinates
+
+
+def _as_posed(problem: Problem) -> Problem:
+    if problem.constraints is None:
+        return problem
+    zeros = jnp.zeros_like(problem.constraints.lower)
+    return penalised(problem, zeros, zeros)
 
 
 def flat_problem(
@@ -116,6 +137,7 @@ def flat_problem(
         lineariser=MatrixFree(),
         eps=fn.precision.eps,
         retraction=None if chart is None else Charted(coordinates.points, x0, chart),
+        constraints=flat_constraints(options.constraints, coordinates, x0, chart, args),
     )
     if coordinates.manifolds is not None and movable is not None:
         masks = coordinates.manifolds.points_of(coordinates.unravel(movable.astype(x0.dtype)))
@@ -190,8 +212,12 @@ def _stopping(
 
     def fires(x: Vector, chart: Chart | None) -> Flag:
         assert options.stop_when is not None
-        residual = in_chart(problem, chart).residual.outputs(x)[0]
-        return jnp.asarray(options.stop_when(coordinates.unknowns(x, chart), residual))
+        here = in_chart(problem, chart)
+        residual = here.residual.outputs(x)[0]
+        flag = jnp.asarray(options.stop_when(coordinates.unknowns(x, chart), residual))
+        if here.constraints is None:
+            return flag
+        return flag & here.constraints.nearly_hold(x, problem.eps)
 
     max_steps = options.max_steps
     return Stopping(

@@ -17,10 +17,10 @@ from .._tracing.cache import compiled
 from .._tracing.context import is_transformed
 from .._tracing.record import Recording
 from .._util.checks import check_type
-from .arguments import as_arguments, map_prefix
+from .arguments import as_arguments, map_prefix, one_row
 from .manifolds import in_coordinates, with_manifolds
 from .options import Options, checked_options
-from .recording import Recorded, array_arguments, one_row, record_options, record_residual
+from .recording import Recorded, array_arguments, record_options, record_residual
 from .single import finish, solve, with_defaults
 from .sparse import Residuals, analyse
 from .start import Start, checked_start
@@ -81,7 +81,9 @@ def least_squares_batch(
     model, settings = analyse(fn, flat.unknowns, settings._replace(bounds=None, fixed=None))
     with _as_on_one_device(mesh):
         residual = record_residual(model, one, args, settings.has_aux)
-        settings = record_options(settings, one, residual)
+        # A mask that all problems share helps to find the linear unknowns.
+        settings = settings._replace(fixed=shared_limits.get("fixed"))
+        settings = record_options(settings, one, residual, args)._replace(fixed=None)
 
     def inputs(piece: Any, progress: bool) -> tuple[Any, ...]:
         return residual, piece, shared, settings._replace(progress=progress), mesh

@@ -26,6 +26,7 @@ from .._methods.method import Method
 from .._methods.scaling import MOST_SAFEGUARDED_UNKNOWNS
 from .._methods.singular_scaling import SingularScalingLM
 from .._methods.split import Split
+from .._methods.variable_projection import VariableProjection
 from .._methods.watchdog import Watchdog
 from .._methods.zero_root import ZeroRoot
 from .._problem.dense import Dense, Gram, Triangular
@@ -75,7 +76,9 @@ _MOST_FACTORISED_TO_STOP_EARLY = 200_000
 _MOST_IN_DENSE_SCHUR, _MOST_PAIRS_PER_OBSERVATION = 1500, 16
 
 
-def function_solver(residual: Residual, n: int, method: Method) -> LinearSolver:
+def function_solver(
+    residual: Residual, n: int, method: Method | VariableProjection
+) -> LinearSolver:
     """The default for a residual function."""
     m, has_examples = sum(residual.sizes), isinstance(residual, ExampleResidual)
     is_wide = n > max(m, _MOST_CHECKED_DENSELY) and residual.modes.reverse

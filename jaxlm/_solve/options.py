@@ -9,11 +9,15 @@ from jaxtyping import ArrayLike, PyTree
 
 from .._derivatives.adjoint import Adjoint
 from .._linear.system import LinearSolver, NeedsStructure
+from .._methods.lm import LM
 from .._methods.method import Method
+from .._methods.variable_projection import FIRST_DAMPING, VariableProjection
+from .._problem.constraints import Constraint
 from .._problem.losses import Loss, OnLastLeaf, as_loss
 from .._util.arrays import is_traced
 from .._util.checks import check_count, check_range, check_type
 from .._util.data import as_data
+from .constraints import as_constraints
 
 
 class Options(NamedTuple):
@@ -24,6 +28,7 @@ class Options(NamedTuple):
     adjoint: Adjoint
     bounds: tuple[PyTree, PyTree] | None
     fixed: PyTree | None
+    constraints: list[Constraint] | None
     manifolds: Any  # as the user gave them, and then as `Manifolds`
     loss: Loss | OnLastLeaf | None
     ftol: ArrayLike | None
@@ -36,12 +41,15 @@ class Options(NamedTuple):
     progress: bool
     throw: bool
     chunk_size: int | None = None
+    projection: VariableProjection | None = None  # If this was the `method`, that is now an `LM`.
 
 
 def checked_options(*, loss: Loss | OnLastLeaf | str | None, **keywords: Any) -> Options:
     """The options with their numbers as arrays, so that new values need no new compilation."""
     checked = loss if isinstance(loss, OnLastLeaf) else as_loss(loss)
     options, nothing = Options(loss=checked, **keywords), type(None)
+    if isinstance(options.method, VariableProjection):
+        options = options._replace(method=LM(FIRST_DAMPING), projection=options.method)
     check_type("method", options.method, (Method, NeedsStructure), "a method such as jaxlm.LM()")
     check_type(
         "linear_solver",
@@ -64,7 +72,8 @@ def checked_options(*, loss: Loss | OnLastLeaf | str | None, **keywords: Any) ->
         if not isinstance(bounds, tuple | list) or len(bounds) != 2:
             raise ValueError(f"`bounds` must be a pair (lower, upper), not {bounds!r}")
         bounds = _bound(bounds[0]), _bound(bounds[1])
-    return options._replace(bounds=bounds, fixed=jax.tree.map(_mask, options.fixed), **tolerances)
+    fixed, constraints = jax.tree.map(_mask, options.fixed), as_constraints(options.constraints)
+    return options._replace(bounds=bounds, fixed=fixed, constraints=constraints, **tolerances)
 
 
 def _mask(leaf: Any) -> Any:

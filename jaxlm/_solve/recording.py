@@ -16,12 +16,18 @@ from .._linear.cg import CG
 from .._methods.damping import RecordedDamping, is_built_in
 from .._methods.lm import LM
 from .._methods.singular_scaling import SingularScalingLM
+from .._methods.variable_projection import VariableProjection
+from .._problem.constraints import Constraint
+from .._problem.custom_loss import with_recorded_losses
 from .._problem.examples import Examples
 from .._sparse.residual import Model
 from .._sparse.terms import describe
 from .._tracing.record import Recording, record
 from .._tracing.x64 import is_converted_copy
 from .._util.data import warn_if_rounding_ruins
+from .arguments import one_row
+from .constraints import check_value, with_function
+from .linear_unknowns import linear_unknowns
 from .manifolds import in_coordinates, recorded_manifolds
 from .options import Options
 from .start import Start
@@ -70,6 +76,8 @@ def record_residual(
             warn_if_rounding_ruins("An array that `fn` reads", np.asarray(value))
     rounded = [t.dtype for t in _residual_types(recordings) if t is not None]
     precision = Precision(chosen, max(float(jnp.finfo(d).eps) for d in [chosen, *rounded]))
+    if isinstance(fn, Model):
+        fn = dataclasses.replace(fn, losses=with_recorded_losses(fn.losses, chosen))
     if isinstance(fn, Model | Examples):
         return Recorded(dataclasses.replace(fn, functions=recordings), precision)
     return Recorded(recordings[0], precision)
@@ -92,14 +100,6 @@ def _working_dtype(start: PyTree, others: Any) -> np.dtype:
     types = [t for t in [*map(_real_type, jax.tree.leaves(start)), *others] if t is not None]
     is_double = not types or any(t.dtype == np.float64 for t in types)
     return jax.dtypes.canonicalize_dtype(np.float64 if is_double else np.float32)
-
-
-def one_row(leaf: Any) -> jax.ShapeDtypeStruct:
-    """A stand-in for one row of an array."""
-    dtype = leaf.dtype
-    if not jax.dtypes.issubdtype(dtype, jax.dtypes.extended):  # Random keys have no byte order.
-        dtype = jax.dtypes.canonicalize_dtype(dtype.newbyteorder("="))
-    return jax.ShapeDtypeStruct(leaf.shape[1:], dtype, weak_type=getattr(leaf, "weak_type", False))
 
 
 def _is_array(leaf: Any) -> bool:
@@ -193,9 +193,18 @@ def _record_terms(model: Model, args: tuple[Any, ...], x: PyTree) -> list[Record
     ]
 
 
-def record_options(options: Options, start: Start, residual: Recorded) -> Options:
-    """The options, with a recording for `stop_when`, a preconditioner, L or a damping rule."""
+def record_options(
+    options: Options, start: Start, residual: Recorded, args: tuple[Any, ...]
+) -> Options:
+    """The options, with a recording for each function of the user's among them."""
     method, solver, dtype = options.method, options.linear_solver, residual.precision.dtype
+    options = options._replace(loss=with_recorded_losses(options.loss, dtype))
+    if options.constraints is not None:
+        recorded = _record_constraints(options.constraints, start, args, dtype)
+        options = options._replace(constraints=recorded)
+    if options.projection is not None:
+        masks = linear_unknowns(residual.model, start.types(dtype), array_arguments(args), options)
+        options = options._replace(projection=VariableProjection(masks))
     if options.stop_when is not None:
         options = options._replace(stop_when=_record_stop_when(options.stop_when, start, residual))
     if options.manifolds is not None:
@@ -210,6 +219,29 @@ def record_options(options: Options, start: Start, residual: Recorded) -> Option
     if isinstance(method, LM) and not is_built_in(method.damping):
         method = LM(RecordedDamping(method.damping, dtype), method.scale, method.geodesic)
     return options._replace(method=method, linear_solver=solver)
+
+
+def _record_constraints(
+    constraints: list[Constraint], start: Start, args: tuple[Any, ...], dtype: np.dtype
+) -> list[Constraint]:
+    def value(number: int, x: PyTree, arrays: list[Array]) -> Array:
+        try:
+            fn = constraints[number].fn
+            return jnp.asarray(_call(fn, start.with_rest(x), *_with_arrays(args, arrays)))
+        except Exception as error:
+            error.add_note(
+                f"This came from constraint {number}, which gets the unknowns and the {len(args)} "
+                "`args` of the residual, and must return one array."
+            )
+            raise
+
+    recorded = []
+    for number, constraint in enumerate(constraints):
+        function = functools.partial(value, number)
+        recording = record(function, start.types(dtype), array_arguments(args))
+        recorded.append(with_function(constraint, recording))
+        check_value(number, recorded[-1])
+    return recorded
 
 
 def _record_stop_when(stop_when: Callable, start: Start, residual: Recorded) -> Recording:

@@ -1,6 +1,6 @@
 """The entry point: check the input, run the compiled solve, report."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 import equinox as eqx
@@ -8,15 +8,15 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._derivatives.adjoint import Adjoint, Outputs
+from .._derivatives.adjoint import Adjoint
 from .._derivatives.implicit import Implicit
 from .._linear.system import LinearSolver, NeedsStructure
 from .._loop.stopping import confirmed
-from .._loop.task import Result
 from .._methods.lm import LM
 from .._methods.method import Method
+from .._methods.variable_projection import VariableProjection
+from .._problem.constraints import Constraint
 from .._problem.losses import Loss
-from .._problem.problem import Coordinates
 from .._solution import Solution, Status
 from .._sparse.terms import SparseProblem
 from .._tracing.cache import compiled
@@ -24,6 +24,7 @@ from .._tracing.record import Recording
 from .._util.arrays import is_traced
 from .arguments import as_arguments
 from .assemble import assemble
+from .constraints import by_constraint
 from .manifolds import check_retractions, in_coordinates, with_manifolds
 from .options import Options, checked_options
 from .recording import Recorded, array_arguments, record_options, record_residual
@@ -36,11 +37,12 @@ def least_squares(
     x0: Any,
     args: tuple[Any, ...] = (),
     *,
-    method: Method | NeedsStructure = LM(),  # noqa: B008 - immutable
+    method: Method | VariableProjection | NeedsStructure = LM(),  # noqa: B008 - immutable
     linear_solver: LinearSolver | NeedsStructure | None = None,
     adjoint: Adjoint = Implicit(),  # noqa: B008 - immutable
     bounds: tuple[Any, Any] | None = None,
     fixed: Any = None,
+    constraints: Constraint | Sequence[Constraint] | None = None,
     manifolds: Any = None,
     loss: Loss | str | None = None,
     ftol: float | None = None,
@@ -66,13 +68,15 @@ def least_squares(
             list of them; or a `SparseProblem`.
         x0: The start: a number, an array or any pytree of them.
         args: Further arguments of `fn`.
-        method: `LM()` or one of its presets, `SingularScalingLM(L)` or `SplitLM()`.
+        method: `LM()` or one of its presets, `VariableProjection()`, `SingularScalingLM(L)` or
+            `SplitLM()`.
         linear_solver: `Cholesky()`, `QR()`, `CG()`, `CauchyStep()`, `Schur()` or
             `SparseCholesky()`. None chooses from the size and structure.
         adjoint: How the solve is differentiated: `Implicit()` or `Unrolled()`.
         bounds: `(lower, upper)`, each a scalar, None, or a prefix of the tree of `x0`.
         fixed: True for the unknowns that keep their value in `x0`: booleans or boolean arrays, as
             a prefix of its tree. It may be traced, and the result is differentiable in them.
+        constraints: A `Constraint`, or a list of them. The start need not satisfy them.
         manifolds: A `Manifold` for each part of `x0` that is a point of one, as a prefix of its
             tree. In a sparse problem, each row of such a variable is a point.
         loss: A robust loss such as `Huber(scale)`, or its name in SciPy.
@@ -93,6 +97,7 @@ def least_squares(
         adjoint=adjoint,
         bounds=bounds,
         fixed=fixed,
+        constraints=constraints,
         manifolds=manifolds,
         loss=loss,
         ftol=ftol,
@@ -110,7 +115,7 @@ def least_squares(
     model, options = analyse(fn, in_coordinates(start, options).unknowns, options)
     args = as_arguments(args)
     residual = record_residual(model, start, args, has_aux)
-    options = record_options(options, start, residual)
+    options = record_options(options, start, residual, args)
     inputs = residual, start.unknowns, array_arguments(args), options
     # NaNs mark the unused rows of the history, and a failure has its status.
     with jax.debug_nans(False):
@@ -133,10 +138,7 @@ def solve(fn: Recorded, unknowns: PyTree[Array], args: list[Array], options: Opt
     """One problem, while tracing. Its `x` holds the unknowns alone."""
     start = Start(unknowns=unknowns, rest=None)
     task, coordinates = assemble(fn, start, args, options)
-    return _solution(start, coordinates, *options.adjoint._run(task, options.throw))
-
-
-def _solution(start: Start, coordinates: Coordinates, result: Result, outputs: Outputs) -> Solution:
+    result, outputs = options.adjoint._run(task, options.throw)
     status = confirmed(result.status, outputs.cost)
     return Solution(
         x=start.returned(coordinates.merged(outputs.x, outputs.points)),
@@ -148,6 +150,7 @@ def _solution(start: Start, coordinates: Coordinates, result: Result, outputs: O
         success=status > 0,
         aux=outputs.aux,
         history=result.history,
+        multipliers=by_constraint(options.constraints, outputs.multipliers),
     )
 
 

@@ -47,6 +47,8 @@ def analyse(
     if structure is None or not isinstance(fn, SparseProblem):
         check_type("fn", fn, Callable, "a function, a jaxlm.PerExample or a jaxlm.SparseProblem")
         return fn, options  # type: ignore[return-value]
+    if options.constraints is not None:
+        raise ValueError("A SparseProblem takes no `constraints`. Write it as a plain function.")
     if isinstance(method, Split) and not (solver is None or isinstance(solver, HostSolver)):
         raise ValueError("`SplitLM` factorises its own blocks: leave `linear_solver` as None.")
     if isinstance(method, SingularScalingLM) and isinstance(solver, Direct | Schur):
