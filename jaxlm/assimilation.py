@@ -20,6 +20,7 @@ from ._linear.cg import CG
 from ._methods.lm import LM
 from ._problem.losses import Loss, OnLastLeaf, as_loss
 from ._solution import Solution, Status
+from ._solve.constraints import as_constraints, with_function
 from ._solve.single import least_squares, with_defaults
 from ._util.checks import check_count, check_type
 
@@ -69,7 +70,8 @@ class FourDVar(eqx.Module):
             before each time, of which the first may be 0.
         observation_loss: A robust loss on the whitened misfits, such as `jaxlm.Huber(2)`.
         checkpoint: Whether to store only the states, and recompute the inside of each step.
-        **solver_options: As for `least_squares`.
+        **solver_options: As for `least_squares`. The functions of `constraints` take the initial
+            state.
     """
 
     model: Callable[..., Any]
@@ -105,6 +107,7 @@ class FourDVar(eqx.Module):
                 f"FourDVar takes no `{name}`: it would act on the control variables.{advice}"
             )
         with_defaults("FourDVar", solver_options)
+        as_constraints(solver_options.get("constraints"))
         if isinstance(observation_cov, Ensemble) or isinstance(model_cov, Ensemble):
             raise TypeError("Only `background_cov` can be an Ensemble.")
         if not isinstance(background_cov, Ensemble):
@@ -151,6 +154,10 @@ class FourDVar(eqx.Module):
             "has_aux": True,
             "loss": OnLastLeaf(self.observation_loss),
             "linear_solver": options.pop("linear_solver", None) or (CG() if is_localised else None),
+            "constraints": [
+                with_function(constraint, window.of_initial_state(constraint.fn))
+                for constraint in as_constraints(options.pop("constraints", None)) or ()
+            ],
         }
         start = window.start(None if first_guess is None else first_guess.solution.x)
         solution = least_squares(window.residual, start, **shared, **options)

@@ -98,6 +98,9 @@ class Window:
     def initial_state(self, control: Array) -> PyTree[Array]:
         return added(self.background, self.background_root.apply(control.ravel()))
 
+    def of_initial_state(self, function: Callable[[PyTree], Any]) -> Callable[[Control], Any]:
+        return lambda control: function(self.initial_state(control["initial"]))
+
     def residual(self, control: Control) -> tuple[dict[str, Array], PyTree[Array]]:
         """The residual, whose last leaf holds the misfits, and the trajectory."""
         observed, errors = self._observed, None

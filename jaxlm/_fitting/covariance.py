@@ -1,10 +1,12 @@
 """The covariance of fitted parameters."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
+from .._problem.constraints import Constraint
 from .._problem.losses import Loss
 from .._solve.sparse import Residuals
 from .._sparse.terms import SparseProblem
@@ -19,9 +21,11 @@ def covariance(
     args: tuple[Any, ...] = (),
     *,
     absolute_sigma: bool = False,
+    sandwich: bool = False,
     observations: ArrayLike | None = None,
     loss: Loss | str | None = None,
     fixed: Any = None,
+    constraints: Constraint | Sequence[Constraint] | None = None,
     manifolds: Any = None,
     has_aux: bool = False,
 ) -> Matrix:
@@ -36,17 +40,26 @@ def covariance(
         args: Further arguments of `fn`.
         absolute_sigma: Whether the residuals are already divided by their true standard
             deviations, so that s² = 1. Otherwise s² = 2 cost / (observations − rank).
+        sandwich: Whether to let each residual stand for its own noise, which may then be of
+            unknown and unequal size.
         observations: The number of real residuals, if some are zeros that pad a batch.
         loss: The robust loss of the fit, whose curvature then weighs the rows, as in SciPy.
             Outliers still inflate s², so use `absolute_sigma` with it if you know the noise.
         fixed: As in the fit. A held parameter has a zero row and column, and adds no rank.
+        constraints: As in the fit. Those at a limit allow no error across it, and add no rank.
         manifolds: As in the fit. A point's rows are its tangent coordinates.
         has_aux: As in the fit.
     """
     if isinstance(fn, SparseProblem):
         raise TypeError("A SparseProblem has no dense covariance. Use `jaxlm.uncertainty`.")
-    options = {"loss": loss, "fixed": fixed, "manifolds": manifolds, "has_aux": has_aux}
-    fit, _ = recorded_fit(fn, x, args, absolute_sigma, observations, **options)
+    options = {
+        "loss": loss,
+        "fixed": fixed,
+        "constraints": constraints,
+        "manifolds": manifolds,
+        "has_aux": has_aux,
+    }
+    fit, _ = recorded_fit(fn, x, args, absolute_sigma, observations, sandwich, **options)
     return measured(covariance_matrix, fit, None)
 
 

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,8 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._problem.constraints import Constraint
+from .._problem.custom_loss import CustomLoss
 from .._problem.losses import Loss, as_loss
 from .._solution import Solution, Status
+from .._solve.constraints import as_constraints, with_function
 from .._solve.options import checked_options
 from .._solve.recording import record_residual
 from .._solve.single import least_squares, with_defaults
@@ -62,6 +65,7 @@ def curve_fit(
     f_scale: Any = 1.0,
     maxfev: int | None = None,
     fixed: Any = None,
+    constraints: Constraint | Sequence[Constraint] | None = None,
     **options: Any,
 ) -> tuple[Any, ...]:
     """Fit `ydata ≈ f(xdata, *params)`, as `scipy.optimize.curve_fit` does.
@@ -89,6 +93,7 @@ def curve_fit(
         f_scale: The scale of a loss that is given by name or as a function.
         maxfev: The most steps. `max_nfev` means the same.
         fixed: For each parameter, whether it keeps its value in `p0`. Its variance is then zero.
+        constraints: A `Constraint` or a list of them. Each function takes the vector of parameters.
         **options: `ftol`, `xtol`, `gtol`, `linear_solver`, `adjoint`, `stop_when` and `progress`,
             as for `least_squares`.
 
@@ -97,6 +102,8 @@ def curve_fit(
     """
     options = _solver_options(method, options.pop("max_nfev", maxfev), options)
     options |= {"bounds": _as_pair(bounds), "loss": _as_loss(loss, f_scale)}
+    if (listed := as_constraints(constraints)) is not None:
+        options["constraints"] = list(map(_without_data, listed))
     x64_was_off = not is_transformed() and not jax.enable_x64.value
     with contextlib.ExitStack() as settings:
         if x64_was_off:
@@ -133,6 +140,10 @@ def curve_fit(
     return popt, pcov, info, None if traced else solution.message, ier
 
 
+def _without_data(constraint: Constraint) -> Constraint:
+    return with_function(constraint, lambda params, _: constraint.fn(params))
+
+
 class _JittedModel(NamedTuple):
     function: Callable[..., Any]
     trace: Any  # JAX's own, which stays the same object for as long as JAX would reuse it
@@ -145,7 +156,8 @@ def _unchanged_model(
 
     That takes a model under `jit` with no callback or array inside, and no other user's function.
     """
-    is_plain = options.keys() <= _NUMERIC_OPTIONS and not isinstance(options["loss"], CallableLoss)
+    is_plain = options.keys() <= _NUMERIC_OPTIONS
+    is_plain &= not isinstance(options["loss"], CallableLoss | CustomLoss)
     if not (is_plain and isinstance(f, jax.stages.Wrapped)) or is_transformed():
         return None
     try:
@@ -176,6 +188,9 @@ def _fit(
         data.present.sum() * (2 if jnp.iscomplexobj(solution.residual) else 1),
         loss=options["loss"],
         fixed=_held(options["fixed"], options["bounds"]),
+        constraints=options.get("constraints"),
+        # The bounds serve only to tell their forces from those of the constraints.
+        bounds=options["bounds"] if "constraints" in options else None,
     )
     return solution, compiled(_covariance_of, fit, start)
 

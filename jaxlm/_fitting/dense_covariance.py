@@ -2,15 +2,16 @@
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float
 
 from .._problem.cholesky_qr import first_pass, gram_of, gram_rounding, second_pass
 from .._problem.jacobi_svd import left_singular
 from .._problem.losses import reweigh
-from .._problem.matrices import diagonal_matrix, singular_value_floor
+from .._problem.matrices import diagonal_matrix, singular_value_floor, whitened
+from .._problem.problem import joined
 from .._solve import choices
 from .._util.arrays import Mask, Matrix, Vector, divide, epsilon, matmul, norm, sqrt
+from .active_constraints import ActiveConstraints
 from .fit import Linearised, flagged
 
 # The noise of so many residuals is drawn at a time.
@@ -30,20 +31,37 @@ class DenseCovariance:
             blocks.append(weighted.reshape(x.size, -1).T)
         rows = jnp.where(fit.free[None], jnp.concatenate(blocks), 0)
         if start is not None:
-            values = jnp.concatenate([piece.ravel() for piece in pieces])
+            values = joined(pieces)
             rows = jnp.where(_on_plateau(rows, values, x, jnp.asarray(start, x.dtype)), 0, rows)
 
-        self._scale, is_null, vectors, basis = _singular_vectors(lax.stop_gradient(rows))
+        limits = None if problem.constraints is None else ActiveConstraints(fit, rows)
+        seen = rows if limits is None else jnp.concatenate([rows, limits.as_observations])
+
+        self._scale, is_null, vectors, basis = _singular_vectors(lax.stop_gradient(seen))
         self._null = jnp.where(is_null[:, None] & fit.free[None], vectors, 0)
         # The SVD's own derivative is NaN wherever two singular values are equal. So it only
         # supplies a basis in which JᵀJ is nearly the identity, and that matrix is factorised.
-        images = matmul(basis, rows.T)
-        gram = matmul(images, images.T) + diagonal_matrix(is_null.astype(x.dtype))
-        lower = jnp.linalg.cholesky(gram)
-        self._root = jnp.where(fit.free[None], solve_triangular(lower, basis, lower=True), 0)
-        self._fit, self._rows = fit, rows
-        rank = jnp.sum(~is_null, dtype=x.dtype)
-        self._noise, self._is_saturated = fit.noise_variance(rank)
+        images = matmul(basis, seen.T)
+        root = whitened(basis, matmul(images, images.T) + diagonal_matrix(is_null.astype(x.dtype)))
+        root, self.rank = jnp.where(fit.free[None], root, 0), jnp.sum(~is_null, dtype=x.dtype)
+        if limits is not None:
+            root, removed = limits.imposed_on(root)
+            self.rank -= removed
+        self._noise, self._is_saturated = fit.noise_variance(self.rank)
+        self._fit, self._rows, self._root = fit, rows, root
+        if fit.given.sandwich:
+            columns = jnp.concatenate([c.reshape(x.size, -1) for c in derivatives], axis=1)
+            self._root, self._noise = self._sandwich(columns), 1 + 0 * self._noise
+
+    def _sandwich(self, columns: Float[Array, "n m"]) -> Float[Array, "m n"]:
+        """A root of MacKinnon and White's HC3, in which each residual stands for its own noise."""
+        root, free = self._root, self._fit.free
+        # A residual shows only this part of its noise, since the fit has followed the rest.
+        shown = 1 - jnp.sum(matmul(root, self._rows.T) ** 2, axis=0)
+        is_shown = shown > epsilon(shown) ** 0.5
+        noise = divide(joined(self._fit.influences()), jnp.where(is_shown, shown, 0))
+        noise = jnp.where(is_shown, noise, sqrt(self._noise))
+        return noise[:, None] * matmul(matmul(root, jnp.where(free[:, None], columns, 0)).T, root)
 
     @property
     def undetermined(self) -> Mask:
@@ -65,11 +83,13 @@ class DenseCovariance:
 
     def errors(self, keys: Array) -> Float[Array, "count n"]:
         """For each key, how far a fresh draw of the noise would move the fit."""
-        orthonormal = matmul(self._root, self._rows.T)
+        is_sandwich = self._fit.given.sandwich
+        effects = (
+            self._root if is_sandwich else matmul(matmul(self._rows, self._root.T), self._root)
+        )
 
         def draw(key: Array) -> Vector:
-            noise = jnp.concatenate([piece.ravel() for piece in self._fit.white_noise(key)])
-            return matmul(matmul(orthonormal, noise), self._root)
+            return matmul(joined(self._fit.white_noise(key)), effects)
 
         draws = lax.map(draw, keys, batch_size=max(_DRAWN_AT_ONCE // len(self._rows), 1))
         return sqrt(self._noise) * draws

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,7 +12,13 @@ MOST_ROWS = 50
 _LEAST_CORRELATION, _MOST_CORRELATIONS = 0.5, 10
 
 
-def table(x: PyTree[Array], covariance: np.ndarray) -> str:
+class Quality(NamedTuple):
+    chi_square: Any
+    observations: Any
+    rank: Any  # the number of parameters that the data determine
+
+
+def table(x: PyTree[Array], covariance: np.ndarray, quality: Quality) -> str:
     """Values, standard errors and strong correlations, named by their paths in `x`."""
     names, values = [], []
     for path, leaf in jax.tree.leaves_with_path(x):
@@ -30,7 +37,22 @@ def table(x: PyTree[Array], covariance: np.ndarray) -> str:
     if strong:
         lines.append("Strongest correlations")
         lines += [f"  {size:+.3f}  {a}, {b}" for size, a, b in strong[:_MOST_CORRELATIONS]]
-    return "\n".join(["Uncertainty", *lines])
+    return "\n".join(["Uncertainty", *lines, "Goodness of fit", *_statistics(*map(float, quality))])
+
+
+def _statistics(chi_square: float, observations: float, rank: float) -> list[str]:
+    """The criteria are those of Gaussian noise whose size is fitted, without their constants."""
+    freedom = observations - rank
+    with np.errstate(divide="ignore", invalid="ignore"):
+        misfit = observations * np.log(np.divide(chi_square, observations))
+        values = {
+            "χ²": chi_square,
+            "degrees of freedom": freedom,
+            "reduced χ²": np.divide(chi_square, freedom),
+            "AIC (Akaike)": misfit + 2 * rank,
+            "BIC (Bayesian)": misfit + np.log(observations) * rank,
+        }
+    return [f"  {name:18}  {value:.7g}" for name, value in values.items()]
 
 
 def _row(name: str, value: float, error: float) -> tuple[str, str, str]:

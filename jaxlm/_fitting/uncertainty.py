@@ -1,7 +1,7 @@
 """Error bars, derived quantities and samples, for fits of every size."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from .._linear.cholesky import Cholesky
 from .._linear.qr import QR
 from .._linear.system import LinearSolver, NeedsStructure
+from .._problem.constraints import Constraint
 from .._problem.losses import Loss
 from .._problem.problem import real_pieces
 from .._solve import choices
@@ -31,7 +32,7 @@ from .._util.checks import check_count, check_type
 from .dense_covariance import DenseCovariance
 from .fit import Fit, Linearised, measured, recorded_fit
 from .large_covariance import CovarianceBySolves, marginal_covariances
-from .table import MOST_ROWS, table
+from .table import MOST_ROWS, Quality, table
 
 _OUT_OF_REACH = (
     "Exact error bars are out of reach for {}. Estimate them from `sample(key, count)`, or get "
@@ -45,9 +46,11 @@ def uncertainty(
     args: tuple[Any, ...] = (),
     *,
     absolute_sigma: bool = False,
+    sandwich: bool = False,
     observations: ArrayLike | None = None,
     loss: Loss | str | None = None,
     fixed: Any = None,
+    constraints: Constraint | Sequence[Constraint] | None = None,
     manifolds: Any = None,
     has_aux: bool = False,
     linear_solver: LinearSolver | NeedsStructure | None = None,
@@ -62,9 +65,11 @@ def uncertainty(
         x: The solution.
         args: Further arguments of `fn`.
         absolute_sigma: As for `covariance`.
+        sandwich: As for `covariance`.
         observations: As for `covariance`.
         loss: As in the fit.
         fixed: As in the fit. A held parameter has no variance.
+        constraints: As for `covariance`.
         manifolds: As in the fit. `std` and `blocks` then refer to each point's tangent space.
         has_aux: As in the fit.
         linear_solver: `Cholesky()` or `QR()` for a dense Jacobian. Any other lends its
@@ -73,11 +78,12 @@ def uncertainty(
     options = {
         "loss": loss,
         "fixed": fixed,
+        "constraints": constraints,
         "manifolds": manifolds,
         "has_aux": has_aux,
         "linear_solver": linear_solver,
     }
-    fit, start = recorded_fit(fn, x, args, absolute_sigma, observations, **options)
+    fit, start = recorded_fit(fn, x, args, absolute_sigma, observations, sandwich, **options)
     tables = in_coordinates(start, fit.options).unknowns
     structure = structure_of(fn, tables) if isinstance(fn, SparseProblem) else None
     # The methods are called later, by when the user may have changed a NumPy array.
@@ -117,13 +123,16 @@ class Uncertainty:
     def of(self, g: Callable[[Any], Any]) -> Float[Array, "k k"]:
         """The covariance of the flattened `g(x)`, to first order. Each output costs one solve."""
         check_type("g", g, Callable, "a function of the parameters")
+        return _checked(measured(_of, self._with_solver(), self._flattened(g)))
+
+    def _flattened(self, g: Callable[[Any], Any]) -> Recording:
         start, dtype = self._start, self._fit.residual.precision.dtype
 
         def flat(x: PyTree) -> Vector:
             pieces = real_pieces(g(start.with_rest(x)))
             return ravel_pytree([jnp.asarray(piece, dtype) for piece in pieces])[0]
 
-        return _checked(measured(_of, self._with_solver(), record(flat, start.types(dtype))))
+        return record(flat, start.types(dtype))
 
     def sample(self, key: Array, count: int) -> PyTree[Array]:
         """Draws from N(x, covariance), as a pytree like `x` with a leading axis of `count`."""
@@ -137,11 +146,15 @@ class Uncertainty:
         if n > MOST_ROWS or is_traced(self._fit):
             return f"Uncertainty of {n:,} unknowns: ask for std(), blocks(), of() or sample()"
         with jax.ensure_compile_time_eval():
-            return table(self._start.unknowns, np.asarray(self.of(self._start.without_rest)))
+            whole = self._flattened(self._start.without_rest)
+            covariance, quality = measured(_report, self._with_solver(), whole)
+        return table(self._start.unknowns, np.asarray(_checked(covariance)), quality)
 
     def _factorisation(self) -> Multifrontal | None:
         if self._structure is None or isinstance(self._fit.options.linear_solver, Cholesky | QR):
             return None
+        if self._fit.sandwich:
+            raise ValueError(_OUT_OF_REACH.format("the sandwich of a sparse problem"))
         if (solver := choices.exact_factorisation(self._structure)) is None:
             raise ValueError(_OUT_OF_REACH.format("a sparse problem with so large a factor"))
         return solver
@@ -208,15 +221,23 @@ def _blocks(linearised: Linearised, solver: Multifrontal | None, name: str) -> A
 
 
 def _of(linearised: Linearised, g: Recording) -> Array:
-    covariance = _by_products(linearised)
+    return _by_products(linearised).of(_gradients(linearised, g))
 
+
+def _report(linearised: Linearised, g: Recording) -> tuple[Array, Quality]:
+    covariance, problem = _by_products(linearised), linearised.problem
+    quality = Quality(2 * problem.cost(problem.start), linearised.observations, covariance.rank)
+    return covariance.of(_gradients(linearised, g)), quality
+
+
+def _gradients(linearised: Linearised, g: Recording) -> Float[Array, "k n"]:
     def outputs(x: Vector) -> Vector:
         return g(linearised.coordinates.unknowns(x, linearised.problem.chart))
 
     x = linearised.problem.start
     modes = find_modes(outputs, x, primitives(jax.make_jaxpr(outputs)(x).jaxpr))
     forward = modes.forward and not (modes.reverse and g.shapes.size < x.size)
-    return covariance.of(jacobian(outputs, x, forward)[1].T)
+    return jacobian(outputs, x, forward)[1].T
 
 
 def _sample(linearised: Linearised, key: Array, count: int) -> PyTree[Array]:

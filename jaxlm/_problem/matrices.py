@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.linalg import solve_triangular
 
 from .._backend import LARGEST_UNROLLED_MATRIX, LARGEST_UNROLLED_ON_ACCELERATOR, by_platform
 from .._util.arrays import Mask, Matrix, Vector, divide, matmul, norm
@@ -84,3 +85,8 @@ def scaled_pseudo_inverse(directions: Matrix, values: Vector, null: Mask) -> Mat
         basis = jnp.where(jnp.arange(null.size)[None] < jnp.sum(null), basis, 0)
         projector = identity - matmul(basis, basis.T)
     return matmul(projector, matmul(inverse, projector))
+
+
+def whitened(basis: Matrix, curvature: Matrix) -> Matrix:
+    """From rows in which the cost has this curvature, rows in which it has the identity."""
+    return solve_triangular(jnp.linalg.cholesky(curvature), basis, lower=True)
