@@ -19,6 +19,8 @@ NAMES = [
     "single",
     "startup",
     "large",
+    "constraints",
+    "projection",
     "errors",
     "training",
     "assimilation",

@@ -44,6 +44,12 @@ def decays(size: int, dtype: type = np.float64, seed: int = 0) -> Fits:
     return Fits(lambda p, data: model(p) - data, starts, data.astype(dtype))
 
 
+def far_starts(solutions: np.ndarray, seed: int = 1) -> np.ndarray:
+    """For the decays: amplitudes of zero, and rates up to ten times off."""
+    factors = 10 ** np.random.default_rng(seed).uniform(-1, 1, solutions.shape)
+    return solutions * factors * np.array([0, 1, 0, 1])
+
+
 def spectra(size: int, dtype: type = np.float64, seed: int = 0) -> Fits:
     """Six Gaussian peaks (18 parameters) on 500 points."""
     rng = np.random.default_rng(seed)
