@@ -39,9 +39,11 @@ def test_the_reference_lists_every_public_name():
     assert [name for name in jaxlm.__all__ if not re.search(rf"\b{name}\b", text)] == []
 
 
-def test_the_docstring_example():
-    (example,) = doctest.DocTestFinder().find(jaxlm.least_squares)
-    assert doctest.DocTestRunner().run(example) == (0, 4)
+@pytest.mark.parametrize("name", ["least_squares", "Constraint", "VariableProjection"])
+def test_the_docstring_example(name):
+    (example,) = doctest.DocTestFinder(recurse=False).find(getattr(jaxlm, name))
+    failed, tried = doctest.DocTestRunner().run(example)
+    assert tried and not failed
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
