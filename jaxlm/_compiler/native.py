@@ -5,6 +5,8 @@ import functools
 import hashlib
 import re
 import sys
+import threading
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +15,7 @@ from .graph import Unsupported
 from .handler import NAME
 
 _registered: set[str] = set()
+_lock = threading.Lock()
 
 
 class Processor(NamedTuple):
@@ -87,6 +90,19 @@ def _link(function: str) -> None:
     _llvm().add_symbol(function, address)
 
 
+def addresses(text: str, names: Sequence[str], called: Sequence[str]) -> list[int]:
+    """Load a module that calls these functions of the C library, and find its own."""
+    with _lock:
+        for function in called:
+            _link(function)
+        try:
+            _engine().add_object_file(_llvm().ObjectFileRef.from_data(object_code(text, host())))
+            _engine().finalize_object()
+            return [_engine().get_function_address(name) for name in names]
+        except RuntimeError as error:
+            raise Unsupported(f"LLVM refused the code ({error})") from error
+
+
 def registered(text: str) -> str:
     """The name under which XLA knows the module's handler.
 
@@ -96,15 +112,12 @@ def registered(text: str) -> str:
     name = f"{NAME}_{digest[:32]}"
     if name in _registered:
         return name
-    for function in re.findall(r"^declare double @(\w+)\(", text, re.MULTILINE):
-        _link(function)
+    called = re.findall(r"^declare double @(\w+)\(", text, re.MULTILINE)
+    (handler,) = addresses(text.replace(f"@{NAME}(", f"@{name}("), [name], called)
     try:
-        code = object_code(text.replace(f"@{NAME}(", f"@{name}("), host())
-        _engine().add_object_file(_llvm().ObjectFileRef.from_data(code))
-        _engine().finalize_object()
-        handler = ctypes.c_void_p(_engine().get_function_address(name))
-        jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
+        capsule = jax.ffi.pycapsule(ctypes.c_void_p(handler))
+        jax.ffi.register_ffi_target(name, capsule, platform="cpu")
     except RuntimeError as error:
-        raise Unsupported(f"LLVM or XLA refused the code ({error})") from error
+        raise Unsupported(f"XLA refused the code ({error})") from error
     _registered.add(name)
     return name
