@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
+from .._linear.cholesky import Cholesky
 from .._problem.constraints import Constraint
 from .._problem.losses import Loss
 from .._solve.sparse import Residuals
@@ -59,7 +60,9 @@ def covariance(
         "manifolds": manifolds,
         "has_aux": has_aux,
     }
-    fit, _ = recorded_fit(fn, x, args, absolute_sigma, observations, sandwich, **options)
+    fit, _ = recorded_fit(
+        fn, x, args, absolute_sigma, observations, sandwich, linear_solver=Cholesky(), **options
+    )
     return measured(covariance_matrix, fit, None)
 
 

@@ -17,8 +17,6 @@ from .._problem.problem import Point, Problem, joined
 from .._problem.tangent_space import TangentSpace
 from .._solve import choices
 from .._sparse.blocks import Squares
-from .._sparse.matrix import NormalMatrix
-from .._sparse.multifrontal import Multifrontal
 from .._sparse.residual import SparseResidual, tables_of
 from .._transforms.lanes import when
 from .._util.arrays import Flag, Mask, Scalar, Vector, divide, matmul, sqrt, without_gradient
@@ -137,14 +135,18 @@ def _normal(system: System) -> Any:
     return lambda v: system.restrict(system.gauss_newton(system.restrict(v)) + guard * v)
 
 
-def marginal_covariances(fit: Linearised, solver: Multifrontal) -> list[Squares]:
-    """For each variable of a sparse problem, the covariance of each of its rows."""
+def marginal_covariances(fit: Linearised, solver: Any) -> list[Squares]:
+    """For each variable of a sparse problem, the covariance of each of its rows.
+
+    The solver is a `Multifrontal`, or a `PatternFactorisation` for a plain function, each of whose
+    unknowns then counts as a row.
+    """
     problem, point = _evaluated(fit, solver)
     damped = system_at_solution(problem, point)
     frozen = system_at_solution(*without_gradient((problem, point)))
 
     def attempt(damping: Scalar) -> tuple[Any, NullSpace]:
-        factors = solver.factorise(NormalMatrix.of(damped.replace(damping=damping)))
+        factors = solver.factorise_at(damped.replace(damping=damping))
         fixed = lax.stop_gradient(factors)
         return factors, find_null_space(frozen, lambda v: solver.solve_with(fixed, v))
 
@@ -159,6 +161,11 @@ def marginal_covariances(fit: Linearised, solver: Multifrontal) -> list[Squares]
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, frozen.damping))
     (_, (factors, null)), _ = lax.scan(if_needed, (jnp.asarray(True), blank), dampings)
     noise, _, undetermined = _noise_and_flags(fit, point, null, _rank(fit, null))
-    assert isinstance(problem.residual, SparseResidual)
-    masks = (tables_of(m, problem.residual.indices.variables) for m in (undetermined, ~fit.free))
+
+    def as_tables(mask: Mask) -> list[Array]:
+        if isinstance(problem.residual, SparseResidual):
+            return tables_of(mask, problem.residual.indices.variables)
+        return [mask[:, None]]
+
+    masks = map(as_tables, (undetermined, ~fit.free))
     return list(map(flagged, [noise * b for b in solver.inverse_blocks(factors)], *masks))

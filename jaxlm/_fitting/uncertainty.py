@@ -20,7 +20,9 @@ from .._solve import choices
 from .._solve.manifolds import in_coordinates
 from .._solve.sparse import Residuals
 from .._solve.start import Start
+from .._sparse.coloured import Coloured
 from .._sparse.multifrontal import Multifrontal
+from .._sparse.pattern_factors import AsTerms, PatternFactorisation
 from .._sparse.residual import SparseResidual, take, vector_of
 from .._sparse.structure import Structure, structure_of
 from .._sparse.terms import SparseProblem
@@ -106,7 +108,7 @@ class Uncertainty:
 
     def std(self) -> PyTree[Array]:
         """The standard error of each unknown, as a pytree like `x`."""
-        errors = measured(_std, self._fit, self._factorisation())
+        errors = measured(_std, self._fit, self._factorisation() or self._by_pattern())
         return self._start.with_rest(_checked(errors))
 
     def blocks(self, name: str) -> Float[Array, "rows d d"]:
@@ -159,6 +161,18 @@ class Uncertainty:
             raise ValueError(_OUT_OF_REACH.format("a sparse problem with so large a factor"))
         return solver
 
+    def _by_pattern(self) -> PatternFactorisation | None:
+        """For a sparse Jacobian of a plain function, if asked for or if no SVD is in reach."""
+        options = self._fit.options
+        found = getattr(options.linear_solver, "preconditioner", options.preconditioner)
+        if not isinstance(found, Coloured) or self._fit.sandwich or options.constraints:
+            return None
+        m, n = found.sparsity.pattern.shape
+        if found.is_optional and choices.fits_svd(n, m):
+            return None
+        solver = choices.exact_factorisation(AsTerms.of(found.sparsity).structure)
+        return None if solver is None else PatternFactorisation(found.sparsity, solver)
+
     def _with_solver(self) -> Fit:
         """The fit, with an exact factorisation for its solver where that is the default."""
         if self._structure is None or not self._is_default:
@@ -187,7 +201,8 @@ def _dense(fit: Linearised) -> DenseCovariance:
 
 def _by_products(linearised: Linearised) -> DenseCovariance | CovarianceBySolves:
     residual, n = linearised.problem.residual, linearised.x.size
-    solver: Any = linearised.given.options.linear_solver or choices.errors_solver(residual, n)
+    options = linearised.given.options
+    solver: Any = options.linear_solver or choices.errors_solver(residual, n, options)
     if isinstance(solver, Cholesky | QR):
         return DenseCovariance(linearised)
     return CovarianceBySolves(linearised, solver)
@@ -199,7 +214,9 @@ def _as_returned(linearised: Linearised, vector: Vector) -> PyTree[Array]:
     )
 
 
-def _std(linearised: Linearised, solver: Multifrontal | None) -> PyTree[Array]:
+def _std(
+    linearised: Linearised, solver: Multifrontal | PatternFactorisation | None
+) -> PyTree[Array]:
     if solver is None:
         blocks = [_dense(linearised).blocks(jnp.arange(linearised.x.size)[:, None])]
     else:

@@ -75,9 +75,9 @@ def system_at_solution(problem: Problem, point: Point) -> System:
 
 
 def preconditioner_from(solver: LinearSolver, system: System) -> Operator:
-    """What the solver knows of the system's inverse, with no memory of earlier steps."""
+    """What the solver knows of the system's inverse, with no memory but that CG may be slow."""
     blank = system.replace(memory=solver._initial_memory(system.problem))
     inverse = solver._approximate_inverse(
-        system.replace(memory=solver._refresh(blank, count(0))[0])
+        system.replace(memory=solver._refresh(blank, count(MOST_ITERATIONS))[0])
     )
     return lambda v: system.restrict(inverse(v))

@@ -48,9 +48,7 @@ def assemble(
     # The parts are chosen for the problem that the loop will see.
     residual, x0 = _as_posed(problem).residual, problem.start
     assert isinstance(options.method, Method)
-    solver = options.linear_solver or choices.function_solver(
-        residual, x0.size, options.projection or options.method
-    )
+    solver = options.linear_solver or choices.function_solver(residual, x0.size, options)
     assert isinstance(solver, LinearSolver)
     is_pose_graph = isinstance(fn.model, Model) and fn.model.is_pose_graph
     method = choices.tuned(problem, options.method, solver, is_pose_graph)

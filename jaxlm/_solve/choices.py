@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
+from .._derivatives.implicit import Implicit
 from .._linear.accurate import AccurateCG, WithExact
 from .._linear.cg import CG
 from .._linear.cholesky import Cholesky, FormedCholesky, PlainCholesky
@@ -26,7 +27,6 @@ from .._methods.method import Method
 from .._methods.scaling import MOST_SAFEGUARDED_UNKNOWNS
 from .._methods.singular_scaling import SingularScalingLM
 from .._methods.split import Split
-from .._methods.variable_projection import VariableProjection
 from .._methods.watchdog import Watchdog
 from .._methods.zero_root import ZeroRoot
 from .._problem.dense import Dense, Gram, Triangular
@@ -40,11 +40,12 @@ from .._sparse.direct import HostSolver
 from .._sparse.fill import is_affordable
 from .._sparse.fronts import MOST_FRONTAL_ENTRIES, FrontalAnalysis
 from .._sparse.hessian import has_second_derivatives
-from .._sparse.libraries import installed
+from .._sparse.libraries import best_library
 from .._sparse.multifrontal import Multifrontal
 from .._sparse.residual import SparseResidual
 from .._sparse.schur import Schur, independent_variables
 from .._sparse.structure import Structure
+from .._tracing.pattern import Effort
 from .._transforms.ways import Lanes
 from .options import Options
 
@@ -60,6 +61,8 @@ _MOST_FACTORISED_ROWS, _MOST_ENTRIES_FROM_EXAMPLES = 8192, 2**26
 _MOST_UNKNOWNS_IN_HESSIAN = 4096
 # For a plain function, each row of JJᵀ costs as much as an iteration of CG. This bounds m²n.
 _MOST_DUAL_WORK = 2**33
+# Each colour of a sparse Jacobian costs a product, and a row of memory.
+MOST_COLOURS = 128
 # The most multiplications, nb², to spend on a banded factorisation. In a pose graph an error
 # travels one edge in each CG iteration, so a factorisation is worth far more there.
 _MOST_BANDED_WORK = 3e7
@@ -67,8 +70,8 @@ _MOST_BANDED_WORK_IN_POSE_GRAPH = 2e10
 # From here a multifrontal factorisation is so much faster that it repays its longer compilation.
 # Each of its multiplications takes about as long as one of CG's.
 _LEAST_BANDED_WORK_FOR_FRONTS = 4e9
-# A sparse factorisation may take as long as this many iterations of CG, and 2 GB.
-_CG_ITERATIONS, _CG_ITERATIONS_IN_POSE_GRAPH, _MOST_FACTOR_ENTRIES = 200, 2000, 2**28
+# A sparse factorisation may take as long as this many iterations of CG.
+_CG_ITERATIONS, _CG_ITERATIONS_IN_POSE_GRAPH = 200, 2000
 # With priors, the first steps take few iterations of CG. A large problem that `stop_when` ends
 # there would spend most of its time preparing to factorise.
 _MOST_FACTORISED_TO_STOP_EARLY = 200_000
@@ -76,10 +79,9 @@ _MOST_FACTORISED_TO_STOP_EARLY = 200_000
 _MOST_IN_DENSE_SCHUR, _MOST_PAIRS_PER_OBSERVATION = 1500, 16
 
 
-def function_solver(
-    residual: Residual, n: int, method: Method | VariableProjection
-) -> LinearSolver:
+def function_solver(residual: Residual, n: int, options: Options) -> LinearSolver:
     """The default for a residual function."""
+    method = options.projection or options.method
     m, has_examples = sum(residual.sizes), isinstance(residual, ExampleResidual)
     is_wide = n > max(m, _MOST_CHECKED_DENSELY) and residual.modes.reverse
     is_in_budget = m <= _MOST_FACTORISED_ROWS and (has_examples or m * m * n <= _MOST_DUAL_WORK)
@@ -87,10 +89,26 @@ def function_solver(
         return DualCholesky()
     if not _can_be_dense(residual, n):
         is_in_reach = n <= _MOST_UNKNOWNS_IN_HESSIAN and m * n <= _MOST_ENTRIES_FROM_EXAMPLES
-        return Cholesky() if has_examples and is_in_reach else CG()
+        return Cholesky() if has_examples and is_in_reach else CG(options.preconditioner)
     if isinstance(method, LM) and method.geodesic:  # Its valleys are ill-conditioned.
         return QR()
     return Cholesky()
+
+
+def looks_for_sparsity(options: Options, n: int, m: int) -> bool:
+    """Whether a plain function might get CG by default, and a factorisation if that is slow.
+
+    The papers' methods need CG as it is, and unknowns of one scale are seldom ill-conditioned.
+    """
+    method = options.method
+    is_default = isinstance(method, LM) and isinstance(method.damping, Nielsen) and method.scale
+    is_default &= options.linear_solver is None and isinstance(options.adjoint, Implicit)
+    return is_default and _MOST_DENSE_UNKNOWNS < n and (n <= m or m * m * n > _MOST_DUAL_WORK)
+
+
+def effort(n: int) -> Effort:
+    """A search that nobody asked for must take little time beside the compilation."""
+    return Effort(mean_size=48, operations=5000, entries=2e7 + 300 * n)
 
 
 def _can_be_dense(residual: Residual, n: int) -> bool:
@@ -118,7 +136,7 @@ def sparse_solver(structure: Structure, method: Method, stops_early: bool = Fals
         return method.solver
     if isinstance(method, SingularScalingLM):  # its LᵀL does not have the pattern of JᵀJ
         return CG()
-    library_speed = max((library.speed for library in installed()), default=0)
+    library_speed = 0 if (library := best_library()) is None else library.speed
     if stops_early and structure.size > _MOST_FACTORISED_TO_STOP_EARLY:
         library_speed *= is_pose_graph(structure)
     return _solver_for_graph(structure, library_speed)
@@ -145,7 +163,7 @@ def _repays_factorising(structure: Structure, speed: int) -> bool:
     """Whether a factorisation that does `speed` multiplications for each of CG's is the quicker."""
     iterations = _CG_ITERATIONS_IN_POSE_GRAPH if is_pose_graph(structure) else _CG_ITERATIONS
     entries = structure.widths @ (structure.graph @ structure.widths + structure.widths)
-    return is_affordable(structure, speed * iterations * float(entries), _MOST_FACTOR_ENTRIES)
+    return is_affordable(structure.graph, structure.widths, speed * iterations * float(entries))
 
 
 @functools.lru_cache(maxsize=8)
@@ -255,14 +273,17 @@ _MOST_UNKNOWNS_IN_SVD, _MOST_ENTRIES_IN_SVD = 4096, 2**26
 
 
 def has_dense_errors(residual: Residual, n: int) -> bool:
-    is_in_reach = n <= _MOST_UNKNOWNS_IN_SVD and n * sum(residual.sizes) <= _MOST_ENTRIES_IN_SVD
-    return is_in_reach or _can_be_dense(residual, n)
+    return fits_svd(n, sum(residual.sizes)) or _can_be_dense(residual, n)
 
 
-def errors_solver(residual: Residual, n: int) -> LinearSolver:
+def fits_svd(n: int, m: int) -> bool:
+    return n <= _MOST_UNKNOWNS_IN_SVD and n * m <= _MOST_ENTRIES_IN_SVD
+
+
+def errors_solver(residual: Residual, n: int, options: Options) -> LinearSolver:
     """For a function's samples and derived quantities. A direct solver stands for the SVD."""
-    is_direct = not isinstance(function_solver(residual, n, LM()), CG)
-    return Cholesky() if is_direct and has_dense_errors(residual, n) else CG()
+    is_direct = not isinstance(function_solver(residual, n, options), CG)
+    return Cholesky() if is_direct and has_dense_errors(residual, n) else CG(options.preconditioner)
 
 
 def exact_factorisation(structure: Structure, is_optional: bool = False) -> Multifrontal | None:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from .._derivatives.adjoint import Adjoint
+from .._linear.preconditioners import Preconditioner
 from .._linear.system import LinearSolver, NeedsStructure
 from .._methods.lm import LM
 from .._methods.method import Method
@@ -42,6 +43,7 @@ class Options(NamedTuple):
     throw: bool
     chunk_size: int | None = None
     projection: VariableProjection | None = None  # If this was the `method`, that is now an `LM`.
+    preconditioner: Preconditioner | None = None  # for CG, if that is the default
 
 
 def checked_options(*, loss: Loss | OnLastLeaf | str | None, **keywords: Any) -> Options:

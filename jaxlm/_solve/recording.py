@@ -30,6 +30,7 @@ from .constraints import check_value, with_function
 from .linear_unknowns import linear_unknowns
 from .manifolds import in_coordinates, recorded_manifolds
 from .options import Options
+from .sparsity import with_sparsity
 from .start import Start
 
 
@@ -218,7 +219,8 @@ def record_options(
         method = dataclasses.replace(method, L=flat)
     if isinstance(method, LM) and not is_built_in(method.damping):
         method = LM(RecordedDamping(method.damping, dtype), method.scale, method.geodesic)
-    return options._replace(method=method, linear_solver=solver)
+    options = options._replace(method=method, linear_solver=solver)
+    return with_sparsity(options, residual.model, start, array_arguments(args), dtype)
 
 
 def _record_constraints(

@@ -13,7 +13,7 @@ from .._methods.split import Split
 from .._problem.examples import Examples
 from .._problem.losses import as_loss
 from .._problem.per_example import PerExample
-from .._sparse.direct import HostSolver
+from .._sparse.direct import HostSolver, SparseCholesky
 from .._sparse.residual import Model
 from .._sparse.schur import Schur
 from .._sparse.structure import structure_of
@@ -32,7 +32,8 @@ def analyse(
     structure = structure_of(fn, unknowns) if isinstance(fn, SparseProblem) else None
 
     def bind(part: Any) -> Any:
-        if not isinstance(part, NeedsStructure):
+        # A plain function's pattern is found later, from its recording.
+        if not isinstance(part, NeedsStructure) or (not structure and type(part) is SparseCholesky):
             return part
         if structure is None:
             raise TypeError(f"`{type(part).__name__}` needs `fn` to be a jaxlm.SparseProblem.")

@@ -3,10 +3,8 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import sequential_vmap
 from jaxtyping import Array
 
 from .._linear.accurate import most_iterations
@@ -15,11 +13,10 @@ from .._linear.krylov import conjugate_gradient
 from .._linear.preconditioners import Preconditioner
 from .._linear.system import NeedsStructure, System
 from .._problem.problem import Operator
-from .._tracing.callbacks import WideCallback, is_x64_local
-from .._transforms.target import Target, for_target
 from .._util.arrays import Vector, epsilon
 from .blocks import squares_times
 from .fronts import MOST_FRONTAL_ENTRIES, FrontalAnalysis
+from .host_calls import call_host
 from .host_factors import HostFactors
 from .libraries import library_for
 from .matrix import NormalMatrix
@@ -33,7 +30,7 @@ class HostSolver(Direct):
     places: list[Array]
 
     def __init__(self, structure: Structure, blocks: BlockChoice, user: str) -> None:
-        self.factors = HostFactors.of(structure, blocks, library_for(user, blocks != 1))
+        self.factors = HostFactors.of(structure, blocks, library_for(user))
         self.places = self.factors.places
 
     def _approximate_inverse(self, system: System) -> Operator:
@@ -46,24 +43,11 @@ class HostSolver(Direct):
         for index, part in zip(places, parts, strict=True):
             values = values.at[index].add(part, mode="drop", wrap_negative_indices=False)
 
-        def on_host(inputs: Any) -> Vector:
-            _, values, rhs = inputs
-            if not is_x64_local():
-                return jax.pure_callback(factors.solve, rhs, values, rhs)
-            like = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype)
-            return WideCallback(lambda *a: [factors.solve(*a)], (like,))([values, rhs])[0]
+        def in_jax(pair: tuple[NormalMatrix, Vector]) -> Vector:
+            return _solve_in_jax(factors.structure, *pair)
 
-        def on_target(target: Target, inputs: Any) -> Vector:
-            # A program that is exported, or spread over devices, must not call this process.
-            if target is Target.THIS_CPU or not factors.is_whole:
-                return on_host(inputs)
-            return _solve_in_jax(factors.structure, inputs[0], inputs[2])
-
-        @sequential_vmap
-        def solve(*inputs: Any) -> Vector:
-            return for_target(on_target, inputs, inputs[2])
-
-        return lambda rhs: solve(matrix, values, rhs)
+        stand_in = in_jax if factors.is_whole else None
+        return lambda rhs: call_host(factors.solve, [values, rhs], stand_in, (matrix, rhs), rhs)
 
 
 def _solve_in_jax(structure: Structure, matrix: NormalMatrix, rhs: Vector) -> Vector:
@@ -90,7 +74,8 @@ class _HostPreconditioner(Preconditioner):
 class SparseCholesky(NeedsStructure):
     """Exact steps from a sparse factorisation, whose symbolic analysis is done once.
 
-    It needs the `cholmod` or the `sparse` extra, and runs on the host through a callback.
+    It takes a `SparseProblem`, or a plain function whose Jacobian is sparse. On a CPU it runs on
+    the host, through a callback.
     """
 
     def _bind(self, structure: Structure) -> HostSolver:

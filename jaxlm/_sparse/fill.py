@@ -3,20 +3,22 @@
 import numpy as np
 import scipy.sparse as sp
 
-from .structure import Structure
-
 # The estimate may read this many times the graph's edges. What is left then counts as dense.
 _MOST_PASSES = 300
+# A factor with so many entries takes 2 GB.
+_MOST_ENTRIES = 2**28
 
 
-def is_affordable(structure: Structure, most_work: float, most_entries: float) -> bool:
+def is_affordable(
+    graph: sp.csr_array, widths: np.ndarray, most_work: float, most_entries: float = _MOST_ENTRIES
+) -> bool:
     """Whether the multiplications, and the entries of the factor, stay within these limits.
 
     It follows a minimum degree ordering. Each round merges the nodes that have the same neighbours,
     and then eliminates every node whose degree is low, and lower than those of its neighbours.
     """
-    graph = (structure.graph + sp.eye_array(structure.node_count, dtype=bool)).tocsr()
-    widths, rng = structure.widths.astype(float), np.random.default_rng(0)
+    graph = (graph + sp.eye_array(len(widths), dtype=bool)).tocsr()
+    widths, rng = widths.astype(float), np.random.default_rng(0)
     budget, work, entries = _MOST_PASSES * graph.nnz, 0.0, 0.0
     while len(widths) and work <= most_work and entries <= most_entries:
         degree, marks = graph @ widths, graph @ rng.integers(2**32, size=len(widths))

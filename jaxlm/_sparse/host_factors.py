@@ -1,7 +1,6 @@
 """Sparse factors of a matrix's diagonal blocks, held on the host between callbacks."""
 
 import itertools
-import threading
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._backend import LEAST_UNKNOWNS_PER_THREAD, cores, return_freed_memory
+from .host_calls import KeptFactors
 from .libraries import Library
 from .partition import BlockChoice, label_nodes
 from .structure import Structure, on_device
@@ -16,14 +16,11 @@ from .structure import Structure, on_device
 _MANY_ENTRIES = 2**21
 
 
-class HostFactors:
-    """Solves with the entries of a matrix that lie within a block.
-
-    Each call carries the matrix, and the factors are reused while that stays the same. So `solve`
-    is a pure function, which JAX may repeat, reorder or batch.
-    """
+class HostFactors(KeptFactors):
+    """Solves with the entries of a matrix that lie within a block."""
 
     def __init__(self, structure: Structure, blocks: BlockChoice, library: Library) -> None:
+        super().__init__()
         self.structure, labels = structure, label_nodes(structure, blocks)
         self.labels = on_device([labels[v.nodes].astype(np.int32) for v in structure.variables])
         self.is_whole = not labels.any()
@@ -45,8 +42,7 @@ class HostFactors:
         # Where the observations' squares, and then the diagonal, lie among the matrix's values.
         touched = [*structure.unknowns(), np.arange(structure.size)[:, None]]
         self.places = on_device(_places(pattern, [rank[unknowns] for unknowns in touched]))
-        self._pool, self._lock = ThreadPoolExecutor(len(self._groups)), threading.Lock()
-        self._factorised: np.ndarray | None = None
+        self._pool, self._is_new = ThreadPoolExecutor(len(self._groups)), True
 
     @classmethod
     def of(cls, structure: Structure, blocks: BlockChoice, library: Library) -> "HostFactors":
@@ -54,22 +50,15 @@ class HostFactors:
             structure.analyses[key] = cls(structure, blocks, library)
         return structure.analyses[key]
 
-    def solve(self, values: Any, rhs: Any) -> np.ndarray:
-        """The result is NaN unless the matrix is positive definite."""
-        values, rhs = np.asarray(values), np.asarray(rhs)
-        solution, ordered = np.full_like(rhs, np.nan), rhs[self._order].astype(float, copy=False)
-        with self._lock:
-            if self._factorised is None or not np.array_equal(values, self._factorised):
-                if self._factorised is None and self.entries > _MANY_ENTRIES:
-                    return_freed_memory()  # The analysis and the compiler leave hundreds of MB.
-                self._factorised = None
-                kept = values.astype(float)
-                if not np.isfinite(kept).all():
-                    return solution
-                if not all(self._each(lambda factor, _, own: factor.factorise(kept[own]))):
-                    return solution
-                self._factorised = kept
-            parts = self._each(lambda factor, rows, _: factor.solve(ordered[rows]))
+    def _factorise(self, values: np.ndarray) -> bool:
+        if self._is_new and self.entries > _MANY_ENTRIES:
+            return_freed_memory()  # The analysis and the compiler leave hundreds of MB.
+        self._is_new, values = False, values.astype(float, copy=False)
+        return all(self._each(lambda factor, _, own: factor.factorise(values[own])))
+
+    def _substitute(self, rhs: np.ndarray) -> np.ndarray:
+        solution, ordered = np.empty_like(rhs), rhs[self._order]
+        parts = self._each(lambda factor, rows, _: factor.solve(ordered[rows]))
         solution[self._order] = np.concatenate(parts)
         return solution
 

@@ -70,6 +70,9 @@ class Multifrontal(Direct):
             fronts = _add(fronts, batch.in_parent.entries, complement)
         return factors
 
+    def factorise_at(self, system: System) -> list[Factor]:
+        return self.factorise(NormalMatrix.of(system))
+
     def solve_with(self, factors: list[Factor], rhs: Vector) -> Vector:
         pairs, halves = list(zip(self.layout.batches, factors, strict=True)), []
         for batch, factor in pairs:
@@ -101,7 +104,7 @@ class Multifrontal(Direct):
         return [_read(inverse, placement.entries) for placement in layout.rows]
 
     def _approximate_inverse(self, system: System) -> Operator:
-        factors = self.factorise(NormalMatrix.of(system))
+        factors = self.factorise_at(system)
         return lambda rhs: self.solve_with(factors, rhs)
 
 
