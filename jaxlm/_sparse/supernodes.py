@@ -36,7 +36,7 @@ class Supernodes(NamedTuple):
 
 def find_supernodes(upper: sp.csc_array) -> Supernodes:
     """For a symmetric matrix, given the pattern of its upper triangle with all of its diagonal."""
-    upper = upper.astype(bool)
+    upper = sp.csc_array((np.ones(upper.nnz, bool), upper.indices, upper.indptr), upper.shape)
     graph = (upper + upper.T).tocsr()
     # Unknowns with the same neighbours, as those of one pose have, make one node.
     marks = graph @ np.random.default_rng(0).integers(2**62, size=graph.shape[0], dtype=np.uint64)

@@ -1,23 +1,23 @@
 """Each way to factorise a sparse problem, against dense matrices, and the choice among them."""
 
-import sys
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import qdldl
 import scipy.sparse as sp
-from cvxopt import cholmod
 
 import jaxlm
 from benchmarks.problems.network import network
+from jaxlm._compiler import native
 from jaxlm._linear.krylov import conjugate_gradient
 from jaxlm._solve import choices
 from jaxlm._sparse.fill import is_affordable
 from jaxlm._sparse.host_factors import HostFactors
-from jaxlm._sparse.libraries import Cholmod, Qdldl
+from jaxlm._sparse.libraries import Qdldl
 from jaxlm._sparse.structure import structure_of
+from jaxlm._sparse.supernodal import Supernodal
+from jaxlm._sparse.supernodal_code import module_text
 
 from ..common import assert_allclose
 
@@ -68,7 +68,7 @@ def test_the_dense_schur_complement_gives_the_exact_step():
     jax.tree.map(lambda u, v: assert_allclose(u, v, atol=1e-12), found.x, wanted.x)
 
 
-@pytest.mark.parametrize("library", [Cholmod, Qdldl])
+@pytest.mark.parametrize("library", [Supernodal, Qdldl])
 def test_a_failed_factorisation_gives_no_solution(library):
     factors = HostFactors(structure_of(*graph(np.arange(2), np.arange(1, 3))), 1, library)
     diagonal, rhs = np.asarray(factors.places[-1]), np.arange(6.0)
@@ -79,14 +79,32 @@ def test_a_failed_factorisation_gives_no_solution(library):
         assert_allclose(factors.solve(values, rhs), wanted, equal_nan=True)
 
 
-@pytest.mark.parametrize("supernodal", [0, 1])
-def test_the_users_options_for_cholmod_hide_no_indefinite_matrix(supernodal, dtype, monkeypatch):
-    monkeypatch.setitem(cholmod.options, "supernodal", supernodal)
-    factors = HostFactors(structure_of(*graph(np.arange(2), np.arange(1, 3))), 1, Cholmod)
-    values = np.zeros(factors.entries, dtype)
-    values[np.asarray(factors.places[-1])] = 1, 1, -1, 1, 1, 1
-    assert np.isnan(factors.solve(values, np.ones(6, dtype))).all()
-    assert cholmod.options == {"supernodal": supernodal}
+@pytest.mark.parametrize("seed", range(8))
+def test_the_supernodal_factorisation_solves_random_systems(seed):
+    """They have blocks, hubs, separate parts and fronts of every size."""
+    rng = np.random.default_rng(seed)
+    nodes, width = rng.integers(1, 400), rng.integers(1, 4)
+    links = sp.random_array((nodes, nodes), density=min(rng.uniform(0, 4) / nodes, 1), rng=rng)
+    links = sp.vstack([np.full((1, nodes), seed % 2), links.tocsr()[1:]])
+    links = sp.kron(links, rng.normal(size=(width, width)))
+    matrix = links + links.T + sp.diags_array(1 + abs(links + links.T).sum(0))
+    upper, rhs = sp.csc_array(sp.triu(matrix)).sorted_indices(), rng.normal(size=nodes * width)
+    factor = Supernodal(upper)
+    assert not factor.factorise(-upper.data) and factor.factorise(upper.data)
+    assert_allclose(matrix @ factor.solve(rhs), rhs, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "processor",
+    [
+        native.Processor("x86_64-unknown-linux-gnu", "haswell", "+avx2,+fma"),
+        native.Processor("aarch64-unknown-linux-gnu", "neoverse-n1", "+neon"),
+    ],
+)
+def test_its_code_compiles_for_other_processors(processor):
+    assert b"jaxlm_factorise" in native.object_code(
+        module_text(processor.register_bytes), processor
+    )
 
 
 def test_cg_gives_no_solution_from_a_failed_preconditioner_or_an_indefinite_matrix():
@@ -100,25 +118,25 @@ def test_the_estimate_of_fill_is_near_that_of_a_real_factor():
     structure = structure_of(*grid(40))
     pattern = sp.kron(structure.graph + 9 * sp.eye_array(1600), [[2.0, 1], [1, 2]])
     entries = qdldl.Solver(sp.csc_matrix(pattern)).factors()[0].nnz
-    assert is_affordable(structure, np.inf, 2 * entries)
-    assert not is_affordable(structure, np.inf, entries / 2)
+    assert is_affordable(structure.graph, structure.widths, np.inf, 2 * entries)
+    assert not is_affordable(structure.graph, structure.widths, np.inf, entries / 2)
 
 
 @pytest.mark.parametrize(
     ("missing", "kind", "wanted"),
     [
-        ((), "grid", Cholmod),
-        (("cvxopt",), "grid", Qdldl),
-        (("cvxopt", "qdldl"), "grid", "Banded"),
-        (("cvxopt", "qdldl"), "wide grid", "Multifrontal"),
+        ((), "grid", Supernodal),
+        ((Supernodal,), "grid", Qdldl),
+        ((Supernodal, Qdldl), "grid", "Banded"),
+        ((Supernodal, Qdldl), "wide grid", "Multifrontal"),
         ((), "random", "CG"),
-        (("cvxopt", "qdldl"), "random", "CG"),
+        ((Supernodal, Qdldl), "random", "CG"),
         ((), "chain", "Banded"),
     ],
 )
 def test_the_default_suits_the_graph_and_the_machine(monkeypatch, missing, kind, wanted):
-    for module in missing:
-        monkeypatch.setitem(sys.modules, module, None)
+    for library in missing:
+        monkeypatch.setattr(library, "is_available", lambda: False)
     edges = {"random": RNG.integers(10_000, size=(2, 60_000)), "chain": np.arange(999) + [[0], [1]]}
     sides = {"grid": 50, "wide grid": 160}
     structure = structure_of(*(grid(sides[kind]) if kind in sides else graph(*edges[kind])))

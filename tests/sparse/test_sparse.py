@@ -10,6 +10,7 @@ import jaxlm
 from benchmarks.problems import geometry
 from benchmarks.problems.network import network, stopping_rule
 from benchmarks.problems.survey import load
+from jaxlm._sparse.supernodal import Supernodal
 
 from ..common import TIGHT, assert_allclose, central
 
@@ -127,8 +128,8 @@ def test_mistakes_name_the_term(on, data, text):
 
 
 def test_a_missing_extra_says_how_to_install_it(monkeypatch):
-    for module in ("qdldl", "cvxopt"):
-        monkeypatch.setitem(sys.modules, module, None)
+    monkeypatch.setitem(sys.modules, "qdldl", None)
+    monkeypatch.setattr(Supernodal, "is_available", lambda: False)
     survey = network(30)
     with pytest.raises(ImportError, match=r"pip install .*\[sparse\]"):
         jaxlm.least_squares(
