@@ -5,11 +5,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, DTypeLike
 
+from .._tracing.cache import compiled
+from .._tracing.context import is_transformed
 from .._tracing.record import record
-from .._util.arrays import Scalar, Tree, epsilon
+from .._util.arrays import Flag, Scalar, Tree, epsilon
 from .._util.checks import check_type
 from .losses import Loss
 
@@ -18,8 +21,9 @@ class CustomLoss(Loss):
     """A loss of your own: a residual r costs ½ scale² (ρ(z) − ρ(0)), where z = (r / scale)².
 
     Args:
-        rho: A JAX function of one number z ≥ 0, which must not decrease. It may be a module, or
-            close over traced values, and the fit is differentiable in those.
+        rho: A JAX function of one number z ≥ 0, which must not decrease, and must have a finite
+            slope at zero. It may be a module, or close over traced values, and the fit is
+            differentiable in those.
         scale: The size of residual at which z is one.
     """
 
@@ -31,7 +35,14 @@ class CustomLoss(Loss):
         self.rho = rho
 
     def _rho(self, z: Array) -> Array:
-        return jax.vmap(self._of_number)(z.ravel()).reshape(z.shape)
+        values = jax.vmap(self._of_number)(z.ravel()).reshape(z.shape)
+        return jnp.where(self._starts_well(z.dtype), values, jnp.nan)
+
+    def _starts_well(self, dtype: DTypeLike) -> Flag:
+        """An infinite slope at zero would pin any residual that is zero, and pass for a minimum."""
+        zs = float(jnp.finfo(dtype).eps) ** 2 * jnp.array([1, 100], dtype)
+        near, far = jax.jvp(jax.vmap(self.rho), (zs,), (jnp.ones_like(zs),))[1]
+        return (near >= 0) & (near <= 1.1 * far)
 
     def _of_number(self, z: Scalar) -> Scalar:
         eps = epsilon(z)
@@ -59,6 +70,14 @@ def with_recorded_losses(tree: Tree, dtype: DTypeLike) -> Tree:
         rho = record(lambda z: jnp.asarray(node.rho(z)), jax.ShapeDtypeStruct((), dtype))
         if rho.shapes.shape:
             raise ValueError(f"`rho` must map a number to a number, not to {rho.shapes.shape}.")
-        return CustomLoss(rho, node.scale)
+        loss = CustomLoss(rho, node.scale)
+        # Under a transformation the answer is traced, and a bad loss makes the cost NaN instead.
+        is_valid = is_transformed() or compiled(CustomLoss._starts_well, loss, np.dtype(dtype))
+        if not is_valid:
+            raise ValueError(
+                "`rho` must rise from z = 0 with a finite slope. For the absolute value, use "
+                "`SoftL1` with a small scale."
+            )
+        return loss
 
     return jax.tree.map(recorded, tree, is_leaf=lambda node: isinstance(node, CustomLoss))

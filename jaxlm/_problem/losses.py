@@ -89,7 +89,7 @@ def as_loss(loss: Any, scale: ArrayLike = 1.0) -> Loss | None:
         return loss
     if not isinstance(loss, str) or loss not in ("linear", *_BY_NAME):
         raise ValueError(
-            f"`loss` must be a loss such as jaxlm.Huber(scale), or one of "
+            f"`loss` must be a loss such as jaxlm.Huber(scale) or jaxlm.CustomLoss(rho), or one of "
             f"{['linear', *_BY_NAME]}, not {loss!r}"
         )
     return None if loss == "linear" else _BY_NAME[loss](scale)  # type: ignore[abstract]

@@ -39,8 +39,8 @@ def linear_unknowns(
         _check_named(holds, masks, types)
     if not any(mask.any() for mask in masks):
         raise ValueError(
-            "`VariableProjection` has no free unknown in which `fn` is linear. Use the default "
-            "method, or give the amplitudes an array of their own in `x0`."
+            "`VariableProjection` has no free unknown in which `fn` and any constraints are "
+            "linear. Use the default method, or give the amplitudes an array of their own in `x0`."
         )
     return jax.tree.unflatten(jax.tree.structure(types), masks)
 
@@ -62,10 +62,9 @@ def _held(fixed: Any, types: PyTree, is_sparse: bool) -> Masks:
 def _named(linear: Any, types: PyTree) -> Masks:
     if is_traced(linear):
         raise TypeError("`linear` is checked while tracing, so give it as NumPy's booleans.")
-    masks = _on_host("linear", linear, types)
-    if any(mask.dtype != bool for mask in masks):
+    if any(np.asarray(leaf).dtype != bool for leaf in jax.tree.leaves(linear)):
         raise TypeError(f"`linear` must hold booleans, True for a linear unknown, not {linear!r}")
-    return masks
+    return _on_host("linear", linear, types)
 
 
 def _test(

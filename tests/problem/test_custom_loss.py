@@ -74,3 +74,11 @@ def test_mistakes_are_named():
         jaxlm.CustomLoss("huber")
     with pytest.raises(ValueError, match="a number to a number"):
         jaxlm.least_squares(decay, START, (Y,), loss=jaxlm.CustomLoss(lambda z: z * jnp.ones(3)))
+    for rho in jnp.sqrt, lambda z: jnp.exp(-z):
+        with pytest.raises(ValueError, match="rise from z = 0 with a finite slope"):
+            jaxlm.least_squares(decay, START, (Y,), loss=jaxlm.CustomLoss(rho))
+
+    def traced(power):
+        return jaxlm.least_squares(decay, START, (Y,), loss=jaxlm.CustomLoss(lambda z: z**power))
+
+    assert jax.vmap(traced)(np.array([0.5, 1])).success.tolist() == [False, True]
