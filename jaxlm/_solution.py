@@ -52,12 +52,13 @@ _MESSAGES = {
         "Stalled: no step lowers the cost, yet the gradient is not zero. Check that the residual "
         "is smooth, that its derivative is right and that its square and its derivative's fit "
         "the dtype. If it is NaN outside some region, give that region as `bounds`. In float32, "
-        "try float64."
+        "try float64. With `constraints`, look for some that are nearly dependent or have a kink."
     ),
     Status.NONFINITE_START: "The start `x0` is not finite: it holds a NaN or an infinity.",
     Status.NONFINITE_RESIDUAL: (
         "The residual at `x0` is not finite (NaN or infinite), or its square overflows. "
-        "Check the data, and that the model is defined at the start. In `poisson_residual`, look "
+        "Check the data, and that the model, any constraint and any `CustomLoss` are defined at "
+        "the start. In `poisson_residual`, look "
         "for negative counts or expectations. In `FourDVar`, look for an ensemble member that has "
         "blown up."
     ),

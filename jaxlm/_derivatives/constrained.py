@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from .._linear.tangent_space import IterativeTangentSpace
+from .._linear.tangent_space import large_tangent_space
 from .._problem.constraints import Rows
 from .._problem.problem import Operator
 from .._problem.tangent_space import DenseTangentSpace
@@ -30,7 +30,7 @@ def with_tangent_space(hessian: Hessian, is_dense: bool, lanes: Lanes) -> Hessia
         space = in_chunks("The tangent space", lambda a: DenseTangentSpace.at(*a), inputs, lanes)
     else:
         point = dataclasses.replace(problem.evaluate(hessian.x), free=hessian.free)
-        space = IterativeTangentSpace.at(problem, point, active)
+        space = large_tangent_space(problem, point, active)
     return dataclasses.replace(hessian, tangent_space=space)
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from .._linear.accurate import most_iterations, preconditioner_from, system_at_solution
 from .._linear.krylov import conjugate_gradient
 from .._linear.system import LinearSolver, System
-from .._linear.tangent_space import IterativeTangentSpace
+from .._linear.tangent_space import large_tangent_space
 from .._problem.constraints import RowMask
 from .._problem.problem import Point, Problem, joined
 from .._problem.tangent_space import TangentSpace
@@ -124,7 +124,7 @@ def _along_constraints(
     system = system_at_solution(problem, point)
     if active is None:
         return system, None
-    space = IterativeTangentSpace.at(problem, point, active)
+    space = large_tangent_space(problem, point, active)
     product = problem.with_curvature(system.gauss_newton, point.x, space.balance(point.gradient))
     return system.replace(gauss_newton=space.reduced(product)), space
 

@@ -2,21 +2,25 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import cho_solve
 
 from .._problem.cholesky_qr import first_pass, gram_rounding, second_pass
 from .._problem.dense import NormalEquations, is_too_short
-from .._problem.matrices import diagonal_matrix
+from .._problem.matrices import cholesky_with_inverse, diagonal_matrix
+from .._problem.problem import Operator
 from .._transforms.lanes import when
-from .._util.arrays import Matrix, Vector, count, divide, sqrt
+from .._util.arrays import Matrix, Vector, count, divide, matmul, norm, sqrt
 from .system import LinearSolver, Solved, System
 
 # One pass is not enough once the rounding of JᵀJ changes the step by this fraction.
 _MOST_ERROR = 0.02
 # Along a direction that J does not determine, rounding may move x by this part of its size.
 _MOST_DRIFT = 0.01
+# A term that would make the matrix indefinite may take away this part of it.
+_MOST_CANCELLED = 0.99
 
 
 class Cholesky(LinearSolver):
@@ -85,6 +89,8 @@ def _solve(system: System, norms: Vector, normal: NormalEquations) -> Solved:
         return second_pass(first, [columns], rounding).inverse
 
     inverse = when(normal.has_factor, refined, first.inverse)
+    if system.curvature is not None:
+        inverse = _with_curvature(inverse, unit, system.curvature)
     error = rounding * jnp.sum((first.inverse * share[None]) ** 2)
     # An accurate evaluation also scales the columns, which keeps their squares in range.
     is_too_long = norms > float(jnp.finfo(norms.dtype).max) ** 0.5 / 16
@@ -97,3 +103,15 @@ def _solve(system: System, norms: Vector, normal: NormalEquations) -> Solved:
         damped_part=system.damped_part(inverse, weight, added),
         is_ill_conditioned=~(error <= _MOST_ERROR) | is_out_of_range,
     )
+
+
+def _with_curvature(inverse: Matrix, unit: Vector, curvature: Operator) -> Matrix:
+    """The inverse factor once a term is added, or as much of it as leaves the matrix definite."""
+    rows, identity = inverse * unit[None], jnp.eye(len(unit), dtype=unit.dtype)
+    term = matmul(jax.vmap(curvature)(rows), rows.T)
+    term = jnp.where(jnp.all(jnp.isfinite(term)), term, 0)
+    is_definite = jnp.all(
+        jnp.isfinite(cholesky_with_inverse(identity + lax.stop_gradient(term))[0])
+    )
+    term = jnp.where(is_definite, term, divide(_MOST_CANCELLED * term, norm(term)))
+    return matmul(cholesky_with_inverse(identity + term)[1], inverse)

@@ -117,6 +117,7 @@ class System:
     is_exact: Flag | bool = False  # whether the step must resolve every direction that it can
     factor: Array | None = None  # see `LinearSolver._factorise`
     hessian: Hessian | None = None
+    curvature: Operator | None = None  # a symmetric term to add to JᵀJ, for `Cholesky` alone
     memory: PyTree[Array] = None  # what the linear solver keeps between steps
     # If `gradient` is not the point's own, these say how it came about, for a solver that works in
     # the space of the residuals.
@@ -148,6 +149,8 @@ class System:
     def apply(self, v: Vector) -> Vector:
         """(JᵀJ + γLᵀL)v, on the free unknowns, with `hessian` in place of JᵀJ if there is one."""
         product = (self.gauss_newton if self.hessian is None else self.hessian.apply)(v)
+        if self.curvature is not None:
+            product += self.curvature(v)
         return self.restrict(product + self.damping * self.metric.squared(v))
 
     def damped_part(self, inverse: Matrix, weight: Vector | Scalar, rounding: Vector) -> Scalar:

@@ -6,26 +6,34 @@ from jax import lax
 
 from .._problem.constraints import Constraints, RowMask, Rows
 from .._problem.problem import Operator, Point, Problem
-from .._problem.tangent_space import TangentSpace
-from .._util.arrays import Mask, Vector, divide, epsilon, without_gradient
+from .._problem.tangent_space import DenseTangentSpace, TangentSpace, active_rows, pseudo_inverse_of
+from .._util.arrays import Mask, Vector, divide, epsilon
 from .accurate import most_iterations
 from .krylov import conjugate_gradient
 
+# So few constraints are held as a matrix, which compiles far sooner than CG within CG.
+_MOST_HELD_ROWS = 32
 
-class IterativeTangentSpace(TangentSpace):
+
+def large_tangent_space(problem: Problem, point: Point, active: RowMask) -> TangentSpace:
+    """It keeps the units of x, in which the solver's preconditioner works."""
+    assert problem.constraints is not None
+    x, ones = problem.inside(point.x), jnp.ones_like(point.x)
+    curvature = lax.stop_gradient(jnp.mean(point.column_norms**2))
+    curvature = jnp.where(curvature > 0, curvature, 1)
+    if active.size <= _MOST_HELD_ROWS:
+        rows = active_rows(problem, x, active, point.free)
+        return DenseTangentSpace(ones, curvature, rows, pseudo_inverse_of(rows)[0])
+    lengths = lax.stop_gradient(problem.constraints.slopes(x, point.restrict(ones)))
+    units = jnp.where(active, divide(1, lengths), 0)
+    return _IterativeTangentSpace(ones, curvature, problem.constraints, x, point.free, units)
+
+
+class _IterativeTangentSpace(TangentSpace):
     constraints: Constraints
     x: Vector
     free: Mask | None
     units: Rows  # They bring each active row near unit length, and are zero for the others.
-
-    @classmethod
-    def at(cls, problem: Problem, point: Point, active: RowMask) -> "IterativeTangentSpace":
-        assert problem.constraints is not None
-        x, ones = problem.inside(point.x), jnp.ones_like(point.x)
-        units = jnp.where(active, divide(1, problem.constraints.slopes(x, point.restrict(ones))), 0)
-        curvature = jnp.mean(point.column_norms**2)
-        units, curvature = without_gradient((units, jnp.where(curvature > 0, curvature, 1)))
-        return cls(ones, curvature, problem.constraints, x, point.free, units)
 
     def _restrict(self, v: Vector) -> Vector:
         return v if self.free is None else jnp.where(self.free, v, 0)

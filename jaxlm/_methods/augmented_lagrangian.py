@@ -12,9 +12,11 @@ import jax.numpy as jnp
 
 from .._linear.system import LinearSolver, System
 from .._problem.constraints import Rows
-from .._problem.penalty import constraints_of, penalised
+from .._problem.dense import Gram
+from .._problem.penalty import constraints_of, penalised, penalties_of
 from .._problem.problem import Point, Problem
 from .._solution import Status, has_valid_input
+from .._transforms.autodiff import linearise
 from .._transforms.lanes import when
 from .._util.arrays import (
     Count,
@@ -56,11 +58,27 @@ class AugmentedLagrangian(Extension):
     def _multipliers(self, state: Any) -> Rows:
         return state[1].multipliers
 
+    def _system(self, problem: Problem, point: Point, state: Any, forcing: Scalar) -> System:
+        system = super()._system(problem, point, state, forcing)
+        if not _follows_curves(problem):
+            return system
+        # The round's own multipliers serve. Those that the penalties imply are wild off the curve.
+        x, now = problem.inside(point.x), state[1]
+        multipliers = jnp.where(now.updated(problem, x).shifts != 0, now.multipliers, 0)
+        return system.replace(curvature=problem.with_curvature(jnp.zeros_like, x, multipliers))
+
     def _adjust(
         self, system: System, solver: LinearSolver, state: Any, step: Proposal, last: Trial
     ) -> tuple[Proposal, Any]:
         step, state = super()._adjust(system, solver, state, step, last)
         return _up_to_limits(system.problem, state[1], system.point.x, step), state
+
+    def _complete(
+        self, system: System, solver: LinearSolver, state: Any, step: Proposal
+    ) -> Proposal:
+        if _follows_curves(system.problem):
+            step = _back_to_curves(system, solver, step)
+        return super()._complete(system, solver, state, step)
 
     def _revise(
         self, problem: Problem, trial: Trial, step: Proposal, steps: Count, outcome: Outcome
@@ -72,7 +90,8 @@ class AugmentedLagrangian(Extension):
         jumps = (trial.proposal.is_for(Purpose.START) | has_ended) & problem.is_near(point, step)
         jumps &= now.violation(problem, step.x) < LEAST_PROGRESS * violation
         is_settled = step.undamped_gain < _SETTLED * violation**2
-        is_settled &= (step.damping <= step.curvature) & step.is_for(Purpose.STEP)
+        is_settled &= (step.damping <= step.curvature) & trial.proposal.is_from_method
+        is_settled &= trial.accepted & ~now.is_stuck(jnp.inf, problem.eps)
         may_end = (now.number == 0) | has_ended | jumps | is_settled
 
         is_due = may_end | ((steps + 1) % _STEPS_BETWEEN_REVIEWS == 0)
@@ -100,9 +119,11 @@ def _review(
     natural = NaturalWeights.at(*without_gradient((problem, point)))
     progress = divide(now.violation(problem, end), now.first_violation, jnp.inf)
     is_stuck = now.is_stuck(progress, eps)
-    are_met = now.are_met(problem, point, is_stuck)
+    are_met = now.are_met(problem, point, natural, is_stuck)
     is_over = (now.number == 0) | (may_end & ~jnp.all(are_met))
-    is_infeasible = is_over & is_stuck & jnp.all(are_met | now.are_at_limit(natural, eps))
+    is_infeasible = now.is_least_violation(problem, point)
+    has_ended = _has_ended(outcome.status)
+    gives_up = has_ended & is_over & is_stuck & (is_infeasible | now.is_exhausted(eps))
 
     x = jnp.where(is_over, end, point.x)
     # A start that predicts a gain counts as a step, so `max_steps` limits the rounds too.
@@ -113,13 +134,35 @@ def _review(
         predicted=(now.number > 0).astype(x.dtype),
     )
     following = now.following(problem, x, natural, is_over, progress)
-    last = select(_has_ended(outcome.status), now.updated(problem, point.x), now)
-    status = jnp.where(is_infeasible, Status.INFEASIBLE.value, outcome.status)
+    relaxes = has_ended & ~is_over & now.is_beyond_usual(eps)
+    following = select(relaxes, now.relaxed(natural, eps), following)
+    last = select(has_ended, now.updated(problem, point.x), now)
+    failure = jnp.where(is_infeasible, Status.INFEASIBLE.value, Status.STALLED.value)
+    status = jnp.where(gives_up, count(failure), outcome.status)
     return select(
-        (is_over | now.is_too_heavy(natural, eps)) & ~is_infeasible,
+        (is_over | relaxes | jnp.any(now.too_heavy(natural, eps))) & ~gives_up,
         Outcome(start, (memory, following), count(Status.RUNNING)),
         Outcome(outcome.proposal, (memory, last), status),
     )
+
+
+def _follows_curves(problem: Problem) -> bool:
+    """Only a dense Cholesky step can take in the constraints' curvature for little more work."""
+    return isinstance(problem.lineariser, Gram) and not constraints_of(problem).are_linear
+
+
+def _back_to_curves(system: System, solver: LinearSolver, step: Proposal) -> Proposal:
+    """Fletcher's second-order correction, without which a step along a curve would leave it."""
+    problem, x, penalties = system.problem, system.point.x, penalties_of(system.problem)
+    here, push, pull = linearise(penalties, problem.inside(x), problem.residual.modes)
+    there = penalties(step.x)
+    error = jnp.where(here != 0, there - here - push(step.x - x), 0)
+    free = system.free
+    if problem.box is not None and free is not None:
+        free &= ~problem.box.touches(step.x)
+    correction = solver._solve(system.replace(gradient=pull(error), free=free)).step
+    is_small = inner(correction, system.metric.squared(correction)) <= step.length_squared / 4
+    return step._replace(x=jnp.where(is_small, problem.project(step.x + correction), step.x))
 
 
 def _up_to_limits(problem: Problem, now: Round, x: Vector, step: Proposal) -> Proposal:

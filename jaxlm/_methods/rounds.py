@@ -5,18 +5,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .._problem.constraints import RowMask, Rows
-from .._problem.dense import Dense
-from .._problem.penalty import constraints_of, penalties_of, unpenalised
+from .._problem.penalty import constraints_of, norms_without_penalties
 from .._problem.problem import Point, Problem
-from .._transforms.autodiff import jacobian
-from .._util.arrays import Count, Flag, Scalar, Vector, count, divide, inner, norm, sqrt
+from .._util.arrays import Count, Flag, Scalar, Vector, count, divide, norm
 
 # A weight starts at this many times the one that matches the residual's own curvature. It grows by
 # the same factor after each round that leaves more than this part of the violation.
 _GROWTH, _SLOW = 10, 0.01
 # A round that leaves more than this part of the violation has made no progress.
 LEAST_PROGRESS = 0.5
-# The solve is stuck once the weights are at their limit, and so many more rounds have made none.
+# Once the weights are at their usual limit, so many more rounds must make none before they pass it.
 _PATIENCE = 2
 # Weights that are this many times too heavy, as after a poor start, are set again.
 _TOO_HEAVY = 30
@@ -29,41 +27,40 @@ class NaturalWeights(NamedTuple):
 
     by_curvature: Rows  # The penalty bends the cost as much as the residual does.
     by_rounding: Rows  # The penalty has as much rounding as the residual.
+    reach: Vector  # how far each unknown would move to change the residual by the size of its terms
 
     @classmethod
     def at(cls, problem: Problem, point: Point) -> "NaturalWeights":
         x, constraints = problem.inside(point.x), constraints_of(problem)
-        norms, residual_norm = _without_penalties(problem, point)
+        norms, residual_norm = norms_without_penalties(problem, point)
         movable = jnp.ones(x.shape, bool) if problem.movable is None else problem.movable
         by_curvature = divide(1, constraints.slopes(x, jnp.where(movable, divide(1, norms), 0)))
         # A constraint that can be met through an unknown with no curvature has none to match.
         is_unopposed = constraints.slopes(x, (movable & (norms == 0)).astype(x.dtype)) > 0
         size = norm(norms * x) + residual_norm
         by_rounding = divide(size, constraints.magnitudes(x, problem.extent(point)))
-        return cls(jnp.where(is_unopposed & (by_rounding > 0), 0, by_curvature), by_rounding)
+        if not constraints.are_linear:
+            # Where a slope happens to vanish, it would ask for a weight that hides the residual.
+            broken = jnp.abs(constraints.excess(constraints.function(x)))
+            by_curvature = jnp.minimum(by_curvature, divide(_GROWTH * size, broken, jnp.inf))
+        by_curvature = jnp.where(is_unopposed & (by_rounding > 0), 0, by_curvature)
+        return cls(by_curvature, by_rounding, divide(size, norms, jnp.inf))
 
     def least(self) -> Rows:
         return _GROWTH * jnp.where(self.by_curvature > 0, self.by_curvature, self.by_rounding)
 
     def most(self, strength: Scalar, eps: float) -> Rows:
         larger = jnp.maximum(self.by_curvature, self.by_rounding)
-        return jnp.where(larger > 0, jnp.minimum(strength, _most_strength(eps)) * larger, jnp.inf)
+        beyond = strength / _GROWTH**_PATIENCE
+        factor = jnp.maximum(jnp.minimum(strength, _usual_strength(eps)), beyond)
+        return jnp.where(larger > 0, factor * larger, jnp.inf)
 
 
-def _without_penalties(problem: Problem, point: Point) -> tuple[Vector, Scalar]:
-    """The column norms and the norm of the user's own residual."""
-    if not isinstance(problem.lineariser, Dense):
-        own = unpenalised(problem).evaluate(point.x)
-        return own.column_norms, own.residual_norm
-    # Taking the penalties out again spares the program a second copy of the residual.
-    penalties, slopes = jacobian(penalties_of(problem), problem.inside(point.x), forward=True)
-    squares = point.column_norms**2 - jnp.sum(slopes**2, axis=1)
-    square = 2 * point.cost - inner(penalties, penalties)
-    return sqrt(jnp.maximum(squares, 0)), sqrt(jnp.maximum(square, 0))
+def _usual_strength(eps: float) -> float:
+    """Heavier weights bury the cost's last digits under the rounding of the penalties.
 
-
-def _most_strength(eps: float) -> float:
-    """Heavier weights would bury the cost's last digits under the rounding of the penalties."""
+    Only constraints that are nearly dependent need them, and those lose the digits anyway.
+    """
     return eps**-0.25
 
 
@@ -71,8 +68,8 @@ class Round(NamedTuple):
     number: Count  # Round zero has no weights, and only measures the problem's scales.
     weights: Rows
     shifts: Rows
-    # The most that a weight may be, over its natural size. Past its limit it has no more effect,
-    # and only counts the rounds that make no progress.
+    # The most that a weight may be, over its natural size. Just past its usual limit it has no
+    # effect, and only counts the rounds that make no progress.
     strength: Scalar
     first_violation: Scalar
 
@@ -97,42 +94,77 @@ class Round(NamedTuple):
     def violation(self, problem: Problem, x: Vector) -> Scalar:
         return norm(self.weights * self.violations(problem, x))
 
-    def is_stuck(self, progress: Scalar, eps: float) -> Flag:
-        is_spent = self.strength >= _GROWTH**_PATIENCE * _most_strength(eps)
+    def is_stuck(self, progress: Scalar | float, eps: float) -> Flag:
+        is_spent = self.strength >= _GROWTH**_PATIENCE * _usual_strength(eps)
         return is_spent & (progress > LEAST_PROGRESS)
 
-    def are_met(self, problem: Problem, point: Point, is_stuck: Flag) -> RowMask:
-        """Which constraints hold to rounding or, once no round helps, to noise of their own."""
-        sizes = jnp.abs(point.x) + problem.eps**0.5 * problem.extent(point)
-        magnitudes = constraints_of(problem).magnitudes(point.x, sizes) + jnp.abs(self.shifts)
+    def is_exhausted(self, eps: float) -> Flag:
+        """Whether heavier weights would leave no digit of the residual in JᵀJ."""
+        return self.strength >= _GROWTH**_PATIENCE / eps**0.5
+
+    def are_met(
+        self, problem: Problem, point: Point, natural: NaturalWeights, is_stuck: Flag
+    ) -> RowMask:
+        """Which constraints hold to rounding or, once no round helps, to the noise of the steps."""
+        constraints, eps, extent = constraints_of(problem), problem.eps, problem.extent(point)
         violations = jnp.abs(self.violations(problem, point.x))
-        is_noise = violations <= problem.eps ** (2 / 3) * magnitudes
-        is_noise |= self.weights * violations <= _LONG_SUM * point.rounding
-        return (violations <= 4 * problem.eps * magnitudes) | (is_stuck & is_noise)
+        # An unknown that tends to zero has no size of its own by which to judge.
+        least = jnp.minimum(extent, jnp.where(is_stuck, _LONG_SUM, 1) * eps**0.5 * natural.reach)
+        magnitudes = constraints.magnitudes(point.x, jnp.abs(point.x) + least)
+        tolerance = jnp.where(is_stuck, eps**0.75, 4 * eps).astype(violations.dtype)
+        return violations <= tolerance * magnitudes + 4 * eps * jnp.abs(self.shifts)
 
-    def are_at_limit(self, natural: NaturalWeights, eps: float) -> RowMask:
-        return self.weights >= _most_strength(eps) * natural.by_rounding / 2
+    def is_least_violation(self, problem: Problem, point: Point) -> Flag:
+        """Whether the constraints are broken, and no small move would break them less."""
+        constraints, x = constraints_of(problem), problem.inside(point.x)
+        excess = self.weights * constraints.excess(constraints.function(x))
+        slopes = constraints.force(x, self.weights * excess)
+        if problem.box is not None:
+            slopes = jnp.where(jnp.logical_or(*problem.box.holds(point.x, slopes)), 0, slopes)
+        if problem.movable is not None:
+            slopes = jnp.where(problem.movable, slopes, 0)
+        # The slopes vanish because the constraints' own cancel, or because those vanish too.
+        size = norm(excess)
+        largest = size * jnp.maximum(point.column_norms, divide(size, problem.extent(point)))
+        return (size > 0) & jnp.all(jnp.abs(slopes) <= problem.eps**0.4 * largest)
 
-    def is_too_heavy(self, natural: NaturalWeights, eps: float) -> Flag:
-        return jnp.any(self.weights > _TOO_HEAVY * natural.most(self.strength, eps))
+    def too_heavy(self, natural: NaturalWeights, eps: float) -> RowMask:
+        return self.weights > _TOO_HEAVY * natural.most(self.strength, eps)
+
+    def is_beyond_usual(self, eps: float) -> Flag:
+        return self.strength > 2 * _GROWTH**_PATIENCE * _usual_strength(eps)
+
+    def relaxed(self, natural: NaturalWeights, eps: float) -> "Round":
+        """The same multipliers, with weights under which a minimum can be certified."""
+        strength = jnp.full_like(self.strength, _usual_strength(eps))
+        weights = jnp.minimum(self.weights, natural.most(strength, eps))
+        shifts = self.shifts * divide(self.weights, weights) ** 2
+        return self._replace(weights=weights, shifts=shifts, strength=strength)
 
     def following(
         self, problem: Problem, x: Vector, natural: NaturalWeights, is_over: Flag, progress: Scalar
     ) -> "Round":
         """The next round, from x. If this one is cut short, the multipliers stay as they are."""
-        growth = jnp.where(is_over & (progress > _SLOW), _GROWTH, 1).astype(x.dtype)
+        eps, usual = problem.eps, _usual_strength(problem.eps)
+        is_slow = progress > jnp.where(self.strength < usual, _SLOW, LEAST_PROGRESS)
+        growth = jnp.where(is_over & is_slow, _GROWTH, 1).astype(x.dtype)
         strength = jnp.maximum(growth * self.strength, _GROWTH)
-        limit = jnp.where(progress > LEAST_PROGRESS, jnp.inf, _most_strength(problem.eps))
-        weights = jnp.maximum(growth * self.weights, natural.least())
-        weights = jnp.minimum(weights, natural.most(strength, problem.eps))
-        weights = jnp.where(weights > 0, weights, 1)
+        is_counting = strength <= _GROWTH**_PATIENCE * usual
+        is_reset = (self.strength < usual) | (is_counting & (progress <= LEAST_PROGRESS))
+        strength = jnp.where(is_reset, jnp.minimum(strength, usual), strength)
+
+        raised = jnp.clip(natural.most(strength, eps), self.weights, growth * self.weights)
         shifts = jnp.where(is_over, self.updated(problem, x).shifts, self.shifts)
+        # A weight that was far too heavy has magnified every error in its multiplier.
+        is_heavy = self.too_heavy(natural, eps)
+        weights = jnp.maximum(jnp.where(is_heavy, 0, raised), natural.least())
+        weights = jnp.where(weights > 0, weights, 1)
         # A start's violation says nothing of the weights, so the first round always counts as slow.
         violation = jnp.where(self.number == 0, 0, norm(weights * self.violations(problem, x)))
         return Round(
             number=self.number + 1,
             weights=weights,
-            shifts=shifts * (self.weights / weights) ** 2,
-            strength=jnp.minimum(strength, limit.astype(x.dtype)),
+            shifts=jnp.where(is_heavy, 0, shifts * (self.weights / weights) ** 2),
+            strength=strength,
             first_violation=violation,
         )

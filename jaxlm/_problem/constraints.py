@@ -24,7 +24,7 @@ class Constraint(eqx.Module):
     """Require `lower <= fn(x, *args) <= upper`, elementwise. Equal limits make an equality.
 
     >>> import jax.numpy as jnp, jaxlm
-    >>> whole = jaxlm.Constraint(jnp.sum, lower=1, upper=1)
+    >>> whole = jaxlm.Constraint(lambda x, *args: x.sum(), lower=1, upper=1)
     >>> sol = jaxlm.least_squares(lambda x: x - jnp.array([1, 2]), jnp.zeros(2), constraints=whole)
     >>> bool(jnp.allclose(sol.x, jnp.array([0, 1]), atol=1e-5))
     True
@@ -33,6 +33,7 @@ class Constraint(eqx.Module):
         fn: A JAX function with the arguments of the residual, which returns a real array. It may
             close over traced values.
         lower: A number, or an array that broadcasts to the value of `fn`. It may be traced.
+            None is no limit.
         upper: Likewise.
     """
 
@@ -67,6 +68,7 @@ class Constraints(eqx.Module):
     function: Charted
     lower: Rows
     upper: Rows
+    are_linear: bool = eqx.field(static=True)  # False if that cannot be told
 
     @property
     def has_valid_limits(self) -> Flag:

@@ -4,12 +4,14 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._transforms.autodiff import jacobian, linearise
-from .._util.arrays import Vector
+from .._util.arrays import Scalar, Vector, divide, inner, norm, sqrt
 from .constraints import Constraints, Rows
-from .problem import Problem, Residual
+from .dense import Dense
+from .problem import Point, Problem, Residual
 
 
 class Penalised(Residual):
@@ -43,6 +45,22 @@ class Penalised(Residual):
             lambda u: pull(u[:-1]) + pull_own(u[-1]),
         )
 
+    def rounding_at(self, problem: Problem, point: Point) -> Scalar:
+        """A heavy penalty has much rounding, but is too small to pass that on to the cost."""
+        if not isinstance(problem.lineariser, Dense):  # Estimated norms cannot be taken apart.
+            return point.rounding
+        norms, _, penalties = self.taken_apart(problem, point)
+        own = problem.eps * (norm(point.restrict(norms * point.x)) + point.residual_norm)
+        share = divide(norm(penalties) + point.rounding, point.residual_norm, 1)
+        return jnp.minimum(own + share * point.rounding, point.rounding)
+
+    def taken_apart(self, problem: Problem, point: Point) -> tuple[Vector, Scalar, Rows]:
+        """At a dense point: the objective's column norms and its norm, and the penalties."""
+        penalties, slopes = jacobian(self.penalties, problem.inside(point.x), forward=True)
+        squares = point.column_norms**2 - jnp.sum(slopes**2, axis=1)
+        square = 2 * point.cost - inner(penalties, penalties)
+        return sqrt(jnp.maximum(squares, 0)), sqrt(jnp.maximum(square, 0)), penalties
+
     @property
     def sizes(self) -> list[int]:
         return [*self.objective.sizes, self.weights.size]
@@ -64,7 +82,11 @@ def penalties_of(problem: Problem) -> Callable[[Vector], Rows]:
     return problem.residual.penalties
 
 
-def unpenalised(problem: Problem) -> Problem:
-    assert isinstance(problem.residual, Penalised)
-    objective = problem.residual.objective
-    return dataclasses.replace(problem, residual=objective, losses=problem.losses[:-1])
+def norms_without_penalties(problem: Problem, point: Point) -> tuple[Vector, Scalar]:
+    """The column norms and the norm of the user's own residual."""
+    assert isinstance(residual := problem.residual, Penalised)
+    if isinstance(problem.lineariser, Dense):  # This spares the program a copy of the residual.
+        return residual.taken_apart(problem, point)[:2]
+    plain = dataclasses.replace(problem, residual=residual.objective, losses=problem.losses[:-1])
+    own = plain.evaluate(point.x)
+    return own.column_norms, own.residual_norm

@@ -1,6 +1,7 @@
 """A least-squares problem in one vector of unknowns, and a point of it."""
 
 import abc
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -138,6 +139,10 @@ class Residual(eqx.Module):
         return map_over_basis(
             lambda u: joined(push(weights * (weights * pull(unravel(u))))), flat, width
         )
+
+    def rounding_at(self, problem: "Problem", point: Point) -> Scalar:
+        """`Point.rounding`, for a residual that knows better than the point's own estimate."""
+        return point.rounding
 
     def equalise_scales(self, column_norms: Vector) -> Vector:
         """Scales for the unknowns, using whatever is known about which of them share units."""
@@ -308,18 +313,18 @@ class Problem(eqx.Module):
         self, x: Vector, previous: Point | None = None, accurately: Flag | bool = False
     ) -> Point:
         chart = None if self.retraction is None else Chart(self.retraction(x), x)
-        inside = self.inside(x)
-        found = self.lineariser.evaluate(in_chart(self, chart), inside, previous, accurately)
+        here, inside = in_chart(self, chart), self.inside(x)
+        found = self.lineariser.evaluate(here, inside, previous, accurately)
         free = self.movable
         if self.box is not None:
             unheld = ~jnp.logical_or(*self.box.holds(x, found.gradient))
             free = unheld if free is None else free & unheld
         point = Point.of(x, found, free, chart, self.eps)
-        if self.box is None:
-            return point
-        # On a bound of zero, the move to `inside` is an error that no relative one accounts for.
-        error = norm(jnp.where(x == 0, found.column_norms * inside, 0))
-        return eqx.tree_at(lambda p: p.rounding, point, point.rounding + error)
+        rounding = here.residual.rounding_at(here, point)
+        if self.box is not None:
+            # On a bound of zero, the move to `inside` is an error that no relative one covers.
+            rounding += norm(jnp.where(x == 0, found.column_norms * inside, 0))
+        return dataclasses.replace(point, rounding=rounding)
 
     def before_start(self) -> Point:
         """A point that any evaluation improves on."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -10,6 +11,7 @@ from jaxtyping import Array
 from .._problem.constraints import Constraint, Constraints, Rows
 from .._problem.manifold import Chart, Charted
 from .._problem.problem import Coordinates
+from .._tracing.degrees import is_affine
 from .._tracing.record import Recording
 from .._tracing.traced import primitives
 from .._transforms.autodiff import find_modes
@@ -43,8 +45,8 @@ def check_value(number: int, constraint: Constraint) -> None:
         if limit.ndim > like.ndim or any(own not in (1, size) for own, size in pairs):
             raise ValueError(
                 f"Constraint {number} returns shape {like.shape}, but has a limit of shape "
-                f"{limit.shape}. In a batch, pass a limit that differs between problems in "
-                "`args`, and subtract it inside `fn`."
+                f"{limit.shape}. Give `lower` and `upper` as two arguments. In a batch, pass a "
+                "limit that differs between problems in `args`, and subtract it inside `fn`."
             )
 
 
@@ -77,7 +79,9 @@ def flat_constraints(
             "while_loop or custom_vjp."
         )
     lower, upper = joined([c.lower for c in recorded]), joined([c.upper for c in recorded])
-    return Constraints(function, lower, upper)
+    traced = jax.make_jaxpr(lambda x, function: function(x))(x0, function)
+    are_linear = is_affine(traced, [True] + [False] * (len(traced.in_avals) - 1))
+    return Constraints(function, lower, upper, are_linear)
 
 
 def by_constraint(recorded: list[Constraint] | None, rows: Rows | None) -> list[Array] | None:

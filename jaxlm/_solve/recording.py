@@ -230,12 +230,12 @@ def _record_constraints(
         try:
             fn = constraints[number].fn
             return jnp.asarray(_call(fn, start.with_rest(x), *_with_arrays(args, arrays)))
-        except Exception as error:
-            error.add_note(
-                f"This came from constraint {number}, which gets the unknowns and the {len(args)} "
-                "`args` of the residual, and must return one array."
-            )
-            raise
+        except (TypeError, ValueError) as error:
+            raise TypeError(
+                f"Constraint {number} could not be traced. Its function gets the unknowns and then "
+                "the `args` of the residual, as in `lambda x, *args: x.sum()`, and returns one "
+                f"array. In `curve_fit` it gets one vector of parameters.\n{error}"
+            ) from error
 
     recorded = []
     for number, constraint in enumerate(constraints):

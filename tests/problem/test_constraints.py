@@ -105,6 +105,49 @@ def test_units_do_not_matter_and_impossible_limits_never_succeed():
     assert np.isfinite(sol.x).all()
 
 
+def test_any_start_finds_the_nearest_point_of_a_circle(dtype):
+    """At a tiny start the constraint has next to no slope, and a far target bends the cost."""
+    sizes, distances = np.meshgrid([0, 1e-12, 1e-8, 1e-6, 1, 1e6], [0.01, 2, 1000])
+    starts, direction = sizes.reshape(-1, 1) * [1, 0], np.array([0.6, 0.8])
+    targets = distances.reshape(-1, 1) * direction
+    circle = Constraint(lambda x, _: x @ x, 1, 1)
+    sol = jaxlm.least_squares_batch(
+        lambda x, y: x - y, starts.astype(dtype), (targets.astype(dtype),), constraints=circle
+    )
+    assert sol.success.all()
+    assert abs(sol.x - direction).max() < (1e-5 if dtype is np.float64 else 2e-2)
+
+
+def test_nearly_parallel_equalities_are_told_from_contradictory_ones():
+    lines = Constraint(lambda x, tilt: x.sum() + jnp.array([0, tilt * x[1] - 1e-4]), 1, 1)
+    sol = jaxlm.least_squares_batch(
+        lambda x, _: x - 3,
+        np.zeros(2),
+        (np.array([1e-4, 0]),),
+        in_axes=(None, 0),
+        constraints=lines,
+    )
+    assert sol.success[0] and sol.status[1] == Status.INFEASIBLE
+    assert_allclose(sol.x[0], [0, 1], atol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_hundreds_of_inequalities_without_a_matrix():
+    y = np.linspace(0, 1, 300) + 0.2 * np.random.default_rng(0).normal(size=300)
+
+    def fit(y):
+        options = {"constraints": Constraint(jnp.diff, 0), "linear_solver": jaxlm.CG()}
+        return jaxlm.least_squares(lambda x: x - y, np.zeros(300), **options)
+
+    def exact(y):
+        return scipy.optimize.isotonic_regression(y).x
+
+    sol, change = jax.jvp(fit, (y,), (np.sin(y),))
+    assert sol.success
+    assert_allclose([sol.x, change.x], [exact(y), central(exact, y, np.sin(y), 1e-7)], atol=1e-7)
+
+
 def test_stop_when_waits_for_a_feasible_point():
     sol = on_circle(np.array([3.0, -4]), stop_when=lambda x, r: jnp.asarray(True))
     assert sol.status == Status.STOP_WHEN and abs(sol.x @ sol.x - 1) < 1e-9
@@ -134,9 +177,9 @@ def test_curve_fit_equals_the_fit_with_a_parameter_substituted():
 
 
 @pytest.mark.optimised
-@pytest.mark.parametrize("n", [600, pytest.param(10_000, marks=pytest.mark.slow)])
-def test_an_analysis_conserves_its_total(n):
-    rng = np.random.default_rng(0)
+@pytest.mark.slow
+def test_an_analysis_conserves_its_total():
+    n, rng = 10_000, np.random.default_rng(0)
     background, observations = 3 + rng.normal(size=n), 3.5 + rng.normal(size=(2, n // 2))
 
     @jax.jit
@@ -165,7 +208,7 @@ def test_an_analysis_conserves_its_total(n):
         (lambda: lambda p, y: p, TypeError, "jaxlm.Constraint"),
         (lambda: Constraint(lambda p, y: p, np.zeros(3)), ValueError, "limit of shape"),
         (lambda: Constraint(lambda p, y: p > 0, 1), TypeError, "real numbers"),
-        (lambda: Constraint(lambda p: p, 0), TypeError, "`args` of the residual"),
+        (lambda: Constraint(lambda p: p, 0), TypeError, "the `args` of the residual"),
     ],
 )
 def test_mistakes_are_named(make, error, words):
