@@ -180,13 +180,25 @@ def test_intervals_of_a_shared_parameter_cover_the_truth():
     )
 
 
-def test_a_large_problem_has_samples_but_no_exact_errors():
+def test_a_large_dense_problem_has_samples_but_no_exact_errors():
     weights = np.linspace(1, 2, 100_000)
-    u = jaxlm.uncertainty(lambda x: weights * x, 0 * weights, absolute_sigma=True)
+
+    def spectrum(x):
+        # The transform is orthogonal, so it fills the Jacobian and leaves JᵀJ as it was.
+        waves = jnp.fft.fft(weights * x, norm="ortho")
+        return waves.real, waves.imag
+
+    u = jaxlm.uncertainty(spectrum, 0 * weights, absolute_sigma=True)
     with pytest.raises(ValueError, match="sample"):
         u.std()
     assert_allclose(np.std(weights * u.sample(KEY, 2)), 1, rtol=0.01)
     assert "100,000 unknowns" in repr(u)
+
+
+def test_a_large_sparse_problem_has_exact_errors():
+    weights = np.linspace(1, 2, 100_000)
+    u = jaxlm.uncertainty(lambda x: weights * x, 0 * weights, absolute_sigma=True)
+    assert_allclose(u.std(), 1 / weights)
 
 
 def test_mistakes_are_named_and_later_changes_to_the_data_are_not_seen():
