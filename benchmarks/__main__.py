@@ -24,6 +24,7 @@ NAMES = [
     "errors",
     "training",
     "assimilation",
+    "plain",
     "survey",
     "split",
     "geometry",
