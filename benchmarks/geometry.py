@@ -1,11 +1,8 @@
 """Bundle adjustment and pose graphs, beside Ceres, GTSAM and jaxls."""
 
-import contextlib
-import importlib
 import subprocess
-import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -105,10 +102,17 @@ def _beside_ceres(report: Report, name: str, program: str | None, target: float)
         _row(report, name, f"Ceres, {solver}", steps, cost, seconds, "")
 
 
-def _beside_gtsam(report: Report, name: str, is_spatial: bool) -> None:
+def _beside_gtsam(report: Report, name: str, is_spatial: bool, poses: Any = None) -> int:
+    """Time GTSAM, and return its steps. From given planar `poses`, it factorises by QR."""
     with tempfile.NamedTemporaryFile(suffix=".g2o") as file:
         Path(file.name).write_bytes(geometry.pose_graph_file(name))
         graph, start = gtsam.readG2o(file.name, is_spatial)
+    settings, title = gtsam.LevenbergMarquardtParams(), "GTSAM, LM"
+    if poses is not None:
+        settings.setLinearSolverType("MULTIFRONTAL_QR")
+        title += " with QR, from near the optimum"
+        for key, pose in enumerate(poses):
+            start.update(key, gtsam.Pose2(*pose))
     noise = gtsam.noiseModel.Isotropic.Sigma(6 if is_spatial else 3, 1e-3)
     if is_spatial:
         graph.add(gtsam.PriorFactorPose3(0, start.atPose3(0), noise))
@@ -116,23 +120,23 @@ def _beside_gtsam(report: Report, name: str, is_spatial: bool) -> None:
         graph.add(gtsam.PriorFactorPose2(0, start.atPose2(0), noise))
 
     def solve() -> tuple[int, float]:
-        optimiser = gtsam.LevenbergMarquardtOptimizer(graph, start)
+        optimiser = gtsam.LevenbergMarquardtOptimizer(graph, start, settings)
         optimiser.optimize()
         return optimiser.iterations(), optimiser.error()
 
-    result, seconds, _ = timed(solve, 5)
-    _row(report, name, "GTSAM, LM", *result, seconds, "")
+    (steps, cost), seconds, _ = timed(solve, 5)
+    _row(report, name, title, steps, cost, seconds, "")
+    return steps
 
 
-@contextlib.contextmanager
-def _without(*modules: str) -> Iterator[None]:
-    """As if they were not installed."""
-    hidden = {name: importlib.import_module(name) for name in modules}
-    sys.modules.update(dict.fromkeys(hidden))
-    try:
-        yield
-    finally:
-        sys.modules.update(hidden)
+def _from_near_the_optimum(report: Report, name: str) -> None:
+    """Compare from a hundredth of the file's distance, where GTSAM does take steps."""
+    scene = geometry.pose_graph(name)
+    optimum = np.asarray(jaxlm.least_squares(scene.problem, scene.start).x["poses"])
+    poses = optimum + 0.01 * (scene.start["poses"] - optimum)
+    near = geometry.shuffled(scene._replace(start={"poses": poses}))
+    _ours(report, name, "jaxlm, from near the optimum", near)
+    _beside_gtsam(report, name, False, poses)
 
 
 def _ours(report: Report, name: str, title: str, scene: geometry.Scene, **options: Any) -> float:
@@ -174,12 +178,9 @@ def _pose_graphs(report: Report) -> None:
     )
     for name in geometry.POSE_GRAPHS:
         scene = geometry.shuffled(geometry.pose_graph(name))
-        seconds = _ours(report, name, "jaxlm with `cholmod`", scene)
-        _beside_gtsam(report, name, scene.start["poses"].shape[1] > 3)
-        with _without("cvxopt"):
-            _ours(report, name, "jaxlm with `sparse`", scene)
-        with _without("cvxopt", "qdldl"):
-            _ours(report, name, "jaxlm with no extra", scene)
+        seconds = _ours(report, name, "jaxlm", scene)
+        if not _beside_gtsam(report, name, scene.start["poses"].shape[1] > 3):
+            _from_near_the_optimum(report, name)
         _beside_jaxls(report, name, scene, 1.001 * scene.optimum, seconds)
 
 

@@ -111,8 +111,8 @@ def _converge(unknowns: int) -> None:
 def _convergence(report: Report) -> None:
     report.table(
         "To convergence",
-        "No options, with the `cholmod` extra, in a fresh process. Analysis and compilation are "
-        "included. At the minimum the cost is near (m − N)/2.",
+        "No options, in a fresh process. Analysis and compilation are included. "
+        "At the minimum the cost is near (m − N)/2.",
         *("Unknowns", "Status", "Steps", "Cost", "(m − N)/2", "Seconds", "Peak GB"),
     )
     for unknowns in (100_000, 1_000_000):
