@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from . import least_squares, least_squares_batch
+from . import CG, least_squares, least_squares_batch
 
 _TIMES = np.linspace(0, 3, 32)
 
@@ -40,8 +40,8 @@ def _large(size: int = 500_000) -> None:
         return 3 * x + x**3 - jnp.roll(x, 1) - jnp.roll(x, -1)
 
     truth = jnp.sin(jnp.arange(size) / 50)
-    data = forward(truth)
-    sol, took = _timed(lambda: least_squares(lambda x, y: forward(x) - y, jnp.zeros(size), (data,)))
+    problem = lambda x, y: forward(x) - y, jnp.zeros(size), (forward(truth),)
+    sol, took = _timed(lambda: least_squares(*problem, linear_solver=CG()))
     print(f"A matrix-free problem with {size:,} unknowns: {took}")
     print(f"  {sol.steps} steps; largest error {abs(sol.x - truth).max():.1e}")
 
