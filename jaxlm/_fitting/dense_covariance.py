@@ -9,7 +9,7 @@ from .._problem.jacobi_svd import left_singular
 from .._problem.losses import reweigh
 from .._problem.matrices import diagonal_matrix, singular_value_floor, whitened
 from .._problem.problem import joined
-from .._solve import choices
+from .._solve.choices.lanes import MOST_UNKNOWNS_IN_LANES
 from .._util.arrays import Mask, Matrix, Vector, divide, epsilon, matmul, norm, sqrt
 from .active_constraints import ActiveConstraints
 from .fit import Linearised, flagged
@@ -103,7 +103,7 @@ def _singular_vectors(rows: Float[Array, "m n"]) -> tuple[Vector, Mask, Matrix, 
     n, rows = rows.shape[1], jnp.where(jnp.isfinite(rows), rows, 0)
     scale = divide(1, sqrt(jnp.sum(rows**2, axis=0)), 1)
     unit, eps = rows * scale[None], epsilon(rows)
-    if n <= choices.MOST_UNKNOWNS_IN_LANES:
+    if n <= MOST_UNKNOWNS_IN_LANES:
         shift = gram_rounding(len(rows), n, eps)
         factor = second_pass(first_pass(gram_of([unit.T]), shift), [unit.T], shift)
         singular, vectors = left_singular(factor.lower)

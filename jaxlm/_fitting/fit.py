@@ -16,9 +16,9 @@ from .._problem.losses import influence
 from .._problem.problem import Coordinates, Problem, joined
 from .._problem.singular_point import may_be_singular, shift_off_singularity
 from .._solution import Solution
-from .._solve import choices
 from .._solve.arguments import as_arguments
 from .._solve.assemble import flat_problem, not_fixed
+from .._solve.choices.lanes import lanes_for_size
 from .._solve.manifolds import in_coordinates, with_manifolds
 from .._solve.options import Options, checked_options
 from .._solve.recording import Recorded, array_arguments, record_options, record_residual
@@ -198,7 +198,7 @@ def in_lanes_if_small(function: Callable[..., Any], fit: Fit, *args: Any) -> Any
     if not isinstance(model, Recording):
         return function(fit, *args)
     n, m = (sum(a.size for a in jax.tree.leaves(t)) for t in (fit.unknowns, model.shapes[0]))
-    if (lanes := choices.lanes_for_size(n, m, {})).obstacle:
+    if (lanes := lanes_for_size(n, m, {})).obstacle:
         return function(fit, *args)
     arrays, static = eqx.partition((fit, *args), eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)

@@ -15,7 +15,7 @@ from .._linear.tangent_space import large_tangent_space
 from .._problem.constraints import RowMask
 from .._problem.problem import Point, Problem, joined
 from .._problem.tangent_space import TangentSpace
-from .._solve import choices
+from .._solve.choices.jacobian import jacobian_form
 from .._sparse.blocks import Squares
 from .._sparse.residual import SparseResidual, tables_of
 from .._transforms.lanes import when
@@ -25,7 +25,7 @@ from .null_space import NullSpace, find_null_space
 
 
 def _evaluated(fit: Linearised, solver: LinearSolver) -> tuple[Problem, Point]:
-    form = choices.jacobian_form(solver, fit.problem.residual, fit.x.size)
+    form = jacobian_form(solver, fit.problem.residual, fit.x.size)
     problem = dataclasses.replace(fit.problem, lineariser=form)
     point = problem.evaluate(fit.x)
     # The norms only scale the unknowns, on which no result depends.

@@ -16,7 +16,8 @@ from .._linear.system import LinearSolver, NeedsStructure
 from .._problem.constraints import Constraint
 from .._problem.losses import Loss
 from .._problem.problem import real_pieces
-from .._solve import choices
+from .._solve.choices.error_bars import errors_solver, fits_svd, has_dense_errors
+from .._solve.choices.sparse_solver import exact_factorisation
 from .._solve.manifolds import in_coordinates
 from .._solve.sparse import Residuals
 from .._solve.start import Start
@@ -157,7 +158,7 @@ class Uncertainty:
             return None
         if self._fit.sandwich:
             raise ValueError(_OUT_OF_REACH.format("the sandwich of a sparse problem"))
-        if (solver := choices.exact_factorisation(self._structure)) is None:
+        if (solver := exact_factorisation(self._structure)) is None:
             raise ValueError(_OUT_OF_REACH.format("a sparse problem with so large a factor"))
         return solver
 
@@ -168,16 +169,16 @@ class Uncertainty:
         if not isinstance(found, Coloured) or self._fit.sandwich or options.constraints:
             return None
         m, n = found.sparsity.pattern.shape
-        if found.is_optional and choices.fits_svd(n, m):
+        if found.is_optional and fits_svd(n, m):
             return None
-        solver = choices.exact_factorisation(AsTerms.of(found.sparsity).structure)
+        solver = exact_factorisation(AsTerms.of(found.sparsity).structure)
         return None if solver is None else PatternFactorisation(found.sparsity, solver)
 
     def _with_solver(self) -> Fit:
         """The fit, with an exact factorisation for its solver where that is the default."""
         if self._structure is None or not self._is_default:
             return self._fit
-        exact = choices.exact_factorisation(self._structure, is_optional=True)
+        exact = exact_factorisation(self._structure, is_optional=True)
         solver = exact or self._fit.options.linear_solver
         return self._fit._replace(options=self._fit.options._replace(linear_solver=solver))
 
@@ -194,7 +195,7 @@ def _checked(result: PyTree[Array]) -> PyTree[Array]:
 
 def _dense(fit: Linearised) -> DenseCovariance:
     n, m = fit.x.size, sum(fit.problem.residual.sizes)
-    if not choices.has_dense_errors(fit.problem.residual, n):
+    if not has_dense_errors(fit.problem.residual, n):
         raise ValueError(_OUT_OF_REACH.format(f"a Jacobian of {m:,} × {n:,}"))
     return DenseCovariance(fit)
 
@@ -202,7 +203,7 @@ def _dense(fit: Linearised) -> DenseCovariance:
 def _by_products(linearised: Linearised) -> DenseCovariance | CovarianceBySolves:
     residual, n = linearised.problem.residual, linearised.x.size
     options = linearised.given.options
-    solver: Any = options.linear_solver or choices.errors_solver(residual, n, options)
+    solver: Any = options.linear_solver or errors_solver(residual, n, options)
     if isinstance(solver, Cholesky | QR):
         return DenseCovariance(linearised)
     return CovarianceBySolves(linearised, solver)

@@ -31,8 +31,18 @@ from .._tracing.traced import primitives
 from .._transforms.autodiff import find_modes
 from .._transforms.compiled_lanes import in_chunks
 from .._util.arrays import Flag, Mask, Vector, without_gradient
-from . import choices
 from .arguments import by_rows, spread
+from .choices.exact_solves import Exact, with_exact_solves
+from .choices.function_solver import function_solver, has_dense_hessian
+from .choices.jacobian import jacobian_form, stores_stencil_stages
+from .choices.lanes import lanes_for_problem
+from .choices.method import (
+    default_ftol,
+    default_max_steps,
+    extended_method,
+    may_go_uphill,
+    tuned_method,
+)
 from .constraints import flat_constraints
 from .options import Options
 from .recording import Recorded
@@ -48,14 +58,14 @@ def assemble(
     # The parts are chosen for the problem that the loop will see.
     residual, x0 = _as_posed(problem).residual, problem.start
     assert isinstance(options.method, Method)
-    solver = options.linear_solver or choices.function_solver(residual, x0.size, options)
+    solver = options.linear_solver or function_solver(residual, x0.size, options)
     assert isinstance(solver, LinearSolver)
     is_pose_graph = isinstance(fn.model, Model) and fn.model.is_pose_graph
-    method = choices.tuned(problem, options.method, solver, is_pose_graph)
-    goes_uphill = choices.goes_uphill(options.method, solver, is_pose_graph)
-    form = choices.jacobian_form(solver, residual, x0.size)
+    method = tuned_method(problem, options.method, solver, is_pose_graph)
+    goes_uphill = may_go_uphill(options.method, solver, is_pose_graph)
+    form = jacobian_form(solver, residual, x0.size)
     problem = dataclasses.replace(problem, lineariser=form)
-    lanes = choices.lanes(_as_posed(problem), options)
+    lanes = lanes_for_problem(_as_posed(problem), options)
     if may_be_singular(problem.residual):
         frozen = without_gradient(problem)
         shift = in_chunks(
@@ -70,8 +80,8 @@ def assemble(
         is_stuck = coordinates.manifolds.lack_slopes(problem.chart.points)
         problem = dataclasses.replace(problem, start_shift=jnp.where(is_stuck, jnp.nan, shift))
     solver = solver._prepare(problem, coordinates)
-    exact = choices.with_exact_solves(_as_posed(problem), method, solver)
-    extended = choices.extended(method._prepare(problem, coordinates), goes_uphill)
+    exact = with_exact_solves(_as_posed(problem), method, solver)
+    extended = extended_method(method._prepare(problem, coordinates), goes_uphill)
     if options.projection is not None:
         like = jax.eval_shape(coordinates.unravel, x0)
         linear = coordinates.ravel(spread("linear", options.projection.linear, like, False)) != 0
@@ -83,7 +93,7 @@ def assemble(
         method=extended,
         solver=exact.solver,
         stopping=_stopping(problem, coordinates, method, exact, options),
-        has_dense_hessian=choices.has_dense_hessian(solver, x0.size),
+        has_dense_hessian=has_dense_hessian(solver, x0.size),
         lanes=lanes,
         history=options.history,
         progress=Progress() if options.progress else None,
@@ -180,7 +190,7 @@ def _flat_residual(
         def outputs(x: Vector) -> tuple[Any, Any]:
             return model(coordinates.unknowns(x, chart), args)
 
-        stores = choices.stores_stencil_stages(x.size)
+        stores = stores_stencil_stages(x.size)
         return (with_stored_stages(outputs) if stores else outputs)(x)
 
     function = Charted(of_vector, x0, chart, guard=True)
@@ -202,7 +212,7 @@ def _stopping(
     problem: Problem,
     coordinates: Coordinates,
     method: Method,
-    exact: choices.Exact,
+    exact: Exact,
     options: Options,
 ) -> Stopping:
     def tolerance(given: Any, default: float) -> jax.Array:
@@ -219,7 +229,7 @@ def _stopping(
 
     max_steps = options.max_steps
     return Stopping(
-        ftol=tolerance(options.ftol, choices.default_ftol(problem, method)),
+        ftol=tolerance(options.ftol, default_ftol(problem, method)),
         xtol=tolerance(options.xtol, 4 * problem.eps),
         gtol=tolerance(options.gtol, problem.eps),
         least_damping=exact.least_damping,
@@ -227,5 +237,5 @@ def _stopping(
         stop_when=None
         if options.stop_when is None
         else Charted(fires, problem.start, problem.chart),
-        max_steps=choices.max_steps(method) if max_steps is None else max_steps,
+        max_steps=default_max_steps(method) if max_steps is None else max_steps,
     )

@@ -13,8 +13,9 @@ from .._methods.method import Trial
 from .._problem.matrices import diagonal_of
 from .._problem.problem import Evaluation, Point
 from .._util.arrays import Count, Flag, Scalar, Vector, count, divide, inner, sqrt
-from . import choices
 from .assemble import flat_problem
+from .choices.function_solver import training_solver
+from .choices.jacobian import jacobian_form
 from .options import Options
 from .recording import Recorded
 from .start import Start
@@ -48,8 +49,8 @@ def one_step(
     assert isinstance(method, LM)
     problem, coordinates = flat_problem(fn, start, [], options)
     x, eps = problem.start, problem.eps
-    solver = choices.training_solver(problem.residual, x.size)
-    form = choices.jacobian_form(solver, problem.residual, x.size)
+    solver = training_solver(problem.residual, x.size)
+    form = jacobian_form(solver, problem.residual, x.size)
     residual = (
         problem.residual.only_near(x) if isinstance(solver, DualCholesky) else problem.residual
     )

@@ -19,7 +19,7 @@ from .._sparse.schur import Schur
 from .._sparse.structure import structure_of
 from .._sparse.terms import SparseProblem, loss_of
 from .._util.checks import check_type
-from . import choices
+from .choices.sparse_solver import form_of_schur, is_pose_graph, sparse_solver
 from .options import Options
 
 Residuals: TypeAlias = Callable[..., PyTree] | SparseProblem | list[Callable[..., PyTree]]
@@ -55,15 +55,15 @@ def analyse(
     if isinstance(method, SingularScalingLM) and isinstance(solver, Direct | Schur):
         raise ValueError("`SingularScalingLM` needs `CG()` as its sparse `linear_solver`.")
     if solver is None or isinstance(method, Split):
-        solver = choices.sparse_solver(structure, method, options.stop_when is not None)
+        solver = sparse_solver(structure, method, options.stop_when is not None)
     elif isinstance(solver, Schur):
-        solver = choices.form_of_schur(structure, solver)
+        solver = form_of_schur(structure, solver)
     model = Model(
         functions=[term.fn for term in fn.terms],
         data=[term.data for term in fn.terms],
         losses=[loss_of(term, as_loss(options.loss)) for term in fn.terms],
         indices=structure.indices,
         names=tuple(term.name for term in fn.terms),
-        is_pose_graph=choices.is_pose_graph(structure),
+        is_pose_graph=is_pose_graph(structure),
     )
     return model, options._replace(method=method, linear_solver=solver)

@@ -24,7 +24,7 @@ from .._tracing.pattern import Effort, NoPattern, find_pattern
 from .._tracing.record import Recording
 from .._transforms.autodiff import UNDIFFERENTIABLE
 from .._util.arrays import Vector, is_traced
-from . import choices
+from .choices.function_solver import MOST_COLOURS, looks_for_sparsity, search_effort
 from .options import Options
 from .start import Start
 
@@ -52,12 +52,12 @@ def with_sparsity(
             raise ValueError(f"`SparseCholesky` finds no sparse pattern in `fn`, since {found}.")
         preconditioner = Coloured(found, library_for("SparseCholesky"), is_optional=False)
         return options._replace(linear_solver=CG(preconditioner))
-    if not choices.looks_for_sparsity(options, n, m) or _is_sharded((start, args, model)):
+    if not looks_for_sparsity(options, n, m) or _is_sharded((start, args, model)):
         return options
-    if isinstance(found := _searched(_Search.of(model, types, args, choices.effort(n))), str):
+    if isinstance(found := _searched(_Search.of(model, types, args, search_effort(n))), str):
         _LOG.debug("The Jacobian has no sparse pattern, since %s.", found)
         return options
-    if found.colour_count > choices.MOST_COLOURS or (library := best_library()) is None:
+    if found.colour_count > MOST_COLOURS or (library := best_library()) is None:
         return options
     return options._replace(preconditioner=Coloured(found, library, is_optional=True))
 

@@ -11,7 +11,7 @@ import jaxlm
 from benchmarks.problems.network import network
 from jaxlm._compiler import native
 from jaxlm._linear.krylov import conjugate_gradient
-from jaxlm._solve import choices
+from jaxlm._solve.choices.sparse_solver import sparse_solver
 from jaxlm._sparse.fill import is_affordable
 from jaxlm._sparse.host_factors import HostFactors
 from jaxlm._sparse.libraries import Qdldl
@@ -140,7 +140,7 @@ def test_the_default_suits_the_graph_and_the_machine(monkeypatch, missing, kind,
     edges = {"random": RNG.integers(10_000, size=(2, 60_000)), "chain": np.arange(999) + [[0], [1]]}
     sides = {"grid": 50, "wide grid": 160}
     structure = structure_of(*(grid(sides[kind]) if kind in sides else graph(*edges[kind])))
-    solver = choices.sparse_solver(structure, jaxlm.LM())
+    solver = sparse_solver(structure, jaxlm.LM())
     if isinstance(wanted, str):
         assert type(solver).__name__ == wanted
     else:

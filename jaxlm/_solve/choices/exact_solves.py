@@ -1,0 +1,47 @@
+"""The solver and the least damping for the finisher's exact solves."""
+
+from typing import NamedTuple
+
+from ..._linear.accurate import AccurateCG, WithExact
+from ..._linear.cholesky import Cholesky, FormedCholesky
+from ..._linear.direct import Direct
+from ..._linear.dual import DualCholesky, DualSVD
+from ..._linear.qr import QR
+from ..._linear.system import LinearSolver
+from ..._methods.lm import MarquardtScaledLM
+from ..._methods.method import Method
+from ..._problem.problem import Problem
+from .function_solver import MOST_CHECKED_DENSELY, MOST_DENSE_ENTRIES
+
+# The SVD of a wide Jacobian of this size takes seconds.
+_MOST_ENTRIES_IN_WIDE_SVD = 2**22
+# A factorisation leaves CG only the directions that it lost to rounding.
+_AFTER_FACTORISING = 100
+# Damping below this many ε of the diagonal leaves an ill-conditioned matrix ill-conditioned.
+_LIGHT_DAMPING = 300
+
+
+class Exact(NamedTuple):
+    """A solver that can also solve exactly, and the fields of `Stopping` that follow from it."""
+
+    solver: LinearSolver
+    least_damping: float
+    is_dense: bool
+
+
+def with_exact_solves(problem: Problem, method: Method, solver: LinearSolver) -> Exact:
+    n, m, eps = problem.start.size, sum(problem.residual.sizes), problem.eps
+    if isinstance(solver, Cholesky | QR):
+        return Exact(solver, (4 * eps) ** 2, is_dense=True)
+    if isinstance(solver, DualCholesky) and m * n <= _MOST_ENTRIES_IN_WIDE_SVD:
+        return Exact(WithExact(solver, DualSVD(), _LIGHT_DAMPING), eps**2, is_dense=False)
+    if n <= MOST_CHECKED_DENSELY and m * n <= MOST_DENSE_ENTRIES:
+        return Exact(WithExact(solver, FormedCholesky()), (4 * eps) ** 2, is_dense=True)
+    if isinstance(solver, DualCholesky):
+        solver = WithExact(solver, AccurateCG(solver, _AFTER_FACTORISING))
+    elif not isinstance(solver, Direct):
+        solver = WithExact(solver, AccurateCG(solver))
+    # With less damping, CG would chase the gradient's rounding along a null direction. And in a
+    # bundle adjustment, a point that recedes to infinity would always promise the gain beyond it.
+    is_bundle = isinstance(method, MarquardtScaledLM)
+    return Exact(solver, eps**0.5 if is_bundle else eps**1.5, is_dense=False)
