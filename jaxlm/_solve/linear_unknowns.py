@@ -56,7 +56,8 @@ def _held(fixed: Any, types: PyTree, is_sparse: bool) -> Masks:
     if not is_sparse:
         return [mask != 0 for mask in _on_host("fixed", fixed, types)]
     with jax.ensure_compile_time_eval():
-        return [mask.all(axis=0) for mask in _on_host("fixed", by_rows(fixed, types), types)]
+        masks = _on_host("fixed", by_rows(fixed, types), types)
+    return [np.asarray(mask.all(axis=0)) for mask in masks]
 
 
 def _named(linear: Any, types: PyTree) -> Masks:

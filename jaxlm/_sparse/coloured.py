@@ -81,11 +81,8 @@ class Coloured(Preconditioner):
     is_optional: bool = eqx.field(static=True)
 
     def __init__(self, sparsity: Sparsity, library: Library, is_optional: bool) -> None:
-        self.sparsity, self.colours, self.is_optional = (
-            sparsity,
-            sparsity.colours_on_device,
-            is_optional,
-        )
+        self.sparsity, self.colours = sparsity, sparsity.colours_on_device
+        self.is_optional = is_optional
         self.host = sparsity.analyses.setdefault(library, _HostNormal(sparsity, library))
 
     def _initial_memory(self, problem: Problem) -> Flag:
@@ -97,7 +94,7 @@ class Coloured(Preconditioner):
 
         def ask() -> Flag:
             host, no = self.host, jnp.asarray(False)
-            return call_host(lambda _: np.bool_(host.is_worthwhile), [no], lambda no: no, no, no)
+            return call_host(lambda _: np.array(host.is_worthwhile), [no], lambda no: no, no, no)
 
         return when(~system.memory & (inner_steps > _LONG_SOLVE), ask, system.memory), count(0)
 

@@ -224,10 +224,8 @@ class _Analysis:
 
     def _of_convolution(self, equation: JaxprEqn, sets: _Sets) -> _Sets:
         """Every output channel is taken to see every input channel."""
-        params, (_, kernel), (result,) = (
-            equation.params,
-            *map(types_of, (equation.invars, equation.outvars)),
-        )
+        params, kernel = equation.params, types_of(equation.invars)[1]
+        (result,) = types_of(equation.outvars)
         inputs, taps, outputs = params["dimension_numbers"]
         sets = self._joined(sets.with_rows(sets.rows.transpose(inputs)), [1])
         found = self._of_windows(
