@@ -21,7 +21,8 @@ from ._methods.lm import LM
 from ._problem.losses import Loss, OnLastLeaf, as_loss
 from ._solution import Solution, Status
 from ._solve.constraints import as_constraints, with_function
-from ._solve.single import least_squares, with_defaults
+from ._solve.options import check_keywords
+from ._solve.single import least_squares
 from ._util.checks import check_count, check_type
 
 __all__ = ["Analysis", "Ensemble", "FourDVar"]
@@ -106,7 +107,7 @@ class FourDVar(eqx.Module):
             raise ValueError(
                 f"FourDVar takes no `{name}`: it would act on the control variables.{advice}"
             )
-        with_defaults("FourDVar", solver_options)
+        check_keywords("FourDVar", solver_options)
         as_constraints(solver_options.get("constraints"))
         if isinstance(observation_cov, Ensemble) or isinstance(model_cov, Ensemble):
             raise TypeError("Only `background_cov` can be an Ensemble.")

@@ -11,9 +11,8 @@ import optax
 from ._methods.lm import LM
 from ._solve.one_step import Limits, one_step
 from ._solve.options import checked_options
-from ._solve.recording import record_residual
-from ._solve.single import with_defaults
-from ._solve.sparse import Residuals, analyse
+from ._solve.prepare import prepare
+from ._solve.sparse import Residuals
 from ._solve.start import checked_start
 from ._sparse.terms import SparseProblem
 from ._tracing.cache import compiled
@@ -64,7 +63,7 @@ def levenberg_marquardt(
     if not eqx.is_array(max_attempts):  # `optax.inject_hyperparams` makes it one.
         check_count("max_attempts", max_attempts)
     method = LM(damping=1.0, scale=False, geodesic=geodesic)
-    options = checked_options(**with_defaults("levenberg_marquardt", {"method": method}))
+    options = checked_options(method=method)
     limits = Limits(least_damping=min_damping, most_attempts=max_attempts)
 
     def init(params: optax.Params) -> LMState:
@@ -90,13 +89,12 @@ def levenberg_marquardt(
             raise TypeError("The optimiser takes no SparseProblem. Use `jaxlm.least_squares`.")
         start = checked_start(params)
         try:
-            residual = record_residual(analyse(residual_fn, start.unknowns, options)[0], start, ())
+            prepared = prepare(residual_fn, start, (), options)
         except (TypeError, ValueError, AttributeError, IndexError) as error:
             if any(map(_is_masked, jax.tree.leaves(params, is_leaf=_is_masked))):
                 raise ValueError(_MASKED) from error
             raise
-        inputs = residual, start.unknowns, options, jnp.asarray(state.damping), limits
-        step = compiled(one_step, *inputs)
+        step = compiled(one_step, prepared, jnp.asarray(state.damping), limits)
         changes = jax.tree.map(
             lambda change, like: change.astype(jnp.result_type(float, like)),
             step.change,

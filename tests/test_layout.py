@@ -3,6 +3,11 @@
 import ast
 import re
 
+import equinox as eqx
+
+import jaxlm
+from jaxlm._solve.options import KEYWORDS, Options
+
 from .common import ROOT
 
 PACKAGE = ROOT / "jaxlm"
@@ -48,3 +53,8 @@ def test_only_the_backend_module_asks_for_the_platform():
     question = re.compile(r"default_backend|__version_info__|xla_metadata|cpu_count")
     asking = {path.name for path in SOURCES if question.search(path.read_text())}
     assert asking - {"__main__.py"} == {"_backend.py"}
+
+
+def test_every_entry_point_has_the_defaults_of_least_squares():
+    defaults = {name: Options._field_defaults[name] for name in KEYWORDS}
+    assert eqx.tree_equal(defaults, jaxlm.least_squares.__kwdefaults__)

@@ -19,7 +19,7 @@ from .._solution import Solution, Status
 from .._solve.constraints import as_constraints, with_function
 from .._solve.options import checked_options
 from .._solve.recording import record_residual
-from .._solve.single import least_squares, with_defaults
+from .._solve.single import least_squares
 from .._solve.start import checked_start
 from .._tracing.cache import compiled
 from .._tracing.callbacks import CALLBACKS
@@ -112,7 +112,7 @@ def curve_fit(
         start = _start(f, p0, options["bounds"], data.y.real.dtype)
         options["fixed"] = _checked_fixed(fixed, p0, len(start))
         if (model := _unchanged_model(f, data, start, options)) is not None:
-            checked = checked_options(**with_defaults("curve_fit", options))
+            checked = checked_options(**options)
             options = {name: getattr(checked, name) for name in options}
             solution, pcov = compiled(_fit_whole, model, start, data, bool(absolute_sigma), options)
         else:

@@ -3,13 +3,13 @@
 import dataclasses
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike
 
 from .._problem.constraints import RowMask
 from .._problem.losses import influence
@@ -17,13 +17,11 @@ from .._problem.problem import Coordinates, Problem, joined
 from .._problem.singular_point import may_be_singular, shift_off_singularity
 from .._solution import Solution
 from .._solve.arguments import as_arguments
-from .._solve.assemble import flat_problem, not_fixed
 from .._solve.choices.lanes import lanes_for_size
-from .._solve.manifolds import in_coordinates, with_manifolds
-from .._solve.options import Options, checked_options
-from .._solve.recording import Recorded, array_arguments, record_options, record_residual
-from .._solve.single import with_defaults
-from .._solve.sparse import Residuals, analyse
+from .._solve.flatten import flat_problem, not_fixed
+from .._solve.options import checked_options
+from .._solve.prepare import Prepared, prepare
+from .._solve.sparse import Residuals
 from .._solve.start import Start, checked_start
 from .._sparse.residual import Model
 from .._sparse.terms import SparseProblem
@@ -46,13 +44,11 @@ from .._util.arrays import (
 from .._util.checks import check_range, check_type
 
 
-class Fit(NamedTuple):
-    """The user's input, recorded and ready to compile."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Fit(Prepared):
+    """A problem whose start is its solution, and what is known of its noise."""
 
-    residual: Recorded
-    unknowns: PyTree[Array]
-    args: list[Array]
-    options: Options
     absolute_sigma: bool
     observations: ArrayLike | None
     sandwich: bool
@@ -72,26 +68,16 @@ def recorded_fit(
     check_type("sandwich", sandwich, bool, "True or False")
     if sandwich and absolute_sigma:
         raise ValueError("`sandwich` measures the noise itself, so leave out `absolute_sigma`.")
-    options = checked_options(**with_defaults("uncertainty", solver_options))
+    options = checked_options(**solver_options)
     start, args = checked_start(x, is_sparse=isinstance(fn, SparseProblem)), as_arguments(args)
-    options = with_manifolds(options, start, isinstance(fn, SparseProblem))
-    model, options = analyse(fn, in_coordinates(start, options).unknowns, options)
-    residual = record_residual(model, start, args, options.has_aux)
+    prepared = prepare(fn, start, args, options)
     if np.ndim(observations):  # type: ignore[arg-type]
         raise ValueError("`observations` must be one number, such as the sum of a mask.")
     if not (observations is None or is_traced(observations)):
         check_range("observations", observations, ends="[)")
         observations = np.asarray(observations)
-    fit = Fit(
-        residual=residual,
-        unknowns=start.unknowns,
-        args=array_arguments(args),
-        options=record_options(options, start, residual, args),
-        absolute_sigma=bool(absolute_sigma),
-        observations=observations,
-        sandwich=sandwich,
-    )
-    return fit, start
+    problem = prepared.residual, prepared.unknowns, prepared.args, prepared.options
+    return Fit(*problem, bool(absolute_sigma), observations, sandwich), start
 
 
 class Linearised:
@@ -105,8 +91,7 @@ class Linearised:
     hides_noise: Flag | bool = False  # whether `noise_variance` found only rounding to measure
 
     def __init__(self, fit: Fit) -> None:
-        start = Start(unknowns=fit.unknowns, rest=None)
-        problem, self.coordinates = flat_problem(fit.residual, start, fit.args, fit.options)
+        problem, self.coordinates = flat_problem(fit)
         self.given, self.x = fit, problem.start
         self.free = jnp.ones(self.x.shape, bool) if problem.movable is None else problem.movable
         model = fit.residual.model

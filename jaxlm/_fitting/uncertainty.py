@@ -1,5 +1,6 @@
 """Error bars, derived quantities and samples, for fits of every size."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -100,12 +101,8 @@ class Uncertainty:
     def __init__(
         self, fit: Fit, start: Start, structure: Structure | None, is_default: bool
     ) -> None:
-        self._fit, self._start, self._structure, self._is_default = (
-            fit,
-            start,
-            structure,
-            is_default,
-        )
+        self._fit, self._start = fit, start
+        self._structure, self._is_default = structure, is_default
 
     def std(self) -> PyTree[Array]:
         """The standard error of each unknown, as a pytree like `x`."""
@@ -180,7 +177,8 @@ class Uncertainty:
             return self._fit
         exact = exact_factorisation(self._structure, is_optional=True)
         solver = exact or self._fit.options.linear_solver
-        return self._fit._replace(options=self._fit.options._replace(linear_solver=solver))
+        options = self._fit.options._replace(linear_solver=solver)
+        return dataclasses.replace(self._fit, options=options)
 
 
 def _checked(result: PyTree[Array]) -> PyTree[Array]:
@@ -210,9 +208,7 @@ def _by_products(linearised: Linearised) -> DenseCovariance | CovarianceBySolves
 
 
 def _as_returned(linearised: Linearised, vector: Vector) -> PyTree[Array]:
-    return Start(unknowns=linearised.given.unknowns, rest=None).returned(
-        linearised.coordinates.unravel(vector)
-    )
+    return linearised.given.start.returned(linearised.coordinates.unravel(vector))
 
 
 def _std(
@@ -261,10 +257,7 @@ def _gradients(linearised: Linearised, g: Recording) -> Float[Array, "k n"]:
 def _sample(linearised: Linearised, key: Array, count: int) -> PyTree[Array]:
     covariance = _by_products(linearised)
     draws = linearised.problem.start[None] + covariance.errors(jax.random.split(key, count))
-    coordinates, start = (
-        linearised.coordinates,
-        Start(unknowns=linearised.given.unknowns, rest=None),
-    )
+    coordinates, start = linearised.coordinates, linearised.given.start
 
     def presented(draw: Vector) -> PyTree[Array]:
         points, chart = None, linearised.problem.chart

@@ -1,6 +1,5 @@
 """Many problems in one call: on one device, on several, or streamed from disk."""
 
-import contextlib
 import math
 from collections.abc import Callable
 from typing import Any, cast
@@ -9,20 +8,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AxisType, Mesh, PartitionSpec
+from jax.sharding import Mesh, PartitionSpec
 
 from .._solution import Solution
 from .._sparse.terms import SparseProblem
 from .._tracing.cache import compiled
 from .._tracing.context import is_transformed
-from .._tracing.record import Recording
 from .._util.checks import check_type
 from .arguments import as_arguments, map_prefix, one_row
 from .manifolds import in_coordinates, with_manifolds
-from .options import Options, checked_options
-from .recording import Recorded, array_arguments, record_options, record_residual
-from .single import finish, solve, with_defaults
-from .sparse import Residuals, analyse
+from .options import Options, check_keywords, checked_options
+from .prepare import Prepared, prepare
+from .recording import Recorded, array_arguments
+from .run import finish, solve
+from .sparse import Residuals
 from .start import Start, checked_start
 from .streaming import in_pieces
 
@@ -54,17 +53,40 @@ def least_squares_batch(
             if it has one more axis than its unknown, in front.
     """
     check_type("mesh", mesh, (Mesh, type(None)), "a jax.sharding.Mesh")
-    keywords = with_defaults("least_squares_batch", options)
-    settings = checked_options(**keywords, chunk_size=chunk_size)
+    check_keywords("least_squares_batch", options)
+    settings = checked_options(**options, chunk_size=chunk_size)
     start = checked_start(x0, is_sparse=isinstance(fn, SparseProblem))
     mapped, shared = _split_inputs((start.unknowns, as_arguments(args)), in_axes)
 
     unknowns, args = eqx.combine(jax.tree.map(one_row, mapped), shared)
     unmapped = shared[1]
-    one = Start(unknowns=unknowns, rest=start.rest)
-    settings = with_manifolds(settings, one, isinstance(fn, SparseProblem))
-    flat = in_coordinates(one, settings)
+    one = Start(unknowns, start.rest)
+    flat = in_coordinates(one, with_manifolds(settings, one, isinstance(fn, SparseProblem)))
     mapped_limits, shared_limits = _split_limits(settings, flat.types())
+    _check_batch_size(mapped, mapped_limits)
+    mapped, shared = (*mapped, mapped_limits), eqx.filter((*shared, shared_limits), eqx.is_array)
+    # A mask that all problems share helps to find the linear unknowns.
+    settings = settings._replace(bounds=None, fixed=shared_limits.get("fixed"))
+    prepared = prepare(fn, one, args, settings, mesh)
+    residual, settings = prepared.residual, prepared.options._replace(fixed=None)
+
+    def inputs(piece: Any, progress: bool) -> tuple[Any, ...]:
+        return residual, piece, shared, settings._replace(progress=progress), mesh
+
+    if is_transformed():
+        solution = compiled(_solve_all, *inputs(mapped, settings.progress))
+    else:
+        solution = in_pieces(_solve_all, inputs, mapped, settings.progress)
+    if residual.has_checks:
+
+        def check(x: Any, own: Any) -> None:
+            cast(Callable, fn)(one.with_rest(Start(x).presented), *eqx.combine(own, unmapped))
+
+        jax.vmap(check)(solution.x, mapped[1])
+    return finish(solution, start, settings.throw)
+
+
+def _check_batch_size(mapped: Any, mapped_limits: dict[str, Any]) -> None:
     sizes = {len(leaf) for leaf in jax.tree.leaves(mapped) or jax.tree.leaves(mapped_limits)}
     if len(sizes) != 1:
         raise ValueError(
@@ -77,36 +99,6 @@ def least_squares_batch(
                 f"`{name}` has one more axis than its unknown, so it needs a row for each problem, "
                 f"but it has {wrong.pop()} rows for {sizes.pop()} problems."
             )
-    mapped, shared = (*mapped, mapped_limits), eqx.filter((*shared, shared_limits), eqx.is_array)
-    model, settings = analyse(fn, flat.unknowns, settings._replace(bounds=None, fixed=None))
-    with _as_on_one_device(mesh):
-        residual = record_residual(model, one, args, settings.has_aux)
-        # A mask that all problems share helps to find the linear unknowns.
-        settings = settings._replace(fixed=shared_limits.get("fixed"))
-        settings = record_options(settings, one, residual, args)._replace(fixed=None)
-
-    def inputs(piece: Any, progress: bool) -> tuple[Any, ...]:
-        return residual, piece, shared, settings._replace(progress=progress), mesh
-
-    if is_transformed():
-        solution = compiled(_solve_all, *inputs(mapped, settings.progress))
-    else:
-        solution = in_pieces(_solve_all, inputs, mapped, settings.progress)
-    if isinstance(residual.model, Recording) and residual.model.has_checks:
-
-        def check(x: Any, own: Any) -> None:
-            cast(Callable, fn)(one.with_rest(Start(x, None).presented), *eqx.combine(own, unmapped))
-
-        jax.vmap(check)(solution.x, mapped[1])
-    return finish(solution, start, settings.throw)
-
-
-def _as_on_one_device(mesh: Mesh | None) -> contextlib.AbstractContextManager[Any]:
-    """The setting in which `shard_map` will run what is recorded."""
-    if mesh is None:
-        return contextlib.nullcontext()
-    manual = dict.fromkeys(mesh.axis_names, AxisType.Manual)
-    return jax.sharding.use_abstract_mesh(mesh.abstract_mesh.update_axis_types(manual))
 
 
 def _split_inputs(inputs: Any, in_axes: Any) -> tuple[Any, Any]:
@@ -155,7 +147,7 @@ def _solve_all(
     @jax.vmap
     def solve_each(own: Any) -> Solution:
         unknowns, args, limits = eqx.combine(own, shared)
-        return solve(fn, unknowns, array_arguments(args), options._replace(**limits))
+        return solve(Prepared(fn, unknowns, array_arguments(args), options._replace(**limits)))
 
     if mesh is None:
         return solve_each(mapped)

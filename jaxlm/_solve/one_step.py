@@ -13,12 +13,10 @@ from .._methods.method import Trial
 from .._problem.matrices import diagonal_of
 from .._problem.problem import Evaluation, Point
 from .._util.arrays import Count, Flag, Scalar, Vector, count, divide, inner, sqrt
-from .assemble import flat_problem
 from .choices.function_solver import training_solver
 from .choices.jacobian import jacobian_form
-from .options import Options
-from .recording import Recorded
-from .start import Start
+from .flatten import flat_problem
+from .prepare import Prepared
 
 
 class Limits(NamedTuple):
@@ -41,13 +39,11 @@ class _Attempt(NamedTuple):
     number: Count
 
 
-def one_step(
-    fn: Recorded, unknowns: PyTree[Array], options: Options, damping: Scalar, limits: Limits
-) -> Step:
+def one_step(prepared: Prepared, damping: Scalar, limits: Limits) -> Step:
     """Raise the damping until a step is accepted. It is relative to the mean of JᵀJ's diagonal."""
-    start, method = Start(unknowns=unknowns, rest=None), options.method
+    start, method = prepared.start, prepared.options.method
     assert isinstance(method, LM)
-    problem, coordinates = flat_problem(fn, start, [], options)
+    problem, coordinates = flat_problem(prepared)
     x, eps = problem.start, problem.eps
     solver = training_solver(problem.residual, x.size)
     form = jacobian_form(solver, problem.residual, x.size)

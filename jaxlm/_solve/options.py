@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from .._derivatives.adjoint import Adjoint
+from .._derivatives.implicit import Implicit
 from .._linear.preconditioners import Preconditioner
 from .._linear.system import LinearSolver, NeedsStructure
 from .._methods.lm import LM
@@ -22,31 +23,40 @@ from .constraints import as_constraints
 
 
 class Options(NamedTuple):
-    """The keywords of `least_squares`, and the `chunk_size` of a batch."""
+    """The keywords of `least_squares` with its defaults, and then three that callers add."""
 
-    method: Method | NeedsStructure
-    linear_solver: LinearSolver | NeedsStructure | None
-    adjoint: Adjoint
-    bounds: tuple[PyTree, PyTree] | None
-    fixed: PyTree | None
-    constraints: list[Constraint] | None
-    manifolds: Any  # as the user gave them, and then as `Manifolds`
-    loss: Loss | OnLastLeaf | None
-    ftol: ArrayLike | None
-    xtol: ArrayLike | None
-    gtol: ArrayLike | None
-    max_steps: int | None
-    stop_when: Callable[[PyTree, PyTree], ArrayLike] | None
-    has_aux: bool
-    history: bool
-    progress: bool
-    throw: bool
+    method: Method | NeedsStructure = LM()
+    linear_solver: LinearSolver | NeedsStructure | None = None
+    adjoint: Adjoint = Implicit()
+    bounds: tuple[PyTree, PyTree] | None = None
+    fixed: PyTree | None = None
+    constraints: list[Constraint] | None = None
+    manifolds: Any = None  # as the user gave them, and then as `Manifolds`
+    loss: Loss | OnLastLeaf | None = None
+    ftol: ArrayLike | None = None
+    xtol: ArrayLike | None = None
+    gtol: ArrayLike | None = None
+    max_steps: int | None = None
+    stop_when: Callable[[PyTree, PyTree], ArrayLike] | None = None
+    has_aux: bool = False
+    history: bool = False
+    progress: bool = False
+    throw: bool = False
     chunk_size: int | None = None
     projection: VariableProjection | None = None  # If this was the `method`, that is now an `LM`.
     preconditioner: Preconditioner | None = None  # for CG, if that is the default
 
 
-def checked_options(*, loss: Loss | OnLastLeaf | str | None, **keywords: Any) -> Options:
+KEYWORDS = Options._fields[: Options._fields.index("chunk_size")]
+
+
+def check_keywords(caller: str, options: dict[str, Any]) -> None:
+    """For a caller that passes its further keywords on to `least_squares`."""
+    for name in options.keys() - set(KEYWORDS):
+        raise TypeError(f"{caller} has no option `{name}`. Those of the solver are {[*KEYWORDS]}.")
+
+
+def checked_options(*, loss: Loss | OnLastLeaf | str | None = None, **keywords: Any) -> Options:
     """The options with their numbers as arrays, so that new values need no new compilation."""
     checked = loss if isinstance(loss, OnLastLeaf) else as_loss(loss)
     options, nothing = Options(loss=checked, **keywords), type(None)

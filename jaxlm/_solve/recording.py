@@ -16,7 +16,6 @@ from .._linear.cg import CG
 from .._methods.damping import RecordedDamping, is_built_in
 from .._methods.lm import LM
 from .._methods.singular_scaling import SingularScalingLM
-from .._methods.variable_projection import VariableProjection
 from .._problem.constraints import Constraint
 from .._problem.custom_loss import with_recorded_losses
 from .._problem.examples import Examples
@@ -27,10 +26,8 @@ from .._tracing.x64 import is_converted_copy
 from .._util.data import warn_if_rounding_ruins
 from .arguments import one_row
 from .constraints import check_value, with_function
-from .linear_unknowns import linear_unknowns
 from .manifolds import in_coordinates, recorded_manifolds
 from .options import Options
-from .sparsity import with_sparsity
 from .start import Start
 
 
@@ -44,6 +41,11 @@ class Recorded(NamedTuple):
 
     model: Recording | Model | Examples
     precision: Precision
+
+    @property
+    def has_checks(self) -> bool:
+        """Whether the user's function holds a `checkify.check`, which the recording leaves out."""
+        return isinstance(self.model, Recording) and self.model.has_checks
 
 
 def record_residual(
@@ -203,9 +205,6 @@ def record_options(
     if options.constraints is not None:
         recorded = _record_constraints(options.constraints, start, args, dtype)
         options = options._replace(constraints=recorded)
-    if options.projection is not None:
-        masks = linear_unknowns(residual.model, start.types(dtype), array_arguments(args), options)
-        options = options._replace(projection=VariableProjection(masks))
     if options.stop_when is not None:
         options = options._replace(stop_when=_record_stop_when(options.stop_when, start, residual))
     if options.manifolds is not None:
@@ -219,8 +218,7 @@ def record_options(
         method = dataclasses.replace(method, L=flat)
     if isinstance(method, LM) and not is_built_in(method.damping):
         method = LM(RecordedDamping(method.damping, dtype), method.scale, method.geodesic)
-    options = options._replace(method=method, linear_solver=solver)
-    return with_sparsity(options, residual.model, start, array_arguments(args), dtype)
+    return options._replace(method=method, linear_solver=solver)
 
 
 def _record_constraints(

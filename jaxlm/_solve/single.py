@@ -3,32 +3,25 @@
 from collections.abc import Callable, Sequence
 from typing import Any, cast
 
-import equinox as eqx
 import jax
-import numpy as np
-from jaxtyping import Array, PyTree
 
 from .._derivatives.adjoint import Adjoint
 from .._derivatives.implicit import Implicit
 from .._linear.system import LinearSolver, NeedsStructure
-from .._loop.stopping import confirmed
 from .._methods.lm import LM
 from .._methods.method import Method
 from .._methods.variable_projection import VariableProjection
 from .._problem.constraints import Constraint
 from .._problem.losses import Loss
-from .._solution import Solution, Status
+from .._solution import Solution
 from .._sparse.terms import SparseProblem
 from .._tracing.cache import compiled
-from .._tracing.record import Recording
-from .._util.arrays import is_traced
 from .arguments import as_arguments
-from .assemble import assemble
-from .constraints import by_constraint
-from .manifolds import check_retractions, in_coordinates, with_manifolds
-from .options import Options, checked_options
-from .recording import Recorded, array_arguments, record_options, record_residual
-from .sparse import Residuals, analyse
+from .manifolds import check_retractions
+from .options import checked_options
+from .prepare import prepare
+from .run import finish, solve
+from .sparse import Residuals
 from .start import Start, checked_start
 
 
@@ -110,58 +103,12 @@ def least_squares(
         progress=progress,
         throw=throw,
     )
-    start = checked_start(x0, is_sparse=isinstance(fn, SparseProblem))
-    options = with_manifolds(options, start, isinstance(fn, SparseProblem))
-    model, options = analyse(fn, in_coordinates(start, options).unknowns, options)
-    args = as_arguments(args)
-    residual = record_residual(model, start, args, has_aux)
-    options = record_options(options, start, residual, args)
-    inputs = residual, start.unknowns, array_arguments(args), options
+    start, args = checked_start(x0, is_sparse=isinstance(fn, SparseProblem)), as_arguments(args)
+    prepared = prepare(fn, start, args, options)
     # NaNs mark the unused rows of the history, and a failure has its status.
     with jax.debug_nans(False):
-        solution = compiled(solve, *inputs)
-    check_retractions(options, solution)
-    if isinstance(residual.model, Recording) and residual.model.has_checks:
-        cast(Callable, fn)(start.with_rest(Start(solution.x, None).presented), *args)
+        solution = compiled(solve, prepared)
+    check_retractions(prepared.options, solution)
+    if prepared.residual.has_checks:
+        cast(Callable, fn)(start.with_rest(Start(solution.x).presented), *args)
     return finish(solution, start, throw)
-
-
-def with_defaults(caller: str, options: dict[str, Any]) -> dict[str, Any]:
-    """All the options of `least_squares`, for a caller that passes some of them on."""
-    defaults = least_squares.__kwdefaults__ or {}
-    for name in options.keys() - defaults.keys():
-        raise TypeError(f"{caller} has no option `{name}`. Those of the solver are {[*defaults]}.")
-    return defaults | options
-
-
-def solve(fn: Recorded, unknowns: PyTree[Array], args: list[Array], options: Options) -> Solution:
-    """One problem, while tracing. Its `x` holds the unknowns alone."""
-    start = Start(unknowns=unknowns, rest=None)
-    task, coordinates = assemble(fn, start, args, options)
-    result, outputs = options.adjoint._run(task, options.throw)
-    status = confirmed(result.status, outputs.cost)
-    return Solution(
-        x=start.returned(coordinates.merged(outputs.x, outputs.points)),
-        cost=outputs.cost,
-        residual=outputs.residual,
-        grad_norm=result.grad_norm,
-        steps=result.steps,
-        status=status,
-        success=status > 0,
-        aux=outputs.aux,
-        history=result.history,
-        multipliers=by_constraint(options.constraints, outputs.multipliers),
-    )
-
-
-def finish(solution: Solution, start: Start, throw: bool) -> Solution:
-    """Raise on failure if asked to, and put back the parts of `x0` that were not unknowns."""
-    if throw and is_traced(solution.status):
-        failures = [Status(-code) for code in range(1 - min(Status))]
-        messages = [f"{status.name}. {status.message}" for status in failures]
-        solution = eqx.branched_error_if(solution, ~solution.success, -solution.status, messages)
-    elif throw and not np.all(solution.success):
-        raise RuntimeError(f"The solve failed. {solution.message}")
-    if not jax.tree.leaves(start.rest):
-        return solution
-    return eqx.tree_at(lambda s: s.x, solution, start.with_rest(solution.x))

@@ -106,7 +106,7 @@ def _searched(search: _Search) -> Sparsity | str:
 
     def derivative(v: Vector, unknown: Any) -> Vector:
         model, x, args = eqx.combine(unknown, known)
-        direction = Start(x, None).coordinates(v.dtype).unravel(v)
+        direction = Start(x).coordinates(v.dtype).unravel(v)
         return jax.jvp(lambda x: joined(model(x, args)[0]), (x,), (direction,))[1]
 
     vector = jax.ShapeDtypeStruct((sum(like.size for like in likes),), likes[0].dtype)

@@ -17,7 +17,7 @@ class Start(NamedTuple):
     """A checked `x0`, as two trees of its structure. Each has None where the other has a leaf."""
 
     unknowns: PyTree[Array]
-    rest: PyTree
+    rest: PyTree = None
 
     @property
     def presented(self) -> PyTree[Array]:

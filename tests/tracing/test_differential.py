@@ -3,6 +3,7 @@
 `pytest --residuals 2000` tries that many random residuals in place of the quick sample.
 """
 
+import dataclasses
 import os
 from functools import partial
 from unittest import mock
@@ -13,11 +14,9 @@ import numpy as np
 import pytest
 
 import jaxlm
-from jaxlm._solve.assemble import flat_problem
-from jaxlm._solve.options import checked_options
-from jaxlm._solve.recording import record_residual
-from jaxlm._solve.single import with_defaults
-from jaxlm._solve.sparse import analyse
+from jaxlm._solve.flatten import flat_problem
+from jaxlm._solve.options import Options
+from jaxlm._solve.prepare import prepare
 from jaxlm._solve.start import checked_start
 from jaxlm._sparse.blocks import _differentiate
 from jaxlm._tracing.columns import sparse_columns
@@ -29,7 +28,6 @@ from jaxlm._transforms.ways import Lanes
 from . import random_residuals
 from .random_residuals import LENGTH, UNKNOWNS, random_case
 
-OPTIONS = checked_options(**with_defaults("the test", {}))
 WEIGHTS = np.cos(np.arange(LENGTH))
 
 
@@ -41,8 +39,8 @@ def pytest_generate_tests(metafunc):
 def recorded(fn, x, *args):
     """What a solve makes of its arguments: a function from the arrays in `args` to its problem."""
     start = checked_start(x, is_sparse=isinstance(fn, jaxlm.SparseProblem))
-    residual = record_residual(analyse(fn, start.unknowns, OPTIONS)[0], start, args)
-    return lambda *args: flat_problem(residual, start, list(args), OPTIONS)[0]
+    prepared = prepare(fn, start, args, Options())
+    return lambda *args: flat_problem(dataclasses.replace(prepared, args=list(args)))[0]
 
 
 def by_jax(case, x, y, size):
