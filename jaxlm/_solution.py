@@ -13,7 +13,41 @@ from ._util.arrays import is_traced
 
 
 class Status(enum.IntEnum):
-    """Why a solve stopped. Positive values are successes."""
+    """Why a solve stopped. Positive values are successes, and `message` explains each in words.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxlm
+        >>> jaxlm.Status(int(jaxlm.least_squares(jnp.log, -1.0).status)).name
+        'NONFINITE_RESIDUAL'
+
+    **Hard cases** end as follows.
+
+    - On a plateau, at a saddle or with a singular Jacobian, a dense fit first sweeps steps of all
+      lengths. That takes a few dozen evaluations, or some hundreds on a plateau, which count in
+      `steps` only if they are taken. A residual that holds a `while_loop` gets a coarse sweep.
+    - An exact fit ends once the step is as small as the rounding of the residual.
+    - The default method extrapolates to a root at which the Jacobian is singular. Every method
+      tries a root at zero directly.
+    - A kink, as `abs` or `jnp.interp` makes, is a success if the cost rises on all sides. Otherwise
+      the solve follows it slowly, and may fail where many kinks meet.
+    - A jump or a wrong custom derivative gives `STALLED`. But a jump below 0.1% of the residual
+      counts as noise. With a `while_loop`, so does a derivative that is within 10%.
+    - The edge of a region where the residual is NaN gives `STALLED`, since the cost may go on
+      falling along it.
+    - With over 64 unknowns and no dense matrix, the test of a minimum takes up to 2,000 iterations
+      of CG. If those do not converge and no step helps, the status is `STALLED`.
+
+    **Singular formulas** are repaired where the model itself is regular. This reaches inside `jit`,
+    `scan`, `while_loop` and `cond`, but not inside a custom derivative rule.
+
+    - A zero under a fitted exponent, an `exp` that overflows in a denominator, and a NaN in the
+      unused branch of a `where` are treated as the constants that they are.
+    - A divisor or a power's base whose square leaves the dtype's range is rescaled. In float64,
+      that is done only after an exponential or a power. A tiny base of a non-integer power is left
+      as it is.
+    - A start of w = 0 in `w / norm(w)`, made finite with `nan_to_num` or `where`, is moved by √ε.
+      The start of a residual that holds a `while_loop` is not examined.
+    """
 
     RUNNING = 0
     FTOL = 1
@@ -85,7 +119,24 @@ def has_valid_input(status: Array) -> Array:
 
 
 class History(eqx.Module):
-    """Row j describes step j and the point that it left. Unused rows hold NaN, False or 0."""
+    """The record of a solve with `history=True`. Each array has `max_steps` rows.
+
+    Row j describes step j and the point that it left. Unused rows hold NaN, False or 0.
+
+    Attributes:
+        cost: The cost at that point.
+        grad_norm: The norm of the gradient there.
+        damping: The γ of the step.
+        gain_ratio: The actual decrease over the predicted one.
+        accepted: Whether the step was taken.
+        inner_steps: The iterations that the linear solver took.
+
+    Examples:
+        >>> import jaxlm
+        >>> sol = jaxlm.least_squares(lambda x: x**2 - 4, 1.0, history=True)
+        >>> float(sol.history.cost[0])
+        4.5
+    """
 
     cost: Float[Array, " max_steps"]
     grad_norm: Float[Array, " max_steps"]
@@ -111,6 +162,12 @@ class Solution(eqx.Module):
         history: A `History` if one was asked for, else None.
         multipliers: None without `constraints`. Otherwise a list with an array for each, shaped
             like its value: the least cost's derivative in the limit that holds, and else zero.
+
+    Examples:
+        >>> import jaxlm
+        >>> sol = jaxlm.least_squares(lambda x: x**2 - 4, 1.0)
+        >>> bool(sol.success), round(float(sol.x), 3)
+        (True, 2.0)
     """
 
     x: Any

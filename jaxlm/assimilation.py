@@ -37,6 +37,13 @@ class Analysis(eqx.Module):
         solution: The solve, in the control variables. Check its `success`.
         ensemble: Initial states along a leading axis: draws from the posterior if `samples` were
             asked for, else the updated members of an `Ensemble` that is not localised, else None.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxlm
+        >>> layer = jaxlm.assimilation.FourDVar(lambda x: x, lambda x: x, 1.0, 1.0)
+        >>> analysis = layer(jnp.zeros(1), jnp.array([[2.0]]))
+        >>> bool(analysis.solution.success), analysis.trajectory.round(3).tolist()
+        (True, [[1.0], [1.0]])
     """
 
     initial_state: PyTree[Array]
@@ -54,11 +61,9 @@ class FourDVar(eqx.Module):
 
     It minimises ½‖v‖² + ½Σ‖wⱼ‖² + ½Σ‖R^(−1/2)(observe(x) − yₖ)‖², where x₀ = background + B^(1/2)v
     and xⱼ₊₁ = model(xⱼ) + Q^(1/2)wⱼ. In these control variables the Gauss-Newton matrix has no
-    eigenvalue below one, which keeps CG quick.
-
-    A covariance is a variance, an array of variances, a matrix, a linear function that applies a
-    square root S with C = SSᵀ, or a pytree of those for the fields of a state. B and Q may be
-    singular, or be given as a rectangular S.
+    eigenvalue below one, which keeps CG quick. `solution.x` holds them, as `initial` and
+    `model_error`. The options `bounds`, `fixed`, `manifolds` and `loss` would act on them, and so
+    are refused.
 
     Args:
         model: Advances the state, any pytree of real or complex arrays, by one step. It may be a
@@ -73,6 +78,34 @@ class FourDVar(eqx.Module):
         checkpoint: Whether to store only the states, and recompute the inside of each step.
         **solver_options: As for `least_squares`. The functions of `constraints` take the initial
             state.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxlm
+        >>> still, seen = (lambda x: x), (lambda x: x)
+        >>> layer = jaxlm.assimilation.FourDVar(still, seen, 1.0, observation_cov=1.0)
+        >>> layer(jnp.zeros(1), jnp.array([[2.0]])).initial_state.round(3).tolist()
+        [1.0]
+
+    **A covariance** takes one of these forms. A state has n entries, which a matrix takes in the
+    order of the leaves. A dict's keys are sorted.
+
+    - A number, or an array of variances shaped like the state. For a complex entry, it is the
+      variance of the real part and of the imaginary part alike.
+    - An n × n matrix, which is Hermitian for a complex state.
+    - For a state with c complex entries, a real matrix of side n + c. The real parts of all n
+      entries come first, and then the c imaginary parts.
+    - An n × k matrix S with k ≠ n, which stands for SSᵀ. Its columns have real weights. R cannot
+      take this form.
+    - A linear function from a state to a state, which applies such an S. For a low rank, read only
+      some of its input. For R, it is turned into a matrix.
+    - A pytree of those that follows the state, for independent fields.
+
+    R must be positive definite. B and Q may be singular. A variance of zero holds its entry, and
+    has no derivative. A singular matrix has its diagonal raised by 4nε of itself. A covariance that
+    is not positive raises an error, or gives `NONFINITE_RESIDUAL` if it is traced.
+
+    If `observe` is complex, real data mean an imaginary part of zero. A NaN in either part of a
+    complex observation marks it as missing.
     """
 
     model: Callable[..., Any]
@@ -138,8 +171,10 @@ class FourDVar(eqx.Module):
             forcing: A row for each model step, which makes the call `model(x, row)`.
             context: A row for each time, which makes the call `observe(x, row)`.
             observation_var: Variances shaped like `observations`, in place of `observation_cov`.
-            first_guess: An earlier `Analysis`, whose control variables are the start.
-            samples: The number of draws from the posterior to put in `Analysis.ensemble`.
+            first_guess: An earlier `Analysis`, whose control variables are the start. It helps
+                most with the same background and B. The window may have grown.
+            samples: The number of draws from the posterior to put in `Analysis.ensemble`. Each
+                costs a linear solve.
             key: The random key for those.
         """
         check_type("first_guess", first_guess, (Analysis, type(None)), "an earlier Analysis")

@@ -27,7 +27,17 @@ def _panels(heights: list[int]) -> tuple[Any, Any]:
 
 
 def plot_history(solution: Solution) -> Any:
-    """A Matplotlib figure of the cost, gradient norm and damping at each step of one solve."""
+    """A Matplotlib figure of the cost, gradient norm and damping at each step of one solve.
+
+    Args:
+        solution: The result of one solve with `history=True`.
+
+    Examples:
+        >>> import jaxlm
+        >>> sol = jaxlm.least_squares(lambda x: x**2 - 4, 1.0, history=True)
+        >>> [panel.get_ylabel() for panel in jaxlm.plotting.plot_history(sol).axes]
+        ['cost', 'gradient norm', 'damping']
+    """
     history = solution.history
     if history is None or np.ndim(solution.steps):
         raise ValueError("`solution` must come from one solve, not a batch, with `history=True`.")
@@ -62,8 +72,22 @@ def plot_fit(
 ) -> Any:
     """A Matplotlib figure of a `curve_fit` result: data and curve above, residuals below.
 
-    With `pcov`, the curve has a pointwise confidence band at `level`, from linearising the model
-    in its parameters. With `sigma`, the data have error bars.
+    Args:
+        f: The model, as in the fit.
+        xdata: Its first argument, a vector.
+        ydata: The data.
+        popt: The fitted parameters.
+        pcov: Their covariance. With it, the curve has a pointwise confidence band, which comes from
+            linearising the model in its parameters.
+        sigma: The standard deviations of the data, which are drawn as error bars.
+        level: The confidence level of the band.
+
+    Examples:
+        >>> import jaxlm, numpy as np
+        >>> line, x, y = (lambda x, slope: slope * x), np.arange(3.0), np.array([0.1, 1.9, 4.1])
+        >>> figure = jaxlm.plotting.plot_fit(line, x, y, *jaxlm.curve_fit(line, x, y))
+        >>> len(figure.axes)
+        2
     """
     check_range("level", level, 0, 1)
     x, y, params = np.asarray(xdata, float), np.asarray(ydata, float), jnp.asarray(popt)

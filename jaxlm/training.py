@@ -29,11 +29,22 @@ _MASKED = (
 
 
 class LMState(NamedTuple):
-    """The optimiser's state, which also reports on the last update."""
+    """The optimiser's state, which also reports on the last update.
 
-    damping: Scalar  # relative to the mean squared column norm of the Jacobian
-    cost: Scalar  # ½‖residual‖² on the last batch, before the update; infinite before the first
-    accepted: Flag  # False if no step lowered that cost, so that the update was zero
+    Attributes:
+        damping: γ for the next update, over the mean squared column norm of the Jacobian.
+        cost: ½‖residual‖² on the last batch, before the update. It is infinite before the first.
+        accepted: False if no step lowered that cost, so that the update was zero.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxlm
+        >>> float(jaxlm.training.levenberg_marquardt(damping=0.5).init(jnp.ones(2)).damping)
+        0.5
+    """
+
+    damping: Scalar
+    cost: Scalar
+    accepted: Flag
 
 
 def levenberg_marquardt(
@@ -55,6 +66,28 @@ def levenberg_marquardt(
         max_attempts: How often an update may raise the damping to find a step that helps.
         geodesic: Whether to bend each step along the residual's curvature, which reuses the
             factorisation. On a fixed batch it reaches a lower cost in as many steps.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxlm, optax
+        >>> optimiser, params = jaxlm.training.levenberg_marquardt(), jnp.zeros(2)
+        >>> state = optimiser.init(params)
+        >>> updates, state = optimiser.update(None, state, params, residual_fn=lambda p: p - 1)
+        >>> optax.apply_updates(params, updates).round(3).tolist()
+        [0.5, 0.5]
+
+    **Schedules** go through `optax.inject_hyperparams(levenberg_marquardt)(min_damping=schedule)`.
+    The argument `damping` sets only the first value.
+
+    **Frozen parameters** are best closed over. Under `optax.masked` or `optax.partition`,
+    `residual_fn` receives only this optimiser's part. `update` then needs zeros like `params` in
+    place of None. Close over integers too, since Optax would round their updates away.
+
+    **Derivatives.** With a `custom_vjp`, the geodesic correction is a finite difference. With a
+    `while_loop`, the Jacobian takes forward mode, so keep the weights few.
+
+    **Cost.** With n weights and m ≥ n residuals, an update takes time mn² and a few times the
+    memory of J. With m < n, it takes time m²n, and memory for J and a few times m². Beyond 2²⁵
+    entries, J is then held only two panels of that size at a time.
     """
     if callable(damping) or callable(min_damping):
         raise TypeError("For a schedule, use `optax.inject_hyperparams(levenberg_marquardt)`.")

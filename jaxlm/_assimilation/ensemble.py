@@ -20,11 +20,28 @@ _MOST_LOST = 0.1
 class Ensemble(eqx.Module):
     """The sample covariance of some states, for use as `background_cov`.
 
+    The prior's mean is still `background`. The unknowns are one weight for each member. With a
+    localisation, they are a field for each member, and CG solves for them. A pytree of correlations
+    also cuts those between the fields, and the number 1 cuts all.
+
+    A member that has blown up gives `NONFINITE_RESIDUAL` once the others' spread would be lost to
+    rounding. That happens when it is 0.01/ε times as far from the members' median as a typical
+    member is. If the observations pull it back, the square-root update fails from 0.1/√ε, which is
+    290 in float32.
+
     Args:
         members: A pytree like the state, with a leading axis of at least two members.
         inflation: The factor on their deviations from their mean.
         localisation: A correlation that multiplies the covariance entry by entry, in any form that
             a covariance takes. It removes the false long-range correlations of a small ensemble.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxlm
+        >>> prior = jaxlm.assimilation.Ensemble(jnp.array([[-1.0], [0], [1]]))
+        >>> layer = jaxlm.assimilation.FourDVar(lambda x: x, lambda x: x, prior, 1.0)
+        >>> members = layer(jnp.zeros(1), jnp.array([[2.0]])).ensemble
+        >>> round(float(members.mean()), 3), round(float(members.var(ddof=1)), 3)
+        (1.0, 0.5)
     """
 
     members: PyTree[Array]

@@ -34,11 +34,42 @@ from .quadratic import NO_SECOND_DERIVATIVE, with_quadratic_model
 class Implicit(Adjoint):
     """Differentiate the solution itself, whatever path led to it.
 
+    At a point that is not stationary, this gives how the point would move if its gradient were held
+    constant. Near a minimum, that is close to the minimum's derivative. It is not the derivative of
+    the returned `x`.
+
     Args:
         hessian: "exact" uses JᵀJ + Σ rᵢ∇²rᵢ. "gauss_newton" drops the second term, which is
             cheaper, and exact only where the residual is zero or linear in `x`.
         max_steps: The most CG iterations in a matrix-free or sparse derivative; None allows 20n,
             between 100 and 20,000. A derivative that has not converged by then is NaN.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxlm
+        >>> def root(y):
+        ...     return jaxlm.least_squares(lambda x: x**2 - y, 1.0, adjoint=jaxlm.Implicit()).x
+        >>> round(float(jax.grad(root)(4.0)), 4)
+        0.25
+
+    **Accuracy.** A dense derivative has an error of about ε times the condition number of the
+    Jacobian with unit columns. Its Hessian counts as singular where that number nears 1/(4ε√m), for
+    m residuals. A matrix-free or sparse derivative is as exact up to about 1e9 in float64 and 1e4
+    in float32. If such a problem is singular as well, its other directions must stay below 1e4, or
+    20 in float32. Beyond these limits the derivative is NaN or inaccurate.
+
+    **Cost.** A problem that is solved through JJᵀ has a dense derivative up to 4,096 unknowns. A
+    matrix-free derivative takes two CG solves with the forward solver's preconditioner. One looks
+    for a null space, and one solves. A null space costs three more, and those that project it out
+    have no preconditioner. So remove a large problem's gauge freedom, with `fixed` or a prior.
+
+    **Residuals with one mode.** With a `while_loop`, or a `custom_vjp` whose rule has no
+    derivative, the Jacobian in the differentiated inputs is formed, so keep those few. In the
+    second case, Σ rᵢ∇²rᵢ comes from central differences of exact gradients. That leaves a relative
+    error of about ε^(2/3), times the Hessian's condition number.
+
+    **Closures.** A derivative in a value that a `custom_jvp` or `custom_vjp` function closes over
+    raises an error. One case escapes that check: if the residual applies `vmap` to a jitted
+    `custom_jvp` function, JAX has dropped the derivative before jaxlm sees it.
     """
 
     hessian: Literal["exact", "gauss_newton"] = eqx.field(static=True, default="exact")

@@ -20,8 +20,21 @@ from .adjoint import Adjoint, Outputs, outputs_at
 class Unrolled(Adjoint):
     """Differentiate the steps that were taken, for a solve that is stopped early on purpose.
 
-    Unlike `Implicit`, this is the true derivative of the result at any point, and it includes
-    the dependence on `x0`. Memory grows as the square root of `max_steps`.
+    This is the true derivative of the result at any point, with the number of steps and their
+    acceptance held constant. Unlike `Implicit`, it includes the dependence on `x0`. A solve that
+    starts at its optimum takes no step, and so depends on nothing else.
+
+    It stores about 8√(`max_steps` + 8) states, and runs each step three times. Under `vmap`, the
+    whole batch steps together. It allows 16 evaluations for each step and 128 more, and reports
+    `MAX_STEPS` if they run out.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxlm
+        >>> def one_step(x0):
+        ...     options = dict(method=jaxlm.LM(damping=1.0), adjoint=jaxlm.Unrolled(), max_steps=1)
+        ...     return jaxlm.least_squares(lambda x: x - 1, x0, **options).x
+        >>> round(float(jax.grad(one_step)(4.0)), 3)
+        0.5
     """
 
     def _run(self, task: Task, throw: bool) -> tuple[Result, Outputs]:

@@ -50,6 +50,12 @@ def covariance(
         constraints: As in the fit. Those at a limit allow no error across it, and add no rank.
         manifolds: As in the fit. A point's rows are its tangent coordinates.
         has_aux: As in the fit.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxlm
+        >>> residual = lambda mean: (mean - jnp.array([1, 2, 3, 4])) / 2  # four data, with σ = 2
+        >>> round(float(jaxlm.covariance(residual, 2.5, absolute_sigma=True)[0, 0]), 4)
+        1.0
     """
     if isinstance(fn, SparseProblem):
         raise TypeError("A SparseProblem has no dense covariance. Use `jaxlm.uncertainty`.")

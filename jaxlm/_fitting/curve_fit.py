@@ -99,6 +99,30 @@ def curve_fit(
 
     Returns:
         `popt` and `pcov`.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxlm, numpy as np
+        >>> t = np.linspace(0, 3, 30)
+        >>> model = lambda t, height, rate: height * jnp.exp(-rate * t)
+        >>> popt, pcov = jaxlm.curve_fit(model, t, 2 * np.exp(-1.3 * t))
+        >>> np.asarray(popt).round(6).tolist()
+        [2.0, 1.3]
+
+    Masked arrays, object columns, and a DataFrame or a dict as `xdata` work as in SciPy. Dates must
+    first be converted to numbers. These things differ from SciPy:
+
+    - With x64 off, `popt` is still float64. `pcov` is float32, unless its values do not fit.
+    - `jac`, `x_scale`, `diff_step` and the like raise an error that names the alternative.
+    - An undetermined parameter makes only its own row and column of `pcov` infinite, and the
+      `OptimizeWarning` names it. The same goes for a parameter that ends on a plateau.
+    - Equal bounds hold a parameter, as `fixed` does.
+    - With `nan_policy="omit"`, traced data and images keep their shape, and are masked.
+    - A datum with infinite `sigma` is no degree of freedom, so it can pad a batch.
+    - NumPy code in the model needs a `jax.pure_callback` with a `jax.custom_jvp`. Give its result
+      the dtype of its input, since the fit is in float64.
+    - With x64 off, a jitted model that closes over NumPy arrays loses its compiled programs at each
+      fit, since JAX would otherwise keep those arrays in float64. Turn x64 on for a long loop of
+      such fits.
     """
     options = _solver_options(method, options.pop("max_nfev", maxfev), options)
     options |= {"bounds": _as_pair(bounds), "loss": _as_loss(loss, f_scale)}

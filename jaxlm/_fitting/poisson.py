@@ -23,9 +23,22 @@ def poisson_residual(expected: ArrayLike, counts: ArrayLike) -> Array:
     Half its sum of squares is the negative Poisson log-likelihood, plus a constant. It is NaN where
     either argument is negative. For error bars, pass `absolute_sigma=True` to `uncertainty`.
 
+    JᵀJ is then close to the Fisher information. It is 8% less in bins that expect one count, and
+    tends to half in bins that expect far fewer, so there the error bars are too wide. A bin that
+    expects zero and counts zero has no effect, so zeros can pad a batch.
+
+    A fit that drives an empty bin's expectation to zero ends as `STALLED`, unless a bound stops it
+    there. On that bound the parameter's own error is far too small, so profile it.
+
     Args:
         expected: The model's mean counts μ.
         counts: The observed counts y. They need not be whole numbers.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxlm
+        >>> deviance = lambda mean: jaxlm.poisson_residual(mean, jnp.array([0, 1, 5]))
+        >>> round(float(jaxlm.least_squares(deviance, 1.0).x), 2)
+        2.0
     """
     mean, counted = (as_floats(jnp.asarray(as_data(a))) for a in (expected, counts))
     dtype = jnp.result_type(mean, counted)

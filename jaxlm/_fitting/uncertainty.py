@@ -78,6 +78,37 @@ def uncertainty(
         has_aux: As in the fit.
         linear_solver: `Cholesky()` or `QR()` for a dense Jacobian. Any other lends its
             preconditioner to the solves of `of` and `sample`. None chooses from size and structure.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxlm
+        >>> residual = lambda mean: (mean - jnp.array([1, 2, 3, 4])) / 2  # four data, with σ = 2
+        >>> round(float(jaxlm.uncertainty(residual, 2.5, absolute_sigma=True).std()), 4)
+        1.0
+
+    **The table** ends with χ² = 2 cost, the m − k degrees of freedom, AIC = m ln(χ²/m) + 2k and BIC
+    = m ln(χ²/m) + k ln m. Here m counts the residuals, and k the parameters that the data
+    determine. Of two models for the same data, prefer the one with the lower criterion.
+
+    **Rounding.** Residuals below the dtype's rounding say nothing of the noise. If most are, s is
+    raised to about that rounding, with a warning outside `jit`.
+
+    **The sandwich** of a dense fit divides each residual by one less its leverage (HC3). That of a
+    matrix-free or sparse fit scales all by √(m / (m − k)) (HC1). With it, a `SparseProblem` offers
+    only `of` and `sample`.
+
+    **Rank.** A dense Jacobian with unit columns counts as singular at a condition number of about
+    1/(4ε√m). For any other, the limit is 1e6 in float64 and 300 in float32, and near it an error
+    can be a few percent too small. Its null space is found from eight random probes, so with more
+    than seven null directions the rank in s² is an estimate.
+
+    **Size.** For a function, `std` and `blocks` take an SVD, up to 4,096 unknowns and 2²⁶ entries
+    of J. For a `SparseProblem` they take the selected inverse of a Cholesky factor of up to 2²⁸
+    entries, or about 6 GB. So does `std` for a larger function whose Jacobian is sparse. Beyond
+    those limits they raise.
+
+    **Solves.** In a large problem, `of` and `sample` take one solve for each output or draw. It
+    runs to high accuracy, whatever the solver's `rtol` and `max_steps` say. If it has not converged
+    in 20,000 iterations, the result is NaN, with a warning outside `jit`.
     """
     options = {
         "loss": loss,
@@ -110,7 +141,11 @@ class Uncertainty:
         return self._start.with_rest(_checked(errors))
 
     def blocks(self, name: str) -> Float[Array, "rows d d"]:
-        """The covariance of each row of `x[name]`, whatever the other unknowns are."""
+        """The covariance of each row of `x[name]`, whatever the other unknowns are.
+
+        Args:
+            name: The key of an array in a dict `x`.
+        """
         x = in_coordinates(self._start, self._fit.options).unknowns
         tables = [k for k in x if getattr(x[k], "ndim", 0)] if isinstance(x, dict) else []
         if name not in tables:
@@ -121,7 +156,11 @@ class Uncertainty:
         return _checked(measured(_blocks, self._fit, self._factorisation(), name))
 
     def of(self, g: Callable[[Any], Any]) -> Float[Array, "k k"]:
-        """The covariance of the flattened `g(x)`, to first order. Each output costs one solve."""
+        """The covariance of the flattened `g(x)`, to first order. Each output costs one solve.
+
+        Args:
+            g: A JAX function of the parameters, which returns k numbers in any pytree.
+        """
         check_type("g", g, Callable, "a function of the parameters")
         return _checked(measured(_of, self._with_solver(), self._flattened(g)))
 
@@ -135,7 +174,12 @@ class Uncertainty:
         return record(flat, start.types(dtype))
 
     def sample(self, key: Array, count: int) -> PyTree[Array]:
-        """Draws from N(x, covariance), as a pytree like `x` with a leading axis of `count`."""
+        """Draws from N(x, covariance), as a pytree like `x` with a leading axis of `count`.
+
+        Args:
+            key: A JAX random key.
+            count: The number of draws.
+        """
         check_type("key", key, (jax.Array, np.ndarray), "a key such as jax.random.key(0)")
         check_count("count", 0 if count is None else count)
         draws = measured(_sample, self._with_solver(), key, int(count))

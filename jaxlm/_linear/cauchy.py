@@ -9,6 +9,13 @@ class CauchyStep(LinearSolver):
 
     One product a step, and the slow convergence of gradient descent: it is the least that the
     convergence theory asks of a step.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxlm
+        >>> residual = lambda x: x**2 - jnp.array([4, 9])
+        >>> sol = jaxlm.least_squares(residual, jnp.ones(2), linear_solver=jaxlm.CauchyStep())
+        >>> sol.x.round(3).tolist()
+        [2.0, 3.0]
     """
 
     def _solve(self, system: System) -> Solved:

@@ -56,6 +56,13 @@ class CG(Iterative):
             method's column scaling, or block Jacobi for a `SparseProblem`.
         max_steps: The most iterations for one step. None allows 10n, up to 2000.
         rtol: The relative residual at which to stop. None tightens it as the solve converges.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxlm
+        >>> residual = lambda x: x**2 - jnp.array([4, 9])
+        >>> sol = jaxlm.least_squares(residual, jnp.ones(2), linear_solver=jaxlm.CG(rtol=0.01))
+        >>> sol.x.round(3).tolist()
+        [2.0, 3.0]
     """
 
     preconditioner: Preconditioner | Callable[[Any], Any] | None

@@ -27,6 +27,13 @@ class Cholesky(LinearSolver):
     """Solve (JᵀJ + γLᵀL)s = −g directly. The fastest choice up to a few hundred unknowns.
 
     While the matrix is ill-conditioned, a second pass (Cholesky QR) gives the accuracy of `QR`.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxlm
+        >>> residual = lambda x: x**2 - jnp.array([4, 9])
+        >>> sol = jaxlm.least_squares(residual, jnp.ones(2), linear_solver=jaxlm.Cholesky())
+        >>> sol.x.round(3).tolist()
+        [2.0, 3.0]
     """
 
     def _solve(self, system: System) -> Solved:

@@ -31,6 +31,18 @@ class Nystrom(Preconditioner):
     It pays when the spectrum decays quickly, as in deconvolution and other smoothing problems.
     A sketch takes `rank` products and stores `rank` vectors. It is kept from step to step until
     the fit has moved and CG has spent as much as a new one would cost.
+
+    Args:
+        rank: The number of eigenvalues. Set it near the number of directions that the data
+            determine.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxlm
+        >>> residual = lambda x: x**2 - jnp.array([4, 9])
+        >>> solver = jaxlm.CG(jaxlm.Nystrom(rank=1))
+        >>> sol = jaxlm.least_squares(residual, jnp.ones(2), linear_solver=solver)
+        >>> sol.x.round(3).tolist()
+        [2.0, 3.0]
     """
 
     rank: int = eqx.field(static=True, default=100)

@@ -13,6 +13,13 @@ class QR(LinearSolver):
 
     Every step resolves condition numbers up to 1/ε. `Cholesky` is faster and ends at the same
     answer, but takes a step or two to notice that a problem needs that accuracy.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxlm
+        >>> residual = lambda x: x**2 - jnp.array([4, 9])
+        >>> sol = jaxlm.least_squares(residual, jnp.ones(2), linear_solver=jaxlm.QR())
+        >>> sol.x.round(3).tolist()
+        [2.0, 3.0]
     """
 
     def _solve(self, system: System) -> Solved:

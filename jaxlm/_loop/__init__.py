@@ -1,1 +1,32 @@
-"""The one iteration: a step, when to stop, and how one problem or many are run."""
+"""The one iteration: a step, when to stop, and how one problem or many are run.
+
+docs/architecture.md has the algorithm. These are its finer points.
+
+The test of a minimum:
+
+- A solve is "dense" with `Cholesky()` or `QR()`, or with any solver up to 64 unknowns. It measures
+  how much its damping held back, so most fits end with no check. Its step must also be short beside
+  every unknown, and a column of zeros needs the check.
+- With other solvers, only the check's step counts as undamped, and only if its CG has converged or
+  found next to nothing.
+- A fit is exact if ‖r‖ ≤ 30δ. Otherwise no step certifies a point at which an unknown is leaving a
+  bound, or has a slope that underflows.
+- A residual of exactly zero is `GTOL` at once. One whose square underflows is `PRECISION_FLOOR` if
+  it is below √ε‖Dx‖, and otherwise `STALLED`.
+- After the loop, a success whose reported cost is not finite becomes `STALLED`.
+
+The finisher:
+
+- A large problem checks at the end of its last step, unless that raises the cost. A step is the
+  last if it is small, or if the next is expected to meet `ftol`.
+- A dense damping sweep is repeated with the unknowns on a plateau held.
+- A visibly lower point does not go back to the method if its own rounding is larger than the gain.
+  Nor does it once a short step has contradicted the gradient, which shows only that the derivative
+  is wrong or noisy.
+- A success is `FTOL` if `ftol` set the visible decrease, and otherwise `PRECISION_FLOOR`.
+- A success becomes `STALLED` if a sweep was blocked, unless the fit is exact. A sweep is blocked by
+  NaN right beside x, by overflow or underflow on the way down, or by CG that did not converge.
+
+`steps` counts the method's steps, and those of the finisher's proposals that move x. It leaves out
+the shortened trials of a line search.
+"""

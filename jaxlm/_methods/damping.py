@@ -16,20 +16,55 @@ _FASTEST_AT_FIRST = 1e-4
 
 
 class StepReport(NamedTuple):
-    """What a damping rule learns from one step."""
+    """What a damping rule's `update` learns from one step.
 
-    cost: Scalar  # at the point that the step left
-    grad_norm: Scalar  # likewise
+    Attributes:
+        cost: The cost at the point that the step left.
+        grad_norm: The norm of the gradient there.
+        damping: The γ of the step.
+        gain_ratio: The actual decrease over the predicted one, or −inf if the step was not finite.
+        accepted: Whether the step was taken.
+        curvature: ‖Js‖² / ‖Ds‖². A damping of this size would have halved the step.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxlm
+        >>> def update(state, step: jaxlm.StepReport):
+        ...     return jnp.where(step.gain_ratio > 0.75, state / 4, state)
+        >>> good = jaxlm.StepReport(1.0, 1.0, 1.0, gain_ratio=0.9, accepted=True, curvature=1.0)
+        >>> float(update(1.0, good))
+        0.25
+    """
+
+    cost: Scalar
+    grad_norm: Scalar
     damping: Scalar
-    gain_ratio: Scalar  # actual over predicted decrease; −inf if the step was not finite
+    gain_ratio: Scalar
     accepted: Flag
-    curvature: Scalar  # ‖Js‖² / ‖Ds‖²: damping of this size would have halved the step
+    curvature: Scalar
 
 
 class Damping(eqx.Module):
     """A rule for γ. Subclass it, and pass an instance as `LM(damping=...)`.
 
-    The state is any pytree of arrays. A step is accepted if its gain ratio is at least `eta`.
+    The rule's state is any pytree of arrays.
+
+    Args:
+        eta: The least gain ratio at which a step is accepted.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxlm
+        >>> class Marquardt(jaxlm.Damping):
+        ...     def init(self, cost, grad_norm, curvature):
+        ...         return 0.01 * curvature
+        ...
+        ...     def value(self, state, cost, grad_norm):
+        ...         return state
+        ...
+        ...     def update(self, state, step):
+        ...         return jnp.where(step.accepted, state / 10, state * 10)
+        >>> sol = jaxlm.least_squares(lambda x: x**2 - 4, 1.0, method=jaxlm.LM(Marquardt()))
+        >>> round(float(sol.x), 3)
+        2.0
     """
 
     eta: float = eqx.field(default=0.01, kw_only=True)

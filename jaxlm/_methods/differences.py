@@ -33,7 +33,13 @@ def _differences(order: int, shape: int | Sequence[int] | None) -> _Differences:
 def first_differences(shape: int | Sequence[int] | None = None) -> Callable[[Any], Array]:
     """x[i + 1] − x[i] along every axis of every array in `x`. Constants go unpenalised.
 
-    Give `shape` if `x` is a flattened grid.
+    Args:
+        shape: The shape of the grid, if `x` is a flattened one.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxlm
+        >>> jaxlm.first_differences()(jnp.array([1, 4, 9])).tolist()
+        [3, 5]
     """
     return _differences(1, shape)
 
@@ -41,6 +47,12 @@ def first_differences(shape: int | Sequence[int] | None = None) -> Callable[[Any
 def second_differences(shape: int | Sequence[int] | None = None) -> Callable[[Any], Array]:
     """x[i + 1] − 2x[i] + x[i − 1] along every axis. Linear trends go unpenalised.
 
-    Give `shape` if `x` is a flattened grid.
+    Args:
+        shape: The shape of the grid, if `x` is a flattened one.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxlm
+        >>> jaxlm.second_differences()(jnp.array([1, 4, 9])).tolist()
+        [2]
     """
     return _differences(2, shape)

@@ -37,6 +37,33 @@ class LM(Method):
             of the units of `x`. Otherwise D = I.
         geodesic: Whether to bend each step along the residual's curvature. It about doubles the
             cost of a step, and saves many steps in a narrow curved valley.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxlm
+        >>> residual = lambda x: x**2 - jnp.array([4, 9])
+        >>> sol = jaxlm.least_squares(residual, jnp.ones(2), method=jaxlm.LM(geodesic=True))
+        >>> sol.x.round(3).tolist()
+        [2.0, 3.0]
+
+    **The default rule** sets γ = μ‖F‖/‖F₀‖, from μ = 0.01. An accepted step with gain ratio ρ
+    multiplies μ by max(c, 1 − (2ρ − 1)³). Above 64 unknowns, c = 1/3. Up to there, ρ is that of the
+    undamped model, and c is 1e-4 until the first rejection and 0.1 after it. Rejections multiply μ
+    by 2, 4, 8 and so on, starting from no less than a tenth of the curvature along the rejected
+    step. The first power of ‖F‖ solves more problems from far starts than the second.
+
+    **Scaling.** D is the running maximum of J's column norms, reset every 50 steps. Without a
+    matrix, the norms are estimated from eight random products.
+
+    **Safeguards, up to 64 unknowns.** After a rejection or eight steps, Dᵢ is raised towards 0.3
+    maxⱼ|Dⱼxⱼ| / |xᵢ|, so that no unknown changes by a much larger fraction than the rest. A step
+    that shrinks a column a thousand times more than the residual is refused, up to six times. An
+    unknown that has no effect yet is then held back until it has one.
+
+    **Extrapolation** is Anderson acceleration of depth one. It applies when nearly undamped steps
+    lie along one line and shrink by a steady factor, if their sum changes x by less than 30%.
+
+    **The geodesic step** is s + ½a, where (JᵀJ + γD²)a = −JᵀF″(s, s). It is rejected unless 2‖Da‖ ≤
+    1.5‖Ds‖.
     """
 
     damping: Damping
@@ -66,6 +93,19 @@ class LM(Method):
 
         A rejection multiplies μ by `lam`. An acceptance returns it to the last good value μ̄
         (variant 2), or to μ̄ / `lam` (variant 1).
+
+        Args:
+            variant: 1 or 2.
+            eta: The least gain ratio at which a step is accepted.
+            lam: The factor λ by which a rejection raises μ.
+            mu0: The first μ.
+            mu_min: The least μ.
+
+        Examples:
+            >>> import jaxlm
+            >>> sol = jaxlm.least_squares(lambda x: x**2 - 4, 1.0, method=jaxlm.LM.bergou())
+            >>> round(float(sol.x), 3)
+            2.0
         """
         if variant not in (1, 2):
             raise ValueError(f"`variant` must be 1 or 2, not {variant!r}")
@@ -75,7 +115,20 @@ class LM(Method):
     def bergou_2017(
         cls, *, eta: float = 0.01, lam: float = 2.0, mu0: float = 1.0, mu_min: float = 1e-16
     ) -> "LM":
-        """Bergou, Diouane and Kungurtsev (2017): γ = μ‖g‖²."""
+        """Bergou, Diouane and Kungurtsev (2017): γ = μ‖g‖².
+
+        Args:
+            eta: The least gain ratio at which a step is accepted.
+            lam: The factor λ by which a rejection raises μ.
+            mu0: The first μ.
+            mu_min: The least μ.
+
+        Examples:
+            >>> import jaxlm
+            >>> sol = jaxlm.least_squares(lambda x: x**2 - 4, 1.0, method=jaxlm.LM.bergou_2017())
+            >>> round(float(sol.x), 3)
+            2.0
+        """
         return cls(Bergou2017(lam, mu0, mu_min, eta=eta), scale=False)
 
     @classmethod
@@ -89,7 +142,22 @@ class LM(Method):
         eta1: float = 0.1,
         eta2: float = 0.9,
     ) -> "LM":
-        """Zhao and Fan's rule as the 2020 paper states it: γ = μ‖g‖, steered to [eta1, eta2]."""
+        """Zhao and Fan's rule as the 2020 paper states it: γ = μ‖g‖, steered to [eta1, eta2].
+
+        Args:
+            eta: The least gain ratio at which a step is accepted.
+            lam: The factor λ by which a rejection raises μ.
+            mu0: The first μ.
+            mu_min: The least μ.
+            eta1: Below this γ, an accepted step raises μ too.
+            eta2: Above this γ, an accepted step lowers μ.
+
+        Examples:
+            >>> import jaxlm
+            >>> sol = jaxlm.least_squares(lambda x: x**2 - 4, 1.0, method=jaxlm.LM.zhao_fan())
+            >>> round(float(sol.x), 3)
+            2.0
+        """
         return cls(ZhaoFan(lam, mu0, mu_min, eta1, eta2, eta=eta), scale=False)
 
     def _init(self, point: Point) -> _State:

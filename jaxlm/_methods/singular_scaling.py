@@ -61,6 +61,15 @@ class SingularScalingLM(Method):
         theta: The paper's ϑ.
         zeta: The paper's ζ.
         nu: The fraction of the linear decrease that Armijo's condition asks for.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxlm
+        >>> ends = lambda x: x[::4] - jnp.array([0, 4])  # Only the two ends are measured.
+        >>> smooth = jaxlm.SingularScalingLM(jaxlm.first_differences())
+        >>> close = lambda x, residual: jnp.linalg.norm(residual) < 0.01
+        >>> sol = jaxlm.least_squares(ends, jnp.zeros(5), method=smooth, stop_when=close)
+        >>> sol.x[1:].round(1).tolist()
+        [1.0, 2.0, 3.0, 4.0]
     """
 
     L: Any

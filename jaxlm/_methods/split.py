@@ -40,6 +40,15 @@ class SplitLM(NeedsStructure):
             row of each variable. None makes blocks of about 7000 unknowns.
         correction: Whether to use the optimal β. Otherwise β = 0.
         damping: The first μ. It halves after a long step and doubles after a short one.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxlm, numpy as np
+        >>> on = [("x", np.arange(3)), ("x", np.arange(1, 4))]
+        >>> rises = jaxlm.Term(lambda a, b, rise: b - a - rise, on, data=(jnp.ones(3),))
+        >>> chain = jaxlm.SparseProblem([rises], fixed={"x": np.arange(4) == 0})
+        >>> sol = jaxlm.least_squares(chain, {"x": jnp.zeros(4)}, method=jaxlm.SplitLM(blocks=2))
+        >>> sol.x["x"].round(2).tolist()
+        [0.0, 1.0, 2.0, 3.0]
     """
 
     blocks: BlockChoice = eqx.field(static=True)

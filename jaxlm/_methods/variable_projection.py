@@ -25,16 +25,23 @@ class VariableProjection(eqx.Module):
     Their starting values do not matter. The solution, its derivatives and its covariance cover all
     the unknowns, as with any other method.
 
-    >>> import jax.numpy as jnp, jaxlm
-    >>> t = jnp.linspace(0, 1, 10)
-    >>> decay = lambda p: p[0] * jnp.exp(-p[1] * t) - 500 * jnp.exp(-3 * t)
-    >>> sol = jaxlm.least_squares(decay, jnp.array([0, 1.0]), method=jaxlm.VariableProjection())
-    >>> round(float(sol.x[0])), round(float(sol.x[1]))
-    (500, 3)
+    The search for linear unknowns tries the largest arrays first. In an array of more than 64
+    entries, it tries only whole rows and columns. It follows arithmetic, indexing, matrix products,
+    convolutions, FFTs and `scan`, but no `while_loop` or callback. Any constraints must be linear
+    in the same unknowns.
 
     Args:
-        linear: True for the unknowns in which the residual is jointly affine: booleans or boolean
-            arrays, as a prefix of the tree of `x0`. None finds them from the traced residual.
+        linear: True for the unknowns in which the residual is jointly affine: concrete booleans or
+            boolean arrays, as a prefix of the tree of `x0`. In a `SparseProblem` it describes one
+            row of each variable. None finds them from the traced residual.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxlm
+        >>> t = jnp.linspace(0, 1, 10)
+        >>> decay = lambda p: p[0] * jnp.exp(-p[1] * t) - 500 * jnp.exp(-3 * t)
+        >>> sol = jaxlm.least_squares(decay, jnp.array([0, 1.0]), method=jaxlm.VariableProjection())
+        >>> round(float(sol.x[0])), round(float(sol.x[1]))
+        (500, 3)
     """
 
     linear: Any = None

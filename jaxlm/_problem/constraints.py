@@ -23,18 +23,38 @@ _MOST_EXACT, _PROBES = 32, 4
 class Constraint(eqx.Module):
     """Require `lower <= fn(x, *args) <= upper`, elementwise. Equal limits make an equality.
 
-    >>> import jax.numpy as jnp, jaxlm
-    >>> whole = jaxlm.Constraint(lambda x, *args: x.sum(), lower=1, upper=1)
-    >>> sol = jaxlm.least_squares(lambda x: x - jnp.array([1, 2]), jnp.zeros(2), constraints=whole)
-    >>> bool(jnp.allclose(sol.x, jnp.array([0, 1]), atol=1e-5))
-    True
-
     Args:
         fn: A JAX function with the arguments of the residual, which returns a real array. It may
             close over traced values.
         lower: A number, or an array that broadcasts to the value of `fn`. It may be traced.
             None is no limit.
         upper: Likewise.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxlm
+        >>> whole = jaxlm.Constraint(lambda x, *args: x.sum(), lower=1, upper=1)
+        >>> residual = lambda x: x - jnp.array([1, 1.5])
+        >>> jaxlm.least_squares(residual, jnp.zeros(2), constraints=whole).x.round(3).tolist()
+        [0.25, 0.75]
+
+    **Accuracy.** At a success the constraints hold to a few roundings. If no step can bring one
+    that close, an error of ε^(3/4) of its terms is accepted: 2e-12 in float64, and 6e-6 in float32.
+    Linear constraints that are parallel to within 1e-6, or 1e-3 in float32, can be called
+    `INFEASIBLE`. A minimum that has no multipliers, as at a cusp, ends as `STALLED`.
+
+    **Multipliers** are positive at a lower limit, negative at an upper one, and zero if neither is
+    reached. Expect five digits in float64, but only one or two in float32. Redundant constraints
+    share their multiplier. Moving only one of their limits has no true derivative, and gives a
+    compromise.
+
+    **Other results.** `cost` and `residual` are those of your residual alone, but `history` shows
+    the penalised cost. `stop_when` counts only at a feasible point.
+
+    **Error bars.** Along the active constraints, the covariance is s² times the inverse of JᵀJ − Σ
+    λᵢ∇²cᵢ. Each independent one adds a degree of freedom. A matrix-free fit counts redundant ones
+    too. Samples and ensemble members lie in the tangent plane, and may cross a limit that is not
+    active. They scatter as refits to fresh noise would, which differs from that covariance if a
+    strongly curved constraint pulls hard against the data.
     """
 
     fn: Callable[..., Any]

@@ -25,6 +25,13 @@ class CustomLoss(Loss):
             slope at zero. It may be a module, or close over traced values, and the fit is
             differentiable in those.
         scale: The size of residual at which z is one.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxlm
+        >>> residual = lambda mean: mean - jnp.array([1, 2, 3, 100])
+        >>> geman_mcclure = jaxlm.CustomLoss(lambda z: z / (1 + z), scale=3)
+        >>> round(float(jaxlm.least_squares(residual, 2.0, loss=geman_mcclure).x), 1)
+        2.0
     """
 
     rho: Callable[[Array], Any]

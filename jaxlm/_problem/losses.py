@@ -28,35 +28,85 @@ class Loss(eqx.Module):
 
 
 class Huber(Loss):
-    """Quadratic up to `scale` and linear beyond: ρ(z) = z if z ≤ 1, else 2√z − 1."""
+    """Quadratic up to `scale` and linear beyond: ρ(z) = z if z ≤ 1, else 2√z − 1.
+
+    Args:
+        scale: The size of a residual r at which z = (r / scale)² is one. It may be traced.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxlm
+        >>> residual = lambda mean: mean - jnp.array([1, 2, 3, 100])
+        >>> round(float(jaxlm.least_squares(residual, 2.0, loss=jaxlm.Huber(1)).x), 1)
+        2.5
+    """
 
     def _rho(self, z: Array) -> Array:
         return jnp.where(z > 1, 2 * jnp.sqrt(jnp.where(z > 1, z, 1)) - 1, z)
 
 
 class SoftL1(Loss):
-    """A smooth Huber loss: ρ(z) = 2(√(1 + z) − 1)."""
+    """A smooth Huber loss: ρ(z) = 2(√(1 + z) − 1).
+
+    Args:
+        scale: The size of a residual r at which z = (r / scale)² is one. It may be traced.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxlm
+        >>> residual = lambda mean: mean - jnp.array([1, 2, 3, 100])
+        >>> round(float(jaxlm.least_squares(residual, 2.0, loss=jaxlm.SoftL1(1)).x), 1)
+        2.6
+    """
 
     def _rho(self, z: Array) -> Array:
         return 2 * jnp.expm1(jnp.log1p(z) / 2)  # no cancellation at small z
 
 
 class Cauchy(Loss):
-    """Logarithmic beyond `scale`: ρ(z) = ln(1 + z)."""
+    """Logarithmic beyond `scale`: ρ(z) = ln(1 + z).
+
+    Args:
+        scale: The size of a residual r at which z = (r / scale)² is one. It may be traced.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxlm
+        >>> residual = lambda mean: mean - jnp.array([1, 2, 3, 100])
+        >>> round(float(jaxlm.least_squares(residual, 2.0, loss=jaxlm.Cauchy(1)).x), 1)
+        2.0
+    """
 
     def _rho(self, z: Array) -> Array:
         return jnp.log1p(z)
 
 
 class Arctan(Loss):
-    """Bounded: ρ(z) = arctan z."""
+    """Bounded: ρ(z) = arctan z.
+
+    Args:
+        scale: The size of a residual r at which z = (r / scale)² is one. It may be traced.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxlm
+        >>> residual = lambda mean: mean - jnp.array([1, 2, 3, 100])
+        >>> round(float(jaxlm.least_squares(residual, 2.0, loss=jaxlm.Arctan(1)).x), 1)
+        2.0
+    """
 
     def _rho(self, z: Array) -> Array:
         return jnp.arctan(z)
 
 
 class Tukey(Loss):
-    """The biweight, which ignores residuals beyond `scale`: ρ(z) = (1 − (1 − min(z, 1))³) / 3."""
+    """The biweight, which ignores residuals beyond `scale`: ρ(z) = (1 − (1 − min(z, 1))³) / 3.
+
+    Args:
+        scale: The size of a residual r at which z = (r / scale)² is one. It may be traced.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxlm
+        >>> residual = lambda mean: mean - jnp.array([1, 2, 3, 100])
+        >>> round(float(jaxlm.least_squares(residual, 2.0, loss=jaxlm.Tukey(5)).x), 1)
+        2.0
+    """
 
     def _rho(self, z: Array) -> Array:
         z = jnp.where(z > 1, 1, z)

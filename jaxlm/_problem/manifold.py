@@ -22,10 +22,29 @@ from .._util.checks import check_count, check_type
 class Manifold(eqx.Module):
     """A curved space of unknowns, such as the rotations, for `least_squares(manifolds=...)`.
 
+    The solution, its derivatives and samples, and what `stop_when` and `of` receive are points.
+    Standard errors, covariances, `grad_norm` and a preconditioner refer to tangent vectors. In
+    `fixed`, True holds a whole point, and an array of `dimension` booleans holds tangent
+    directions. `bounds` must be None for a point.
+
+    A guard such as `where(angle == 0, identity, ...)` in `retract` has no slope at zero. It raises
+    an error, or gives `NONFINITE_JACOBIAN` under `jit` and in a batch. Return the first-order form
+    there, such as I + skew(v).
+
     Args:
         retract: `retract(point, tangent)` moves a point, which may be any pytree, by a vector of
             `dimension` numbers. It must return the point at zero, and be differentiable there.
         dimension: The number of degrees of freedom of one point.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxlm
+        >>> def turn(point, angle):
+        ...     return jnp.cos(angle) * point + jnp.sin(angle) * jnp.array([-point[1], point[0]])
+        >>> circle = jaxlm.Manifold(turn, dimension=1)
+        >>> residual = lambda point: point - jnp.array([0.9, 1.2])
+        >>> sol = jaxlm.least_squares(residual, jnp.array([1.0, 0]), manifolds=circle)
+        >>> [round(float(coordinate), 2) for coordinate in sol.x]
+        [0.6, 0.8]
     """
 
     retract: Callable[[Any, Array], Any]

@@ -18,9 +18,21 @@ class PerExample(eqx.Module):
     the Jacobian from its own example, for the price of about one gradient in all. A list may also
     hold plain functions of `(params, *args)`, such as a penalty on the weights.
 
+    Each plain function counts as one example, whose rows of the Jacobian are all held at once. A
+    `loss` acts on the whole list, `Solution.residual` is a list too, and `has_aux` is refused. The
+    problems of a batch share `data`. To give each its own, `jax.vmap` a function that makes the
+    `PerExample`.
+
     Args:
         fn: The residual of one example: a number, an array or any pytree of them.
         data: Arrays, or pytrees of arrays, with a row for each example. They may be traced.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxlm
+        >>> t = jnp.linspace(0, 1, 10)
+        >>> examples = jaxlm.PerExample(lambda k, t, y: jnp.exp(-k * t) - y, (t, jnp.exp(-3 * t)))
+        >>> round(float(jaxlm.least_squares(examples, 1.0).x), 3)
+        3.0
     """
 
     fn: Callable[..., Any]

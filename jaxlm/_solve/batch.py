@@ -38,8 +38,12 @@ def least_squares_batch(
 ) -> Solution:
     """Solve a batch of problems. Every array in the result has the batch as its first axis.
 
-    The answers are those of `jax.vmap(least_squares)`. Called outside `jit`, this reads a large
-    NumPy array or a `numpy.memmap` a piece at a time.
+    The answers are those of `jax.vmap(least_squares)`. Outside `jit`, a large NumPy array or a
+    `numpy.memmap` is read in pieces of 16 MB. The results are then NumPy arrays, and large ones are
+    mapped from temporary files in `TMPDIR`.
+
+    With `progress=True`, the batch is solved in pieces too. Under `jit`, or for fewer than 4,096
+    problems, the bar needs a host callback, and so the solve goes through XLA.
 
     Args:
         fn: As for `least_squares`: the residual of one problem.
@@ -51,6 +55,15 @@ def least_squares_batch(
         mesh: Devices to spread the batch over. Any batch size will do.
         **options: As for `least_squares`. A bound, or a mask in `fixed`, differs across the batch
             if it has one more axis than its unknown, in front.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxlm
+        >>> t = jnp.linspace(0, 1, 10)
+        >>> ys = jnp.exp(-jnp.outer(jnp.array([2, 3]), t))
+        >>> residual = lambda k, y: jnp.exp(-k * t) - y
+        >>> sol = jaxlm.least_squares_batch(residual, 1.0, (ys,), in_axes=(None, 0))
+        >>> sol.x.round(3).tolist()
+        [2.0, 3.0]
     """
     check_type("mesh", mesh, (Mesh, type(None)), "a jax.sharding.Mesh")
     check_keywords("least_squares_batch", options)

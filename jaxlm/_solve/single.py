@@ -48,13 +48,11 @@ def least_squares(
     progress: bool = False,
     throw: bool = False,
 ) -> Solution:
-    """Minimise ½‖fn(x, *args)‖² from `x0`. Works under `jit`, `vmap` and `grad`.
+    """Minimise ½‖fn(x, *args)‖² from `x0`. It works under `jit`, `vmap` and `grad`.
 
-    >>> import jax.numpy as jnp, jaxlm
-    >>> t = jnp.linspace(0, 1, 10)
-    >>> sol = jaxlm.least_squares(lambda k, y: jnp.exp(-k * t) - y, 1.0, args=(jnp.exp(-3 * t),))
-    >>> round(float(sol.x), 4), bool(sol.success)
-    (3.0, True)
+    `x0`, `args` and the residual are any pytrees. A list of numbers as `x0` reaches `fn` as a
+    vector, and comes back as a list. In `args`, lists of numbers and pandas columns become arrays.
+    In an Equinox or Flax NNX module, the unknowns are its floating-point arrays.
 
     Args:
         fn: A JAX function that returns any pytree of real or complex arrays; a `PerExample` or a
@@ -83,6 +81,25 @@ def least_squares(
         history: Whether to record each step in `Solution.history`.
         progress: Whether to show a progress bar.
         throw: Whether a failed solve raises, rather than only setting `Solution.status`.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxlm
+        >>> t = jnp.linspace(0, 1, 10)
+        >>> sol = jaxlm.least_squares(lambda k, y: jnp.exp(-k * t) - y, 1.0, (jnp.exp(-3 * t),))
+        >>> round(float(sol.x), 4), bool(sol.success)
+        (3.0, True)
+
+    **Precision.** With x64 off, JAX rounds NumPy's 64-bit arrays to 32 bits. Data that this would
+    ruin, such as Unix times seconds apart, get a `RuntimeWarning`. Integers that do not fit are an
+    error in `args` and in a term's `data`, and become floats elsewhere. Those that `fn` closes over
+    cannot be checked. Matrix products in a residual use full precision, and not a GPU's TF32,
+    unless you have set a precision.
+
+    **Tracing.** Every call traces `fn` again, so the answer reflects what `fn` reads at that
+    moment. A function under your own `jit`, or a `lax.scan` body that you reuse, keeps the values
+    that it first read. With x64 off, JAX also keeps its 32-bit copy of a NumPy array that such a
+    function closes over, so pass an array in `args` if you change it in place. A `checkify.check`
+    in `fn` runs once, at the solution. One in a sparse term is not run.
     """
     options = checked_options(
         method=method,

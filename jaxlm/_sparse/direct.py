@@ -74,8 +74,23 @@ class _HostPreconditioner(Preconditioner):
 class SparseCholesky(NeedsStructure):
     """Exact steps from a sparse factorisation, whose symbolic analysis is done once.
 
-    It takes a `SparseProblem`, or a plain function whose Jacobian is sparse. On a CPU it runs on
-    the host, through a callback.
+    It takes a `SparseProblem`, or a plain function whose Jacobian is sparse. If it finds no pattern
+    in a function, it raises an error that names the operation in the way.
+
+    On a CPU it runs on the host, through a callback. So a batch is factorised one problem at a
+    time, and JAX's persistent cache does not keep the program. The factorisation needs Linux or
+    macOS, or else QDLDL from the `sparse` extra.
+
+    A program that is exported, or compiled for an accelerator or several devices, cannot call the
+    host. A `SparseProblem` then gets a multifrontal factorisation in JAX, or CG if that would take
+    over 3 GB. A plain function gets CG.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxlm
+        >>> chain = lambda x: (x[0] - 1, jnp.diff(x) - 1)
+        >>> sol = jaxlm.least_squares(chain, jnp.zeros(100), linear_solver=jaxlm.SparseCholesky())
+        >>> round(float(sol.x[-1]), 1)
+        100.0
     """
 
     def _bind(self, structure: Structure) -> HostSolver:
@@ -83,7 +98,24 @@ class SparseCholesky(NeedsStructure):
 
 
 class SplitPreconditioner(NeedsStructure):
-    """For `CG`: the factorised diagonal blocks that `SplitLM(blocks=...)` would use."""
+    """For `CG`: the factorised diagonal blocks that `SplitLM(blocks=...)` would use.
+
+    It suits a `SparseProblem` that is too large to factorise whole, on which block Jacobi stalls.
+    It runs on the host, and needs the `sparse` extra.
+
+    Args:
+        blocks: As for `SplitLM`.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxlm, numpy as np
+        >>> on = [("x", np.arange(3)), ("x", np.arange(1, 4))]
+        >>> rises = jaxlm.Term(lambda a, b, rise: b - a - rise, on, data=(jnp.ones(3),))
+        >>> chain = jaxlm.SparseProblem([rises], fixed={"x": np.arange(4) == 0})
+        >>> solver = jaxlm.CG(jaxlm.SplitPreconditioner(blocks=2))
+        >>> sol = jaxlm.least_squares(chain, {"x": jnp.zeros(4)}, linear_solver=solver)
+        >>> sol.x["x"].round(2).tolist()
+        [0.0, 1.0, 2.0, 3.0]
+    """
 
     blocks: BlockChoice = eqx.field(static=True)
 

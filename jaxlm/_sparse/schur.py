@@ -33,15 +33,29 @@ def independent_variables(structure: Structure) -> list[int]:
 
 
 class Schur(Iterative, NeedsStructure):
-    """Eliminate one variable exactly, such as a bundle adjustment's points, and run CG on the rest.
+    """Eliminate one variable exactly, such as a bundle adjustment's points, and solve for the rest.
 
-    The reduced matrix is never formed. Its diagonal blocks are the preconditioner.
+    The reduced matrix is formed and factorised if it has at most 1,500 unknowns, and each
+    eliminated row is seen from few others. Otherwise, or if you set `max_steps` or `rtol`, CG
+    solves with it, preconditioned by its diagonal blocks.
 
     Args:
         eliminate: The variable's name. No observation may touch two of its rows. None takes the
             largest such variable.
         max_steps: As for `CG`.
         rtol: As for `CG`.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxlm, numpy as np
+        >>> on = [("height", np.arange(2)), ("rate", np.zeros(2, int))]
+        >>> t = jnp.linspace(0, 1, 10)
+        >>> ys = jnp.outer(jnp.array([1, 2]), jnp.exp(-3 * t))
+        >>> curves = jaxlm.Term(lambda height, rate, y: height * jnp.exp(-rate * t) - y, on, (ys,))
+        >>> problem = jaxlm.SparseProblem([curves])
+        >>> start = {"height": jnp.ones(2), "rate": jnp.ones(1)}
+        >>> sol = jaxlm.least_squares(problem, start, linear_solver=jaxlm.Schur("height"))
+        >>> sol.x["rate"].round(3).tolist()
+        [3.0]
     """
 
     eliminate: str | None = eqx.field(static=True)

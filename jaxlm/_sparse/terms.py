@@ -47,6 +47,15 @@ class Term(eqx.Module):
         loss: A robust loss for this term, in place of the solve's.
         loss_on: Whether the loss acts on each of an observation's "entries", as in SciPy, or on
             their "norm", as in Ceres, so that a bad observation is discounted as a whole.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxlm, numpy as np
+        >>> on = [("x", np.arange(3)), ("x", np.arange(1, 4))]
+        >>> rises = jaxlm.Term(lambda a, b, rise: b - a - rise, on, data=(jnp.ones(3),))
+        >>> chain = jaxlm.SparseProblem([rises], fixed={"x": np.arange(4) == 0})
+        >>> sol = jaxlm.least_squares(chain, {"x": jnp.zeros(4)})
+        >>> sol.x["x"].round(2).tolist()
+        [0.0, 1.0, 2.0, 3.0]
     """
 
     fn: Any
@@ -94,9 +103,47 @@ def describe(number: int, name: str) -> str:
 class SparseProblem(eqx.Module):
     """A sum of `Term`s, to pass to `least_squares` with a dict of arrays as `x0`.
 
+    Rows that are `fixed`, or that no term touches, stay where they start.
+    `least_squares(fixed=...)` holds further rows, and may be traced. The solve's `loss` applies to
+    the terms that have none. Outside `jit`, the indices are arguments of the compiled program.
+    Inside your own `jit`, they become its constants.
+
     Args:
         terms: The terms. `Solution.residual` has an array for each.
         fixed: For some variables, a concrete boolean mask of the rows (or entries) to hold.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxlm, numpy as np
+        >>> on = [("x", np.arange(3)), ("x", np.arange(1, 4))]
+        >>> rises = jaxlm.Term(lambda a, b, rise: b - a - rise, on, data=(jnp.ones(3),))
+        >>> chain = jaxlm.SparseProblem([rises], fixed={"x": np.arange(4) == 0})
+        >>> sol = jaxlm.least_squares(chain, {"x": jnp.zeros(4)})
+        >>> sol.x["x"].round(2).tolist()
+        [0.0, 1.0, 2.0, 3.0]
+
+    **The default solver** is the first of these that applies, for n unknowns and a bandwidth b
+    after renumbering. A *pose graph* has more than 64 unknowns, no variable for `Schur` to
+    eliminate, and mostly rows without a term of their own, such as a prior.
+
+    1. A banded Cholesky factorisation, if nb² ≤ 3e7.
+    2. `Schur()`, if half the unknowns are in a variable that no observation touches twice.
+    3. `SparseCholesky()`, if the factor fits in 2 GB and costs no more than about 200 iterations
+       of CG, or 2,000 for a pose graph. With `stop_when` and over 200,000 unknowns, only a pose
+       graph gets it.
+    4. For a pose graph, a multifrontal factorisation in JAX if nb² ≥ 4e9, within the same limits.
+       Otherwise the banded one, if nb² ≤ 2e10.
+    5. `CG()` with block Jacobi.
+
+    **The default method** adapts to a problem of over 64 unknowns.
+
+    - A factorised pose graph starts with Gauss-Newton steps, and follows up to three uphill before
+      it falls back on damping. The result is still the best point seen.
+    - A bundle adjustment starts at a damping of 1e-4, scaled by the current column norms, so that
+      distant points can recede. The step that tests a minimum keeps a damping of √ε.
+    - Without `Schur`, exact Hessians replace JᵀJ after a step that changed the cost by under 20%
+      and missed its prediction by over 10%. They stay for as long as they predict better. While the
+      matrix is indefinite, γ is multiplied by 4. Observations may touch up to 24 unknowns, or 9 in
+      a pose graph with no loss. `Unrolled()` keeps to JᵀJ.
     """
 
     terms: list[Term]
