@@ -9,9 +9,9 @@ class MissingData(FileNotFoundError):
 
 
 def data_path(*parts: str) -> Path:
-    """A public reference file. These are not part of the project."""
-    beside = Path(__file__).resolve().parents[3] / "shared" / "data"
-    path = Path(os.environ.get("JAXLM_DATA", beside)).joinpath(*parts)
+    """A public reference file, in the checkout's `data` unless `JAXLM_DATA` names a folder."""
+    folder = os.environ.get("JAXLM_DATA") or Path(__file__).resolve().parents[2] / "data"
+    path = Path(folder).joinpath(*parts)
     if not path.exists():
-        raise MissingData(f"reference data {'/'.join(parts)} not found; set JAXLM_DATA")
+        raise MissingData(f"{'/'.join(parts)} is missing. CONTRIBUTING.md says how to get it.")
     return path
