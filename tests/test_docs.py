@@ -6,17 +6,18 @@ import shlex
 import subprocess
 import sys
 
+import jax
 import nbclient
 import nbformat
 import pytest
 
-import jaxlm
-
 from .common import ROOT, run_example
-from .released.record import examples
+from .released.record import describe, examples, public_objects
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 EXAMPLES = examples(ROOT)
+PUBLIC = dict(sorted(public_objects().items()))
+NAMES = [name for name in PUBLIC if not re.search(r"[A-Z]\w*\.", name)]  # without the methods
 SLOW = {"odes.md", "training.md", "uncertainty.md"}
 
 
@@ -34,15 +35,26 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), (page.name, target)
 
 
-def test_the_reference_lists_every_public_name():
-    text = (ROOT / "docs" / "reference.md").read_text()
-    assert [name for name in jaxlm.__all__ if not re.search(rf"\b{name}\b", text)] == []
+def test_the_reference_shows_every_public_name():
+    shown = re.findall(r"^::: jaxlm\.(\S+)", (ROOT / "docs" / "reference.md").read_text(), re.M)
+    assert [name for name in NAMES if name not in shown] == []
 
 
-@pytest.mark.parametrize("name", ["least_squares", "Constraint", "VariableProjection"])
+def test_every_public_name_describes_its_arguments_and_has_an_example():
+    for name in NAMES:
+        text = PUBLIC[name].__doc__
+        arguments = [parameter[0] for parameter in describe(PUBLIC[name]).get("parameters", [])]
+        assert [a for a in arguments if not re.search(rf"^ +\**{a}: ", text, re.M)] == [], name
+        assert ">>> " in text, name
+
+
+@pytest.mark.parametrize("name", [k for k, v in PUBLIC.items() if ">>> " in (v.__doc__ or "")])
+@pytest.mark.slow
+@pytest.mark.every_case
 def test_the_docstring_example(name):
-    (example,) = doctest.DocTestFinder(recurse=False).find(getattr(jaxlm, name))
-    failed, tried = doctest.DocTestRunner().run(example)
+    example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, {}, name, None, None)
+    with jax.enable_x64(False):
+        failed, tried = doctest.DocTestRunner().run(example)
     assert tried and not failed
 
 
