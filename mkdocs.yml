@@ -47,7 +47,7 @@ plugins:
           options:
             # Equinox writes the constructors at run time, so the source alone does not show them.
             force_inspection: true
-            filters: ["!^_", "^__call__$"]
+            members: false
             heading_level: 3
             docstring_options: {ignore_init_summary: true}
             docstring_section_style: list
