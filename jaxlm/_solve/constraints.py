@@ -1,5 +1,6 @@
 """From the user's `Constraint`s to one vector of them, and back."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +16,7 @@ from .._tracing.degrees import is_affine
 from .._tracing.record import Recording
 from .._tracing.traced import primitives
 from .._transforms.autodiff import find_modes
-from .._util.arrays import Vector
+from .._util.arrays import Vector, is_traced
 from .._util.checks import check_type
 
 
@@ -25,6 +26,10 @@ def as_constraints(given: Any) -> list[Constraint] | None:
     constraints = list(given) if isinstance(given, list | tuple) else [given]
     for constraint in constraints:
         check_type("constraints", constraint, Constraint, "a jaxlm.Constraint or a list of them")
+        limits = constraint.lower, constraint.upper
+        if not is_traced(limits) and all(np.isinf(limit).all() for limit in limits):
+            message = "A `Constraint` has no limits, and so no effect. For fn ≥ 0, pass `lower=0`."
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
     return constraints or None
 
 

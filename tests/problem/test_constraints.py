@@ -214,3 +214,9 @@ def test_an_analysis_conserves_its_total():
 def test_mistakes_are_named(make, error, words):
     with pytest.raises(error, match=words):
         jaxlm.least_squares(decay, START, (Y,), constraints=make())
+
+
+def test_a_constraint_without_limits_gets_a_warning():
+    with pytest.warns(RuntimeWarning, match="no limits"):
+        sol = jaxlm.least_squares(lambda x: x - 3, 0.0, constraints=jaxlm.Constraint(lambda x: -x))
+    assert_allclose(sol.x, 3)
