@@ -15,6 +15,10 @@ from ._util.arrays import is_traced
 class Status(enum.IntEnum):
     """Why a solve stopped. Positive values are successes, and `message` explains each in words.
 
+    The successes are `FTOL`, `XTOL`, `GTOL`, `PRECISION_FLOOR` and `STOP_WHEN`. The failures are
+    `MAX_STEPS`, `STALLED`, `NONFINITE_START`, `NONFINITE_RESIDUAL`, `NONFINITE_JACOBIAN`,
+    `INVALID_BOUNDS`, `START_OUTSIDE_BOUNDS` and `INFEASIBLE`. No solve ends as `RUNNING`.
+
     Examples:
         >>> import jax.numpy as jnp, jaxlm
         >>> jaxlm.Status(int(jaxlm.least_squares(jnp.log, -1.0).status)).name

@@ -93,5 +93,5 @@ def _inputs(traced: Any) -> list[Array]:
 
 def _entries(traced: Any, inputs: list[Array]) -> list[Node]:
     if not all(is_small(like.shape) for like in traced.out_avals):
-        raise Unsupported("only a few results are worth writing out")
+        raise Unsupported("it has too many results to write out in scalars")
     return [entry for result in read(traced, inputs) for entry in result.entries()]

@@ -72,7 +72,7 @@ def _stores(event: Node) -> Iterator[Node]:
     elif event.op == "repeat":
         yield from _stores(event.args[1])
     else:
-        raise Unsupported("it has an inner loop, as bounds, a `scan` and jaxlm's own searches do")
+        raise Unsupported("it has an inner loop, such as that of bounds or of a `scan`")
 
 
 def _needs(node: Node) -> Sequence[Node]:

@@ -45,9 +45,11 @@ def covariance(
             unknown and unequal size.
         observations: The number of real residuals, if some are zeros that pad a batch.
         loss: The robust loss of the fit, whose curvature then weighs the rows, as in SciPy.
-            Outliers still inflate s², so use `absolute_sigma` with it if you know the noise.
+            Outliers still inflate s². Use `absolute_sigma` if you know the noise, and otherwise
+            `sandwich`.
         fixed: As in the fit. A held parameter has a zero row and column, and adds no rank.
         constraints: As in the fit. Those at a limit allow no error across it, and add no rank.
+            Along them, JᵀJ − Σ λᵢ∇²cᵢ takes the place of JᵀJ, where λ are the multipliers.
         manifolds: As in the fit. A point's rows are its tangent coordinates.
         has_aux: As in the fit.
 

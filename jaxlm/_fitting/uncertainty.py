@@ -76,8 +76,9 @@ def uncertainty(
         constraints: As for `covariance`.
         manifolds: As in the fit. `std` and `blocks` then refer to each point's tangent space.
         has_aux: As in the fit.
-        linear_solver: `Cholesky()` or `QR()` for a dense Jacobian. Any other lends its
-            preconditioner to the solves of `of` and `sample`. None chooses from size and structure.
+        linear_solver: `Cholesky()` or `QR()` for a dense Jacobian, or `SparseCholesky()` for a
+            sparse one. Any other lends its preconditioner to the solves of `of` and `sample`. None
+            chooses from size and structure.
 
     Examples:
         >>> import jax.numpy as jnp, jaxlm
@@ -141,7 +142,7 @@ class Uncertainty:
         return self._start.with_rest(_checked(errors))
 
     def blocks(self, name: str) -> Float[Array, "rows d d"]:
-        """The covariance of each row of `x[name]`, whatever the other unknowns are.
+        """The marginal covariance of each row of `x[name]`.
 
         Args:
             name: The key of an array in a dict `x`.

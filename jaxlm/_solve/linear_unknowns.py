@@ -40,7 +40,8 @@ def linear_unknowns(
     if not any(mask.any() for mask in masks):
         raise ValueError(
             "`VariableProjection` has no free unknown in which `fn` and any constraints are "
-            "linear. Use the default method, or give the amplitudes an array of their own in `x0`."
+            "linear. Use the default method. If both are linear in some amplitudes, give those an "
+            "array of their own in `x0`."
         )
     return jax.tree.unflatten(jax.tree.structure(types), masks)
 

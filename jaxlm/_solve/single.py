@@ -66,7 +66,7 @@ def least_squares(
         adjoint: How the solve is differentiated: `Implicit()` or `Unrolled()`.
         bounds: `(lower, upper)`, each a scalar, None, or a prefix of the tree of `x0`.
         fixed: True for the unknowns that keep their value in `x0`: booleans or boolean arrays, as
-            a prefix of its tree. It may be traced, and the result is differentiable in them.
+            a prefix of its tree. It may be traced. The result is differentiable in the held values.
         constraints: A `Constraint`, or a list of them. The start need not satisfy them.
         manifolds: A `Manifold` for each part of `x0` that is a point of one, as a prefix of its
             tree. In a sparse problem, each row of such a variable is a point.

@@ -59,6 +59,7 @@ def with_sparsity(
         return options
     if found.colour_count > MOST_COLOURS or (library := best_library()) is None:
         return options
+    _LOG.debug("The Jacobian is sparse, so it will be factorised if CG is slow.")
     return options._replace(preconditioner=Coloured(found, library, is_optional=True))
 
 

@@ -77,7 +77,7 @@ class Ways(NamedTuple):
 
     def _widths(self, batch: Batch) -> list[int]:
         widths = narrowing(batch.size, self.lanes.width(on_cpu=False), self.lanes.bytes_each)
-        _LOG.info("%s steps so many problems together on an accelerator: %s.", self.name, widths)
+        _LOG.info("%s runs on an accelerator in batches of these sizes: %s.", self.name, widths)
         return widths
 
     def _by_own_compiler(self, target: Target, batch: Batch) -> Any:
