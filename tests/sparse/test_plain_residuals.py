@@ -75,7 +75,8 @@ def test_the_gradient_of_an_inverse_problem_in_its_data(side):
     def summary(data):
         return jnp.sum(weights * jaxlm.least_squares(residual, start, (data,)).x["log_k"])
 
-    near, far = (central(summary, data, direction, h) for h in (1e-4, 2e-4))
+    # Each solve leaves an error of some 1e-8 in the summary, which shorter steps would magnify.
+    near, far = (central(summary, data, direction, h) for h in (5e-4, 1e-3))
     assert_allclose(np.sum(jax.grad(summary)(data) * direction), (4 * near - far) / 3, rtol=1e-5)
 
 
