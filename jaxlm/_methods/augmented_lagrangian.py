@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from .._linear.system import LinearSolver, System
 from .._problem.constraints import Rows
-from .._problem.dense import Gram
+from .._problem.dense import Dense, Gram
 from .._problem.penalty import constraints_of, penalised, penalties_of
 from .._problem.problem import Point, Problem
 from .._solution import Status, has_valid_input
@@ -26,6 +26,7 @@ from .._util.arrays import (
     count,
     divide,
     inner,
+    norm,
     select,
     without_gradient,
 )
@@ -92,6 +93,8 @@ class AugmentedLagrangian(Extension):
         is_settled = step.undamped_gain < _SETTLED * violation**2
         is_settled &= (step.damping <= step.curvature) & trial.proposal.is_from_method
         is_settled &= trial.accepted & ~now.is_stuck(jnp.inf, problem.eps)
+        if not isinstance(problem.lineariser, Dense):
+            is_settled &= _has_no_hidden_gain(now, point, violation)
         may_end = (now.number == 0) | has_ended | jumps | is_settled
 
         is_due = may_end | ((steps + 1) % _STEPS_BETWEEN_REVIEWS == 0)
@@ -109,6 +112,17 @@ class AugmentedLagrangian(Extension):
 def _has_ended(status: Count) -> Flag:
     """Whether the loop can go no further with these weights and shifts."""
     return ((status > 0) & (status != Status.STOP_WHEN.value)) | (status == Status.STALLED.value)
+
+
+def _has_no_hidden_gain(now: Round, point: Point, violation: Scalar) -> Flag:
+    """CG solves for the stiff penalties first, and may stop before it has seen the objective.
+
+    A round that ended there would seem slow, and heavier weights would then make CG worse still.
+    So the gradient must be small beside the objective's own columns too, which are shorter than
+    the penalised ones by up to the strength of the weights.
+    """
+    slopes = divide(point.restrict(point.gradient), point.column_norms)
+    return now.strength * norm(slopes) < violation
 
 
 def _review(

@@ -148,6 +148,17 @@ def test_hundreds_of_inequalities_without_a_matrix():
     assert_allclose([sol.x, change.x], [exact(y), central(exact, y, np.sin(y), 1e-7)], atol=1e-7)
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_no_round_ends_on_a_step_that_cg_has_cut_short():
+    ys = np.linspace(0, 1, 300) + 0.2 * np.random.default_rng(1).normal(size=(8, 300))
+    options = {"constraints": Constraint(lambda x, y: jnp.diff(x), 0), "linear_solver": jaxlm.CG()}
+    for y in ys:
+        sol = jaxlm.least_squares(lambda x, y: x - y, np.zeros(300), (y,), **options)
+        assert sol.success
+        assert_allclose(sol.x, scipy.optimize.isotonic_regression(y).x, atol=1e-7)
+
+
 def test_stop_when_waits_for_a_feasible_point():
     sol = on_circle(np.array([3.0, -4]), stop_when=lambda x, r: jnp.asarray(True))
     assert sol.status == Status.STOP_WHEN and abs(sol.x @ sol.x - 1) < 1e-9
