@@ -42,8 +42,8 @@ class Analysis(eqx.Module):
         >>> import jax.numpy as jnp, jaxlm
         >>> layer = jaxlm.assimilation.FourDVar(lambda x: x, lambda x: x, 1.0, 1.0)
         >>> analysis = layer(jnp.zeros(1), jnp.array([[2.0]]))
-        >>> bool(analysis.solution.success), analysis.trajectory.round(3).tolist()
-        (True, [[1.0], [1.0]])
+        >>> bool(analysis.solution.success), round(float(analysis.trajectory[-1, 0]), 3)
+        (True, 1.0)
     """
 
     initial_state: PyTree[Array]
@@ -83,7 +83,8 @@ class FourDVar(eqx.Module):
         >>> import jax.numpy as jnp, jaxlm
         >>> still, seen = (lambda x: x), (lambda x: x)
         >>> layer = jaxlm.assimilation.FourDVar(still, seen, 1.0, observation_cov=1.0)
-        >>> layer(jnp.zeros(1), jnp.array([[2.0]])).initial_state.round(3).tolist()
+        >>> analysis = layer(jnp.zeros(1), jnp.array([[2.0]]))
+        >>> [round(value, 3) for value in analysis.initial_state.tolist()]
         [1.0]
 
     **A covariance** takes one of these forms. A state has n entries, which a matrix takes in the

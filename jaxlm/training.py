@@ -72,7 +72,7 @@ def levenberg_marquardt(
         >>> optimiser, params = jaxlm.training.levenberg_marquardt(), jnp.zeros(2)
         >>> state = optimiser.init(params)
         >>> updates, state = optimiser.update(None, state, params, residual_fn=lambda p: p - 1)
-        >>> optax.apply_updates(params, updates).round(3).tolist()
+        >>> [round(value, 3) for value in optax.apply_updates(params, updates).tolist()]
         [0.5, 0.5]
 
     **Schedules** go through `optax.inject_hyperparams(levenberg_marquardt)(min_damping=schedule)`.

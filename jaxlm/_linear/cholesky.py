@@ -32,7 +32,7 @@ class Cholesky(LinearSolver):
         >>> import jax.numpy as jnp, jaxlm
         >>> residual = lambda x: x**2 - jnp.array([4, 9])
         >>> sol = jaxlm.least_squares(residual, jnp.ones(2), linear_solver=jaxlm.Cholesky())
-        >>> sol.x.round(3).tolist()
+        >>> [round(value, 3) for value in sol.x.tolist()]
         [2.0, 3.0]
     """
 

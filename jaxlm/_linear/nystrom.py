@@ -41,7 +41,7 @@ class Nystrom(Preconditioner):
         >>> residual = lambda x: x**2 - jnp.array([4, 9])
         >>> solver = jaxlm.CG(jaxlm.Nystrom(rank=1))
         >>> sol = jaxlm.least_squares(residual, jnp.ones(2), linear_solver=solver)
-        >>> sol.x.round(3).tolist()
+        >>> [round(value, 3) for value in sol.x.tolist()]
         [2.0, 3.0]
     """
 

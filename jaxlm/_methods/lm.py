@@ -42,7 +42,7 @@ class LM(Method):
         >>> import jax.numpy as jnp, jaxlm
         >>> residual = lambda x: x**2 - jnp.array([4, 9])
         >>> sol = jaxlm.least_squares(residual, jnp.ones(2), method=jaxlm.LM(geodesic=True))
-        >>> sol.x.round(3).tolist()
+        >>> [round(value, 3) for value in sol.x.tolist()]
         [2.0, 3.0]
 
     **The default rule** sets γ = μ‖F‖/‖F₀‖, from μ = 0.01. An accepted step with gain ratio ρ

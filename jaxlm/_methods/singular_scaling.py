@@ -68,7 +68,7 @@ class SingularScalingLM(Method):
         >>> smooth = jaxlm.SingularScalingLM(jaxlm.first_differences())
         >>> close = lambda x, residual: jnp.linalg.norm(residual) < 0.01
         >>> sol = jaxlm.least_squares(ends, jnp.zeros(5), method=smooth, stop_when=close)
-        >>> sol.x[1:].round(1).tolist()
+        >>> [round(value, 1) for value in sol.x[1:].tolist()]
         [1.0, 2.0, 3.0, 4.0]
     """
 

@@ -47,7 +47,7 @@ class SplitLM(NeedsStructure):
         >>> rises = jaxlm.Term(lambda a, b, rise: b - a - rise, on, data=(jnp.ones(3),))
         >>> chain = jaxlm.SparseProblem([rises], fixed={"x": np.arange(4) == 0})
         >>> sol = jaxlm.least_squares(chain, {"x": jnp.zeros(4)}, method=jaxlm.SplitLM(blocks=2))
-        >>> sol.x["x"].round(2).tolist()
+        >>> [round(value, 2) for value in sol.x["x"].tolist()]
         [0.0, 1.0, 2.0, 3.0]
     """
 

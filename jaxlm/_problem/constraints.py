@@ -34,7 +34,8 @@ class Constraint(eqx.Module):
         >>> import jax.numpy as jnp, jaxlm
         >>> whole = jaxlm.Constraint(lambda x, *args: x.sum(), lower=1, upper=1)
         >>> residual = lambda x: x - jnp.array([1, 1.5])
-        >>> jaxlm.least_squares(residual, jnp.zeros(2), constraints=whole).x.round(3).tolist()
+        >>> sol = jaxlm.least_squares(residual, jnp.zeros(2), constraints=whole)
+        >>> [round(value, 3) for value in sol.x.tolist()]
         [0.25, 0.75]
 
     **Accuracy.** At a success the constraints hold to a few roundings. If no step can bring one

@@ -62,7 +62,7 @@ def least_squares_batch(
         >>> ys = jnp.exp(-jnp.outer(jnp.array([2, 3]), t))
         >>> residual = lambda k, y: jnp.exp(-k * t) - y
         >>> sol = jaxlm.least_squares_batch(residual, 1.0, (ys,), in_axes=(None, 0))
-        >>> sol.x.round(3).tolist()
+        >>> [round(value, 3) for value in sol.x.tolist()]
         [2.0, 3.0]
     """
     check_type("mesh", mesh, (Mesh, type(None)), "a jax.sharding.Mesh")

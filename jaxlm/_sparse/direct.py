@@ -113,7 +113,7 @@ class SplitPreconditioner(NeedsStructure):
         >>> chain = jaxlm.SparseProblem([rises], fixed={"x": np.arange(4) == 0})
         >>> solver = jaxlm.CG(jaxlm.SplitPreconditioner(blocks=2))
         >>> sol = jaxlm.least_squares(chain, {"x": jnp.zeros(4)}, linear_solver=solver)
-        >>> sol.x["x"].round(2).tolist()
+        >>> [round(value, 2) for value in sol.x["x"].tolist()]
         [0.0, 1.0, 2.0, 3.0]
     """
 

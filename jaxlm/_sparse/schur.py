@@ -54,7 +54,7 @@ class Schur(Iterative, NeedsStructure):
         >>> problem = jaxlm.SparseProblem([curves])
         >>> start = {"height": jnp.ones(2), "rate": jnp.ones(1)}
         >>> sol = jaxlm.least_squares(problem, start, linear_solver=jaxlm.Schur("height"))
-        >>> sol.x["rate"].round(3).tolist()
+        >>> [round(value, 3) for value in sol.x["rate"].tolist()]
         [3.0]
     """
 

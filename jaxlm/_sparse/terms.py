@@ -54,7 +54,7 @@ class Term(eqx.Module):
         >>> rises = jaxlm.Term(lambda a, b, rise: b - a - rise, on, data=(jnp.ones(3),))
         >>> chain = jaxlm.SparseProblem([rises], fixed={"x": np.arange(4) == 0})
         >>> sol = jaxlm.least_squares(chain, {"x": jnp.zeros(4)})
-        >>> sol.x["x"].round(2).tolist()
+        >>> [round(value, 2) for value in sol.x["x"].tolist()]
         [0.0, 1.0, 2.0, 3.0]
     """
 
@@ -118,7 +118,7 @@ class SparseProblem(eqx.Module):
         >>> rises = jaxlm.Term(lambda a, b, rise: b - a - rise, on, data=(jnp.ones(3),))
         >>> chain = jaxlm.SparseProblem([rises], fixed={"x": np.arange(4) == 0})
         >>> sol = jaxlm.least_squares(chain, {"x": jnp.zeros(4)})
-        >>> sol.x["x"].round(2).tolist()
+        >>> [round(value, 2) for value in sol.x["x"].tolist()]
         [0.0, 1.0, 2.0, 3.0]
 
     **The default solver** is the first of these that applies, for n unknowns and a bandwidth b
