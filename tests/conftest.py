@@ -14,18 +14,20 @@ jax.config.update("jax_num_cpu_devices", 3)
 
 def pytest_addoption(parser):
     parser.addoption("--optimise", action="store_true", help="compile every test as users do")
-    parser.addoption("--first-cases", action="store_true", help="run one case of each test")
+    parser.addoption(
+        "--cases", choices=["all", "first", "last"], default="all", help="of each test, to run"
+    )
     parser.addoption("--residuals", type=int, default=16, help="how many random residuals to try")
 
 
-@pytest.hookimpl(trylast=True)  # The first case is chosen from those that `-m` has selected.
+@pytest.hookimpl(trylast=True)  # The case is chosen from those that `-m` has selected.
 def pytest_collection_modifyitems(config, items):
-    if config.getoption("first_cases"):
-        firsts = {}
+    if (which := config.getoption("cases")) != "all":
+        cases = {}
         for item in items:
             name = item.name if "every_case" in item.keywords else item.originalname
-            firsts.setdefault((item.path, name), item)
-        items[:] = firsts.values()
+            cases.setdefault((item.path, name), []).append(item)
+        items[:] = [own[0 if which == "first" else -1] for own in cases.values()]
 
 
 @pytest.fixture(params=[np.float64, np.float32])

@@ -18,7 +18,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 EXAMPLES = examples(ROOT)
 PUBLIC = dict(sorted(public_objects().items()))
 NAMES = [name for name in PUBLIC if not re.search(r"[A-Z]\w*\.", name)]  # without the methods
-SLOW = {"odes.md", "training.md", "uncertainty.md"}
+SLOW = EXAMPLES.keys() - {"README.md", "index.md"}
 
 
 @pytest.mark.parametrize(

@@ -36,6 +36,7 @@ def narrow_early(monkeypatch):
     monkeypatch.setattr("jaxlm._transforms.ways._LEAST_WITH_OPENING", 2)
 
 
+@pytest.mark.slow
 def test_easy_hard_and_invalid_fits_in_one_batch(both, narrow_early, caplog):
     ys, starts = noisy(48), np.tile(START, (48, 1))
     ys[1, 3], starts[2, 0], ys[3] = np.nan, np.inf, 0
@@ -49,6 +50,7 @@ def test_easy_hard_and_invalid_fits_in_one_batch(both, narrow_early, caplog):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_each_device_of_a_mesh_gets_the_same_program(both, caplog):
     def fit(ys):
         mesh = jax.make_mesh((3,), ("batch",))
@@ -60,6 +62,7 @@ def test_each_device_of_a_mesh_gets_the_same_program(both, caplog):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_bounds_take_the_loop_of_arrays(both, narrow_early, caplog):
     def fit(y):
         return jaxlm.least_squares(decay, START, (y,), bounds=(0, np.array([2.15, 9]))).x
@@ -69,6 +72,7 @@ def test_bounds_take_the_loop_of_arrays(both, narrow_early, caplog):
     assert_allclose(found, usual, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_gradients_with_some_singular_hessians(both):
     def residual(p, y, tie):
         return p[0] * jnp.exp(-T) + p[1] * jnp.exp(-tie * T) - y
@@ -104,6 +108,7 @@ def test_cg_in_groups_has_the_same_iterates(both, most):
 
 @pytest.mark.parametrize("solver", [None, jaxlm.CG()], ids=["banded", "cg"])
 @pytest.mark.slow
+@pytest.mark.study
 def test_a_sparse_problem(both, solver):
     survey = network.network(200)
 

@@ -48,6 +48,7 @@ def test_both_compilers_give_the_same_answers(options, log, monkeypatch):
     assert_allclose(ours.cost, theirs.cost, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_many_unknowns_and_their_gradient(log, monkeypatch):
     fits = spectra(5)
 

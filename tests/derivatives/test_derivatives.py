@@ -186,6 +186,7 @@ def test_unrolled_survives_a_nan_trial():
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_unrolled_memory_grows_slowly_with_the_steps():
     def memory(steps):
         def total(y):
@@ -250,6 +251,7 @@ opaque_exp.defvjp(
 )
 
 
+@pytest.mark.slow
 def test_a_rule_with_no_derivative_of_its_own_gives_first_derivatives():
     def outputs(theta, exp):
         def residual(p):
@@ -293,6 +295,7 @@ def test_a_missing_second_derivative_names_the_remedy():
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_the_gradient_through_the_default_adjoint_of_diffrax(dtype):
     diffrax = pytest.importorskip("diffrax")
 

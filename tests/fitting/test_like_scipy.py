@@ -73,6 +73,7 @@ def test_scipys_answer_and_errors(name):
     assert_allclose(found[1], wanted[1], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_float32_data_for_a_quadratic_far_from_zero():
     x, y = np.float32(100 + T), np.float32(Y)
     popt, pcov = jaxlm.curve_fit(lambda x, a, b, c: a * x**2 + b * x + c, x, y)
@@ -82,6 +83,7 @@ def test_float32_data_for_a_quadratic_far_from_zero():
     assert jnp.allclose(popt, values) and jnp.isfinite(jnp.diag(pcov)).all()
 
 
+@pytest.mark.slow
 def test_an_array_that_jax_has_already_seen_in_float32():
     times = 1.7e9 + T
 
@@ -100,6 +102,7 @@ def test_dates_are_refused(convert):
         jaxlm.curve_fit(line, convert(pd.date_range("2020-01-01", periods=20)), Y)
 
 
+@pytest.mark.slow
 def test_a_plateau_is_left_or_named():
     def model(x, a, k, c):
         return a * jnp.exp(-k * x) + c

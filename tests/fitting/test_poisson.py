@@ -48,6 +48,7 @@ def test_an_empty_entry_is_harmless_and_a_negative_one_is_nan():
 
 
 @pytest.mark.filterwarnings("ignore:.*negative counts")
+@pytest.mark.slow
 def test_a_mean_is_fitted_with_its_derivative_and_bad_counts_fail():
     def fit(y, start=1.0):
         return jaxlm.least_squares(lambda a: jaxlm.poisson_residual(a * np.exp(-T), y), start)
@@ -107,6 +108,7 @@ def test_a_background_that_touches_zero_is_not_trapped_there():
     assert faint.size and max(likelihood_gap(sol.x[k], counts[k]) for k in faint) < 1e-3
 
 
+@pytest.mark.slow
 def test_an_empty_bin_whose_expectation_reaches_zero_gives_no_false_success(dtype):
     matrix, counts = np.array([[3, 1], [1, 6], [0.5, 9]]), np.array([0, 4, 11])
     sol = jaxlm.least_squares(lambda p: jaxlm.poisson_residual(matrix @ p, counts), np.ones(2))

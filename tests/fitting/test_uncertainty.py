@@ -74,6 +74,7 @@ def test_a_prediction_is_accurate_where_the_covariance_has_lost_it():
     assert_allclose(u.of(lambda p: p[0] + p[1] * years.mean()), 1 / 20, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_every_block_of_a_network_equals_the_dense_one():
     survey = network.network(300)
     held = np.arange(150) % 40 == 0

@@ -10,6 +10,7 @@ import jaxlm
 from ..common import assert_allclose
 
 
+@pytest.mark.slow
 def test_a_step_by_qr_resolves_what_one_by_cholesky_cannot_in_float32():
     basis, truth = np.vander(np.linspace(0, 1, 50), 7).astype("f4"), np.resize([30, -30], 7)
     y = np.float32(basis @ truth)
@@ -24,6 +25,7 @@ def test_a_step_by_qr_resolves_what_one_by_cholesky_cannot_in_float32():
     assert error(jaxlm.QR()) < 0.01 and error(jaxlm.Cholesky()) > 0.5
 
 
+@pytest.mark.slow
 def test_a_preconditioner_may_close_over_traced_values():
     matrix = np.random.default_rng(0).normal(size=(30, 20))
 

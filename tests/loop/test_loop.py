@@ -130,6 +130,7 @@ linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 
 @linux
 @pytest.mark.slow
+@pytest.mark.study
 def test_a_million_unknowns_solve_and_differentiate():
     code = """
 y = jnp.linspace(1, 9, 10**6)
@@ -143,6 +144,7 @@ assert success and np.allclose(gradient, 1 / (3 * x**2 + 1), rtol=1e-8)
 
 
 @linux
+@pytest.mark.slow
 def test_ten_million_residuals_take_a_few_times_the_data():
     code = """
 t = jnp.linspace(0, 3, 10**7)

@@ -81,6 +81,7 @@ def check_paths(layers, seed):
 
 
 @pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 2))])
+@pytest.mark.slow
 def test_a_batch_and_single_fits_agree_on_random_models(seed):
     order = np.random.default_rng(0).permutation(len(PLAIN))
     check_paths([PLAIN[k] for k in order[seed::3]], seed)

@@ -219,6 +219,7 @@ def test_one_huge_column_excuses_no_other_gradient():
 
 @pytest.mark.optimised
 @pytest.mark.slow
+@pytest.mark.study
 def test_the_split_method_claims_no_false_minimum_of_the_survey():
     for noise in ("0.5", "1.0"):
         problem, start = survey.load(noise)

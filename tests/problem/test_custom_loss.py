@@ -22,6 +22,7 @@ def padded(p, y):
 
 
 @pytest.mark.parametrize("kind", BY_HAND)
+@pytest.mark.slow
 def test_a_loss_by_hand_equals_the_built_in_one(kind):
     def results(make):
         def rate(y, scale):

@@ -23,6 +23,7 @@ MODES = {
 
 
 @pytest.mark.parametrize("mode", MODES)
+@pytest.mark.slow
 def test_a_healthy_solve_raises_nothing(mode):
     def rate(y):
         options = {"bounds": (0, 9), "ftol": 1e-15, "history": True, "max_steps": 50}

@@ -38,6 +38,7 @@ def grid(side):
     )
 
 
+@pytest.mark.slow
 def test_the_dense_schur_complement_gives_the_exact_step():
     # Cameras repeat within an observation, a point meets one twice, and one has a single ray.
     a, b, point = RNG.integers(5, size=(3, 90)) * [[1], [1], [4]] + [[0], [0], [1]]

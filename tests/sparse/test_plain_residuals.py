@@ -22,6 +22,8 @@ def smooth(x, y):
 
 
 @pytest.mark.optimised  # XLA 0.12 miscompiles the dense covariance without its optimiser.
+@pytest.mark.slow
+@pytest.mark.study
 def test_dense_rows_and_columns_held_unknowns_and_a_loss():
     start, shared = np.ones(N + 1), {"fixed": np.arange(N + 1) == 7, "loss": jaxlm.Huber(0.2)}
     sparse, dense = (
@@ -38,6 +40,7 @@ def test_dense_rows_and_columns_held_unknowns_and_a_loss():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_the_default_factorises_once_cg_is_slow():
     sol = jaxlm.least_squares(*pde.bratu(40), history=True)
     iterations = sol.history.inner_steps[: sol.steps]
@@ -45,6 +48,7 @@ def test_the_default_factorises_once_cg_is_slow():
     assert iterations[0] > 5 and iterations[-3:].max() <= 3
 
 
+@pytest.mark.slow
 def test_the_pattern_follows_the_indices_and_nothing_else():
     def solve(edges, counts):
         def residual(x, edges, counts):
@@ -65,7 +69,8 @@ def test_the_pattern_follows_the_indices_and_nothing_else():
 
 @pytest.mark.slow
 @pytest.mark.optimised
-@pytest.mark.parametrize("side", [20, pytest.param(80, marks=pytest.mark.study)])
+@pytest.mark.study
+@pytest.mark.parametrize("side", [20, 80])
 def test_the_gradient_of_an_inverse_problem_in_its_data(side):
     residual, start, (data,) = pde.conductivity(side)
     rng = np.random.default_rng(1)

@@ -58,6 +58,7 @@ PARTS = {
 
 @pytest.mark.parametrize("name", PARTS)
 @pytest.mark.slow
+@pytest.mark.study
 def test_every_solver_matches_the_dense_problem(name):
     def outcome(fit):
         def total(values):
@@ -81,6 +82,7 @@ def test_every_solver_matches_the_dense_problem(name):
 @pytest.mark.parametrize(
     "solver", [None, jaxlm.SparseCholesky(), jaxlm.Schur(rtol=1e-12)], ids=type
 )
+@pytest.mark.slow
 def test_direct_solvers_take_the_exact_step(solver):
     options = {"method": jaxlm.LM(scale=False), "max_steps": 1}
     found = jaxlm.least_squares(small(), START, linear_solver=solver, **options)
@@ -89,6 +91,8 @@ def test_direct_solvers_take_the_exact_step(solver):
 
 
 @pytest.mark.parametrize("solver", [None, jaxlm.SparseCholesky()], ids=type)
+@pytest.mark.slow
+@pytest.mark.study
 def test_a_loss_for_one_term_under_vmap(solver):
     def robust(x, values):
         first, second = dense(x, values)
@@ -138,6 +142,7 @@ def test_a_missing_extra_says_how_to_install_it(monkeypatch):
 
 
 @pytest.mark.parametrize("correction", [True, False])
+@pytest.mark.slow
 def test_the_split_step_follows_its_formulas(correction):
     survey, mu = network(60), 1e4
     labels = (survey.truth[:, 0] > survey.truth[:, 0].mean()).astype(int)
@@ -195,6 +200,7 @@ def test_network_gradient_matches_finite_differences():
     )
 
 
+@pytest.mark.slow
 def test_the_program_does_not_grow_with_the_observations():
     def operations(unknowns):
         survey = network(unknowns)

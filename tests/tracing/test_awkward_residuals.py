@@ -155,6 +155,7 @@ def test_a_host_factorisation_under_a_setting_that_is_not_the_global_one(x64, gl
     assert_allclose(3 * x - np.roll(x, 1), y, atol=1e-13 if x64 else 1e-5)
 
 
+@pytest.mark.slow
 def test_a_residual_that_fills_a_ref(dtype):
     def residual(p, y):
         out = jax.new_ref(jnp.zeros(3))

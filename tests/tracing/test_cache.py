@@ -193,6 +193,7 @@ def test_threads_get_their_own_answers():
     assert_allclose(heights / np.arange(1, 41), heights[0], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_sparse_problem_inside_a_mesh_and_then_outside():
     term = jaxlm.Term(jnp.subtract, [("mesh", np.arange(3))], (np.arange(3.0),))
     problem, start = jaxlm.SparseProblem([term]), {"mesh": np.ones(3)}
