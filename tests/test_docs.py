@@ -68,7 +68,7 @@ def test_notebook_runs_and_plots(path, monkeypatch):
 
 
 def test_ci_selects_every_example_and_one_case_of_other_slow_tests():
-    (selection,) = re.findall(r"pytest -n 2 (-m .*)", (ROOT / ".ci" / "run").read_text())
+    (selection,) = re.findall(r'pytest -n 2 (-m "slow.*)', (ROOT / ".ci" / "run").read_text())
     command = [sys.executable, "-m", "pytest", "--collect-only", "-n0", *shlex.split(selection)]
     listed = subprocess.check_output([*command, "--verbosity=-1", __file__], cwd=ROOT, text=True)
     assert [name for name in SLOW if f"[{name}]" not in listed] == []
