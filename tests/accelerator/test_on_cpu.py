@@ -88,6 +88,7 @@ def test_gradients_with_some_singular_hessians(both):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_one_fit_and_its_derivative(both):
     y = noisy(1)[0]
     _, slopes = both(jax.grad(lambda y: jaxlm.least_squares(decay, START, (y,)).x[1]), y)

@@ -161,6 +161,7 @@ def test_a_derivative_solve_that_fails_is_not_silent():
     ids=["cholesky", "cg", "qr with bounds and loss", "singular scaling"],
 )
 @pytest.mark.slow
+@pytest.mark.study
 def test_unrolled_differentiates_an_early_stop(options):
     @jax.jit
     def fit(s):
@@ -176,6 +177,7 @@ def test_unrolled_differentiates_an_early_stop(options):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_unrolled_survives_a_nan_trial():
     def fit(s):
         return jaxlm.least_squares(

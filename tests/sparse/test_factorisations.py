@@ -164,6 +164,7 @@ def test_an_exported_solve_needs_no_callback():
 
 @pytest.mark.parametrize("solver", [None, jaxlm.CG()], ids=["direct", "cg"])
 @pytest.mark.slow
+@pytest.mark.study
 def test_a_noisy_network_converges_in_few_steps(solver):
     survey = network(3000, seed=1)
     problem = survey.problem()

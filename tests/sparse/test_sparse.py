@@ -172,6 +172,7 @@ def test_the_split_step_follows_its_formulas(correction):
 @pytest.mark.parametrize("options", [{}, {"method": jaxlm.SplitLM()}], ids=["default", "split"])
 @pytest.mark.optimised
 @pytest.mark.slow
+@pytest.mark.study
 def test_a_large_network_reaches_the_stopping_rule(options):
     survey = network(30_000)
     sol = jaxlm.least_squares(
