@@ -23,36 +23,39 @@ def pseudo_inverse(hessian: Hessian, lanes: Lanes) -> Matrix:
 
     Rank is judged with the diagonal scaled to one, so that it does not depend on units.
     """
-    inverse, is_doubtful = in_chunks("The Hessian's inverse", _by_cholesky, hessian, lanes)
+    found, is_doubtful = in_chunks("The Hessian's inverse", _by_cholesky, hessian, lanes)
     name = "The inverse of a nearly singular Hessian"
-    return where_needed(name, is_doubtful, _by_eigenvalues, hessian, inverse, lanes)
+    return where_needed(
+        name, is_doubtful, lambda a: _by_eigenvalues(*a), (hessian, found), found, lanes
+    )
 
 
-def _with_unit_diagonal(hessian: Hessian) -> tuple[Vector, Matrix]:
-    matrix = restrict_matrix(hessian.matrix(), hessian.free)
+def _with_unit_diagonal(matrix: Matrix) -> tuple[Vector, Matrix]:
     scale = divide(1, sqrt(jnp.abs(diagonal_of(matrix))), 1)
     return scale, scale[:, None] * matrix * scale[None]
 
 
 def _by_cholesky(hessian: Hessian) -> tuple[Matrix, Flag]:
-    """The inverse, and whether the matrix is too nearly singular for it."""
-    scale, scaled = _with_unit_diagonal(hessian)
+    """The inverse and False or, if the matrix is too nearly singular, the matrix and True."""
+    matrix = restrict_matrix(hessian.matrix(), hessian.free)
+    scale, scaled = _with_unit_diagonal(matrix)
     root = cholesky_with_inverse(scaled)[1]
     inverse = matmul(root.T, root)
     is_safe = jnp.all(jnp.abs(inverse) * _small(hessian.problem.eps) < 1)
-    return scale[:, None] * inverse * scale[None], ~is_safe & jnp.all(jnp.isfinite(scaled))
+    is_doubtful = ~is_safe & jnp.all(jnp.isfinite(scaled))
+    return jnp.where(is_doubtful, matrix, scale[:, None] * inverse * scale[None]), is_doubtful
 
 
 def _small(eps: float) -> float:
     return eps ** (1 / 3)
 
 
-def _by_eigenvalues(hessian: Hessian) -> Matrix:
+def _by_eigenvalues(hessian: Hessian, matrix: Matrix) -> Matrix:
     """Forming the Hessian loses the eigenvalues below ε, since it squares J's condition number.
 
     Products along its eigenvectors keep them, so it is formed again in that basis.
     """
-    scale, scaled = _with_unit_diagonal(hessian)
+    scale, scaled = _with_unit_diagonal(matrix)
     basis = scale[:, None] * eigenpairs(scaled)[1]
     problem, eps = hessian.problem, hessian.problem.eps
 
