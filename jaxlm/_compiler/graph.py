@@ -16,6 +16,7 @@ Besides the arithmetic in `scalars.py`, a node is one of these:
 
 import contextlib
 import contextvars
+import functools
 import itertools
 from collections.abc import Hashable, Iterator
 from typing import Any
@@ -120,11 +121,21 @@ def node(op: str, dtype: np.dtype, *args: Node, detail: Any = None, varies: bool
 
 
 def const(value: Any, dtype: np.dtype) -> Node:
-    with np.errstate(all="ignore"):
-        number = np.asarray(value).astype(dtype)[()]
+    if type(value) is int:  # Most constants are positions, and NumPy is slow to convert them.
+        number = _from_integer(value, dtype)
+    else:
+        number = _converted(value, dtype)
     made = node("const", dtype, detail=number.tobytes())
     made.value = number
     return made
+
+
+def _converted(value: Any, dtype: np.dtype) -> Any:
+    with np.errstate(all="ignore"):
+        return np.asarray(value).astype(dtype)[()]
+
+
+_from_integer = functools.lru_cache(maxsize=4096)(_converted)
 
 
 def absent(dtype: np.dtype) -> Node:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import itertools
 import sys
 import threading
@@ -54,9 +55,13 @@ _LINEAR = frozenset(
 
 @contextlib.contextmanager
 def reading() -> Iterator[None]:
-    """Allows deep recursion, and lets XLA serve whatever goes wrong."""
+    """Allows deep recursion, and lets XLA serve whatever goes wrong.
+
+    The garbage collector waits. It would search the growing graph many times, and find nothing.
+    """
     with _lock:
-        limit = sys.getrecursionlimit()
+        limit, collects = sys.getrecursionlimit(), gc.isenabled()
+        gc.disable()
         sys.setrecursionlimit(max(limit, _DEEPEST_RECURSION))
         try:
             yield
@@ -68,6 +73,8 @@ def reading() -> Iterator[None]:
             raise Unsupported(f"the compiler could not read it ({error!r})") from error
         finally:
             sys.setrecursionlimit(limit)
+            if collects:
+                gc.enable()
 
 
 def part_types(like: Any) -> list[np.dtype]:
