@@ -14,6 +14,8 @@ import jax
 from .graph import Unsupported
 from .handler import NAME
 
+# A kernel stays for good, and takes two of the 65,530 memory maps that Linux allows a process.
+_MOST_KERNELS = 8192
 _registered: set[str] = set()
 _lock = threading.Lock()
 
@@ -112,6 +114,8 @@ def registered(text: str) -> str:
     name = f"{NAME}_{digest[:32]}"
     if name in _registered:
         return name
+    if len(_registered) >= _MOST_KERNELS:
+        raise Unsupported(f"this process already holds {_MOST_KERNELS:,} compiled kernels")
     called = re.findall(r"^declare double @(\w+)\(", text, re.MULTILINE)
     (handler,) = addresses(text.replace(f"@{NAME}(", f"@{name}("), [name], called)
     try:

@@ -1,6 +1,8 @@
 """Which solves the compiler takes, and that their answers depend on nothing but their inputs."""
 
+import gc
 import logging
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -85,6 +87,34 @@ def test_an_unknown_operation_goes_to_xla_and_says_so(log):
         "The solve goes through XLA, since it uses" in m and "sort" in m for m in log.messages
     )
     assert_allclose(sol.x, scipy_fit(Y).x, rtol=1e-6)
+
+
+def test_a_process_that_is_full_of_kernels_keeps_those_and_sends_new_models_to_xla(
+    log, monkeypatch
+):
+    known = jaxlm.least_squares(decay, START, (Y,))
+    full = len(native._registered)
+    monkeypatch.setattr(native, "_MOST_KERNELS", full)
+    jax.clear_caches()
+    log.clear()
+    assert_array_equal(jaxlm.least_squares(decay, START, (Y,)).x, known.x)
+    assert COMPILED in log.messages
+    new = jaxlm.least_squares(lambda p: 1.2345 * decay(p, Y), START)
+    assert "The solve goes through XLA, since this process already holds" in log.text
+    assert len(native._registered) == full
+    assert_allclose(new.x, known.x, rtol=1e-7)
+
+
+@pytest.mark.parametrize("collects", [True, False])
+def test_the_compiler_leaves_the_interpreter_as_it_found_it(collects, log):
+    limit = sys.getrecursionlimit()
+    (gc.enable if collects else gc.disable)()
+    try:
+        jaxlm.least_squares(decay, START, (Y,))
+        assert COMPILED in log.messages
+        assert (gc.isenabled(), sys.getrecursionlimit()) == (collects, limit)
+    finally:
+        gc.enable()
 
 
 def test_an_export_holds_no_code_of_this_process(log):
