@@ -1,7 +1,7 @@
 """How often the default method reaches certified and published answers, beside SciPy."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import jax
@@ -14,29 +14,24 @@ from .harness import Report
 from .problems import mgh, nist
 
 
-def _ours(residual: Callable, start: np.ndarray) -> Any:
-    return _solved(residual, tuple(start))[0]
-
-
-_evaluations: list[None] = []
-
-
-def _note_evaluation() -> None:
-    _evaluations.append(None)
-
-
-@cache
-def _solved(residual: Callable, start: tuple[float, ...]) -> tuple[Any, int]:
-    """The solution, and how often the residual ran. Both tables need each run."""
+@lru_cache(maxsize=1)
+def _counter(residual: Callable) -> Callable[[np.ndarray], tuple[Any, int]]:
+    """A solve that also says how often the residual ran. The callback sends it through XLA."""
+    calls: list[None] = []
 
     def counted(x: jax.Array) -> jax.Array:
-        jax.debug.callback(_note_evaluation)
+        jax.debug.callback(lambda: calls.append(None))
         return residual(x)
 
-    _evaluations.clear()
-    solution = jax.block_until_ready(jaxlm.least_squares(counted, np.array(start)))
-    jax.effects_barrier()
-    return solution, len(_evaluations)
+    solve = jax.jit(partial(jaxlm.least_squares, counted))
+
+    def solve_and_count(start: np.ndarray) -> tuple[Any, int]:
+        calls.clear()
+        solution = jax.device_get(solve(start))
+        jax.effects_barrier()
+        return solution, len(calls)
+
+    return solve_and_count
 
 
 @cache
@@ -65,7 +60,7 @@ def main(report: Report) -> None:
     regressions = [nist.load(name) for name in nist.MODELS]
     tight = partial(_scipy, ftol=1e-15, xtol=1e-15, gtol=1e-15, max_nfev=10_000)
     for name, solve in (
-        ("jaxlm", _ours),
+        ("jaxlm", jaxlm.least_squares),
         ("SciPy trf", _scipy),
         ("SciPy trf, tolerances 1e-15", tight),
     ):
@@ -75,13 +70,10 @@ def main(report: Report) -> None:
             for start in p.starts
         )
         minima = [
-            sum(
-                c.reached(float(solve(c.residual, factor * c.start).cost))
-                for c in mgh.CASES.values()
-            )
-            for factor in (1, 10, 100)
+            [c.reached(float(solve(c.residual, factor * c.start).cost)) for factor in (1, 10, 100)]
+            for c in mgh.CASES.values()
         ]
-        report.row(name, certified, *minima)
+        report.row(name, certified, *np.sum(minima, axis=0))
 
     report.table(
         "Evaluations",
@@ -93,7 +85,7 @@ def main(report: Report) -> None:
     )
     runs = [(p.residual, start) for p in regressions for start in p.starts]
     runs += [(c.residual, factor * c.start) for c in mgh.CASES.values() for factor in (1, 10, 100)]
-    ours = [_solved(residual, tuple(start)) for residual, start in runs]
+    ours = [_counter(residual)(start) for residual, start in runs]
     for name, solve in (("SciPy trf", _scipy), ("SciPy trf, tolerances 1e-15", tight)):
         counts = [
             (int(a.steps) + 1, calls, b.nfev)
