@@ -84,7 +84,8 @@ def penalties_of(problem: Problem) -> Callable[[Vector], Rows]:
 
 def norms_without_penalties(problem: Problem, point: Point) -> tuple[Vector, Scalar]:
     """The column norms and the norm of the user's own residual."""
-    assert isinstance(residual := problem.residual, Penalised)
+    residual = problem.residual
+    assert isinstance(residual, Penalised)
     if isinstance(problem.lineariser, Dense):  # This spares the program a copy of the residual.
         return residual.taken_apart(problem, point)[:2]
     plain = dataclasses.replace(problem, residual=residual.objective, losses=problem.losses[:-1])
