@@ -174,8 +174,8 @@ def _forcing(trial: Trial) -> Scalar:
 
 
 def _record(history: History | None, row: Count, trial: Trial) -> History | None:
-    if history is None:
-        return None
+    if history is None or not history.cost.size:
+        return history
     values = History(
         cost=trial.before.cost,
         grad_norm=trial.before.grad_norm,

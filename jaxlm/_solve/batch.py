@@ -86,10 +86,11 @@ def least_squares_batch(
     def inputs(piece: Any, progress: bool) -> tuple[Any, ...]:
         return residual, piece, shared, settings._replace(progress=progress), mesh
 
-    if is_transformed():
-        solution = compiled(_solve_all, *inputs(mapped, settings.progress))
-    else:
-        solution = in_pieces(_solve_all, inputs, mapped, settings.progress)
+    with jax.debug_nans(False):  # as in `least_squares`
+        if is_transformed():
+            solution = compiled(_solve_all, *inputs(mapped, settings.progress))
+        else:
+            solution = in_pieces(_solve_all, inputs, mapped, settings.progress)
     if residual.has_checks:
 
         def check(x: Any, own: Any) -> None:

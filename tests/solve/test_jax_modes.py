@@ -37,6 +37,17 @@ def test_a_healthy_solve_raises_nothing(mode):
     assert np.isfinite(slopes).all()
 
 
+def test_the_unused_rows_of_a_batchs_history_are_not_errors():
+    with jax.debug_nans(True):
+        sol = jaxlm.least_squares_batch(decay, np.ones((1, 2)), (Y[None],), history=True)
+    assert sol.success.all() and np.isnan(sol.history.cost[0, -1])
+
+
+def test_a_history_of_no_steps_is_empty():
+    sol = jaxlm.least_squares(decay, np.ones(2), (Y,), history=True, max_steps=0)
+    assert sol.status == jaxlm.Status.MAX_STEPS and sol.history.cost.shape == (0,)
+
+
 def test_every_thread_of_a_batch_sees_the_configuration():
     def draw():
         return jax.random.normal(jax.random.key(0), (3,))
