@@ -124,7 +124,8 @@ def curve_fit(
       fit, since JAX would otherwise keep those arrays in float64. Turn x64 on for a long loop of
       such fits.
     """
-    options = _solver_options(method, options.pop("max_nfev", maxfev), options)
+    max_nfev = options.pop("max_nfev", None)
+    options = _solver_options(method, maxfev if max_nfev is None else max_nfev, options)
     options |= {"bounds": _as_pair(bounds), "loss": _as_loss(loss, f_scale)}
     if (listed := as_constraints(constraints)) is not None:
         options["constraints"] = list(map(_without_data, listed))
