@@ -111,7 +111,7 @@ def plot_fit(
         variance = np.einsum("ij,jk,ik->i", slopes, np.asarray(pcov), slopes).clip(0)
         half = NormalDist().inv_cdf((1 + level) / 2) * np.sqrt(variance)
         top.fill_between(
-            grid, curve - half, curve + half, alpha=0.3, label=f"{level:.0%} confidence"
+            grid, curve - half, curve + half, alpha=0.3, label=f"{100 * level:g}% confidence"
         )
     top.set_ylabel("y")
     top.legend()
