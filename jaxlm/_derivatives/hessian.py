@@ -2,7 +2,6 @@
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 
 from .._problem.constraints import Rows
 from .._problem.losses import influence
@@ -10,7 +9,7 @@ from .._problem.problem import Operator, Problem
 from .._problem.tangent_space import TangentSpace
 from .._transforms.autodiff import unit_vectors
 from .._transforms.memory import affordable_directions, map_in_pieces
-from .._util.arrays import Mask, Matrix, Vector
+from .._util.arrays import Mask, Matrix, Vector, restrict
 
 
 class Hessian(eqx.Module):
@@ -24,7 +23,7 @@ class Hessian(eqx.Module):
     tangent_space: TangentSpace | None = None  # to which `operator` and `matrix` are reduced
 
     def restrict(self, v: Vector) -> Vector:
-        return v if self.free is None else jnp.where(self.free, v, 0)
+        return restrict(v, self.free)
 
     def apply(self, v: Vector) -> Vector:
         return self._whole(self.exact)(v)

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._problem.matrices import diagonal_matrix
 from .._problem.problem import Coordinates, Operator, Point, Problem
-from .._util.arrays import Count, Flag, Mask, Matrix, Scalar, Vector, count
+from .._util.arrays import Count, Flag, Mask, Matrix, Scalar, Vector, count, restrict
 
 MOST_ITERATIONS = 2000  # of CG, in one solve
 
@@ -140,7 +140,13 @@ class System:
         return dataclasses.replace(self, **changes)
 
     def restrict(self, v: Vector) -> Vector:
-        return v if self.free is None else jnp.where(self.free, v, 0)
+        return restrict(v, self.free)
+
+    def free_at(self, x: Vector) -> Mask | None:
+        """The free unknowns that a step to x has not brought onto a bound."""
+        if self.problem.box is None or self.free is None:
+            return self.free
+        return self.free & ~self.problem.box.touches(x)
 
     @property
     def rhs(self) -> Vector:

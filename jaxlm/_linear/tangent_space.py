@@ -7,7 +7,7 @@ from jax import lax
 from .._problem.constraints import Constraints, RowMask, Rows
 from .._problem.problem import Operator, Point, Problem
 from .._problem.tangent_space import DenseTangentSpace, TangentSpace, active_rows, pseudo_inverse_of
-from .._util.arrays import Mask, Vector, divide, epsilon
+from .._util.arrays import Mask, Vector, divide, epsilon, restrict
 from .accurate import most_iterations
 from .krylov import conjugate_gradient
 
@@ -36,7 +36,7 @@ class _IterativeTangentSpace(TangentSpace):
     units: Rows  # They bring each active row near unit length, and are zero for the others.
 
     def _restrict(self, v: Vector) -> Vector:
-        return v if self.free is None else jnp.where(self.free, v, 0)
+        return restrict(v, self.free)
 
     def push(self, v: Vector) -> Rows:
         change = jax.jvp(self.constraints.function, (self.x,), (self._restrict(v),))[1]

@@ -171,9 +171,7 @@ def _back_to_curves(system: System, solver: LinearSolver, step: Proposal) -> Pro
     here, push, pull = linearise(penalties, problem.inside(x), problem.residual.modes)
     there = penalties(step.x)
     error = jnp.where(here != 0, there - here - push(step.x - x), 0)
-    free = system.free
-    if problem.box is not None and free is not None:
-        free &= ~problem.box.touches(step.x)
+    free = system.free_at(step.x)
     correction = solver._solve(system.replace(gradient=pull(error), free=free)).step
     is_small = inner(correction, system.metric.squared(correction)) <= step.length_squared / 4
     return step._replace(x=jnp.where(is_small, problem.project(step.x + correction), step.x))

@@ -236,11 +236,8 @@ def _accelerate(system: System, solver: LinearSolver, proposal: Proposal) -> Pro
     for k, loss in enumerate(problem.losses):
         weight, _ = reweigh(pieces[k], loss, jnp.zeros((), x.dtype))
         bends[k] = bends[k] if weight is None else weight**2 * bends[k]
-    free = system.free
-    if problem.box is not None and free is not None:
-        free = free & ~problem.box.touches(proposal.x)
     acceleration, inner_steps, *_ = solver._solve(
-        system.replace(gradient=pull(bends), influence=bends, free=free)
+        system.replace(gradient=pull(bends), influence=bends, free=system.free_at(proposal.x))
     )
     size, speed = (inner(v, system.metric.squared(v)) for v in (acceleration, velocity))
     trusted = size <= _ACCELERATION_LIMIT * speed

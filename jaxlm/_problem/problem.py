@@ -15,7 +15,18 @@ from jaxtyping import Array, Float, PyTree
 from .._tracing.traced import Traced, primitives
 from .._transforms.autodiff import Modes, jacobian, linearise
 from .._transforms.memory import affordable_directions, map_over_basis
-from .._util.arrays import Flag, Mask, Scalar, Vector, divide, epsilon, generic_vector, norm, sqrt
+from .._util.arrays import (
+    Flag,
+    Mask,
+    Scalar,
+    Vector,
+    divide,
+    epsilon,
+    generic_vector,
+    norm,
+    restrict,
+    sqrt,
+)
 from .bounds import Box
 from .constraints import Constraints, Rows
 from .losses import Loss, cost_of, influence
@@ -80,14 +91,14 @@ class Point(eqx.Module):
         cls, x: Vector, found: Evaluation, free: Mask | None, chart: Chart | None, eps: float
     ) -> "Point":
         def free_norm(v: Vector) -> Scalar:
-            return norm(v if free is None else jnp.where(free, v, 0))
+            return norm(restrict(v, free))
 
         size = sqrt(2 * found.cost)
         rounding = eps * (free_norm(found.column_norms * x) + size)
         return cls(x, *found, free, chart, free_norm(found.gradient), size, rounding)
 
     def restrict(self, v: Vector) -> Vector:
-        return v if self.free is None else jnp.where(self.free, v, 0)
+        return restrict(v, self.free)
 
     @property
     def cost_rounding(self) -> Scalar:

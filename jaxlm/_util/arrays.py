@@ -43,6 +43,11 @@ def divide(a: ArrayLike, b: Array, otherwise: ArrayLike = 0) -> Array:
     return jnp.where(positive, a / jnp.where(positive, b, 1), otherwise)
 
 
+def restrict(v: Vector, free: Mask | None) -> Vector:
+    """Zero for the unknowns that are not free. None means that all are."""
+    return v if free is None else jnp.where(free, v, 0)
+
+
 def epsilon(a: Array) -> float:
     return float(jnp.finfo(a.dtype).eps)
 
