@@ -1,13 +1,11 @@
 """Cholesky on the normal equations, with a second pass where they would lose too many digits."""
 
-import math
-
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import cho_solve
 
-from .._problem.cholesky_qr import first_pass, gram_rounding, second_pass
+from .._problem.cholesky_qr import first_pass, gram_rounding, least_shift, second_pass
 from .._problem.dense import NormalEquations, is_too_short
 from .._problem.matrices import cholesky_with_inverse, diagonal_matrix
 from .._problem.problem import Operator
@@ -61,8 +59,7 @@ class PlainCholesky(LinearSolver):
 
 
 def _least_shift(system: System) -> float:
-    """What nearly always keeps rounding from leaving the matrix indefinite."""
-    return (1 + math.sqrt(system.gradient.size)) * system.problem.eps
+    return least_shift(system.gradient.size, system.problem.eps)
 
 
 def _units(system: System, norms: Vector) -> tuple[Vector, Vector, Vector]:

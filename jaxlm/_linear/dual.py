@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
+from .._problem.cholesky_qr import least_shift
 from .._problem.matrix_free import LinearModel, linear_model
 from .._problem.problem import Operator, Problem, joined
 from .._transforms.lanes import when
@@ -106,8 +107,7 @@ def _up_to_date(system: System) -> RowProducts:
 
 def _factor(products: RowProducts, damping: Scalar, eps: float) -> Float[Array, "m m"]:
     matrix, m = products.matrix, len(products.matrix)
-    # The last term keeps rounding from leaving the matrix indefinite.
-    shift = jnp.where(matrix > 0, damping + (1 + math.sqrt(m)) * eps * matrix, 1)
+    shift = jnp.where(matrix > 0, damping + least_shift(m, eps) * matrix, 1)
     matrix += jnp.where(jnp.eye(m, dtype=bool), shift, 0)
     return lax.linalg.cholesky(matrix, symmetrize_input=False)
 

@@ -1,6 +1,6 @@
 """Levenberg-Marquardt with a gain-ratio test: the default method and the papers' presets."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import equinox as eqx
 import jax
@@ -246,3 +246,8 @@ def _accelerate(system: System, solver: LinearSolver, proposal: Proposal) -> Pro
         predicted=jnp.where(trusted, proposal.predicted, 0),
         inner_steps=proposal.inner_steps + inner_steps,
     )
+
+
+def has_default_rule(method: object) -> TypeGuard[LM]:
+    """Whether this is LM with neither a paper's damping nor a user's."""
+    return isinstance(method, LM) and isinstance(method.damping, Nielsen)

@@ -28,6 +28,11 @@ def gram_rounding(rows: int, columns: int, eps: float) -> float:
     return eps * columns**0.5 * (4 + rows**0.5 / 4)
 
 
+def least_shift(size: int, eps: float) -> float:
+    """What nearly always keeps rounding from leaving a matrix of unit diagonal indefinite."""
+    return (1 + size**0.5) * eps
+
+
 def gram_of(pieces: list[Array]) -> Matrix:
     """AᵀA. Each piece holds some rows of A, with the columns along its first axis."""
     return functools.reduce(jnp.add, (contract(piece, piece, 1) for piece in pieces))

@@ -6,8 +6,7 @@ from ..._linear.cholesky import Cholesky, PlainCholesky
 from ..._linear.dual import DualCholesky
 from ..._linear.qr import QR
 from ..._linear.system import LinearSolver
-from ..._methods.damping import Nielsen
-from ..._methods.lm import LM
+from ..._methods.lm import LM, has_default_rule
 from ..._problem.examples import ExampleResidual
 from ..._problem.problem import Residual
 from ..._tracing.pattern import Effort
@@ -51,7 +50,7 @@ def looks_for_sparsity(options: Options, n: int, m: int) -> bool:
     The papers' methods need CG as it is, and unknowns of one scale are seldom ill-conditioned.
     """
     method = options.method
-    is_default = isinstance(method, LM) and isinstance(method.damping, Nielsen) and method.scale
+    is_default = has_default_rule(method) and method.scale
     is_default &= options.linear_solver is None and isinstance(options.adjoint, Implicit)
     return is_default and MOST_DENSE_UNKNOWNS < n and (n <= m or m * m * n > _MOST_DUAL_WORK)
 

@@ -10,7 +10,7 @@ from ..._linear.system import LinearSolver
 from ..._methods.damping import Nielsen, QuickNielsen
 from ..._methods.extrapolation import Extrapolation
 from ..._methods.hybrid import HybridLM
-from ..._methods.lm import LM, MarquardtScaledLM
+from ..._methods.lm import LM, MarquardtScaledLM, has_default_rule
 from ..._methods.method import Method
 from ..._methods.scaling import MOST_SAFEGUARDED_UNKNOWNS
 from ..._methods.watchdog import Watchdog
@@ -33,9 +33,10 @@ def tuned_method(
     problem: Problem, method: Method, solver: LinearSolver, pose_graph: bool
 ) -> Method:
     """The method with its constants set for this problem."""
-    if not (isinstance(method, LM) and isinstance(method.damping, Nielsen)):
+    if not has_default_rule(method):
         return method
     rule, is_default = method.damping, eqx.tree_equal(method, LM()) is True
+    assert isinstance(rule, Nielsen)
     if problem.start.size <= MOST_SAFEGUARDED_UNKNOWNS:
         bold = QuickNielsen(initial=rule.initial, fastest=rule.fastest, eta=rule.eta)
         return LM(bold, method.scale, method.geodesic)
@@ -59,7 +60,7 @@ def may_go_uphill(method: Method, solver: LinearSolver, pose_graph: bool) -> boo
 
 def extended_method(method: Method, goes_uphill: bool) -> Method:
     """The papers' methods take the papers' steps, and geodesic steps are already corrected."""
-    if isinstance(method, LM) and isinstance(method.damping, Nielsen) and not method.geodesic:
+    if has_default_rule(method) and not method.geodesic:
         method = Extrapolation(method)
     return Watchdog(ZeroRoot(method)) if goes_uphill else ZeroRoot(method)
 
@@ -94,7 +95,7 @@ def default_ftol(problem: Problem, method: Method) -> float:
     combination of unknowns by a tenth of its standard error.
     """
     # The papers' methods gain little in each of many steps, and would be checked at every one.
-    is_default_rule = isinstance(method, LM) and type(method.damping) is Nielsen
+    is_default_rule = has_default_rule(method)
     is_large = problem.start.size > _MOST_SOLVED_FULLY
     if not (isinstance(problem.residual, SparseResidual) and is_default_rule and is_large):
         return problem.eps
@@ -103,4 +104,4 @@ def default_ftol(problem: Problem, method: Method) -> float:
 
 def default_max_steps(method: Method) -> int:
     """The papers' damping rules converge slowly, and a user's own rule may."""
-    return 10_000 if isinstance(method, LM) and not isinstance(method.damping, Nielsen) else 1000
+    return 10_000 if isinstance(method, LM) and not has_default_rule(method) else 1000
