@@ -105,17 +105,17 @@ def _working_dtype(start: PyTree, others: Any) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64 if is_double else np.float32)
 
 
-def _is_array(leaf: Any) -> bool:
+def is_array_or_type(leaf: Any) -> bool:
     return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
 
 
 def array_arguments(args: tuple[Any, ...]) -> list[Array]:
-    return [leaf for leaf in jax.tree.leaves(args) if _is_array(leaf)]
+    return [leaf for leaf in jax.tree.leaves(args) if is_array_or_type(leaf)]
 
 
 def _with_arrays(args: tuple[Any, ...], arrays: list[Array]) -> tuple[Any, ...]:
     source = iter(arrays)
-    return jax.tree.map(lambda leaf: next(source) if _is_array(leaf) else leaf, args)
+    return jax.tree.map(lambda leaf: next(source) if is_array_or_type(leaf) else leaf, args)
 
 
 def _call(fn: Callable[..., Any], *inputs: Any) -> Any:

@@ -26,6 +26,7 @@ from .._transforms.autodiff import UNDIFFERENTIABLE
 from .._util.arrays import Vector, is_traced
 from .choices.function_solver import MOST_COLOURS, looks_for_sparsity, search_effort
 from .options import Options
+from .recording import is_array_or_type
 from .start import Start
 
 _LOG = logging.getLogger("jaxlm")
@@ -80,7 +81,7 @@ class _Search:
     @classmethod
     def of(cls, model: Recording, types: Any, args: list[Any], effort: Effort) -> "_Search":
         def described(leaf: Any) -> Hashable:
-            if not (eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)):
+            if not is_array_or_type(leaf):
                 return leaf
             if eqx.is_array(leaf) and not is_traced(leaf) and _may_be_index(leaf):
                 return NamedArrays([(None, leaf)], "An index")

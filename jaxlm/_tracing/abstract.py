@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn
 
+from .control_flow import scan_counts
 from .interpret import REARRANGING, Rule, evaluate, interpret, rearrange_on_host
 
 # These move entries about. Their operands from this position on say where to.
@@ -16,7 +17,7 @@ _MOVING |= dict.fromkeys([*REARRANGING, "broadcast_in_dim", "concatenate", "pad"
 MOVES = frozenset(_MOVING)
 # These run one body, which is the parameter of this name.
 BODIES = dict.fromkeys(["closed_call", "custom_jvp_call", "custom_vjp_call"], "call_jaxpr")
-BODIES |= dict.fromkeys(["checkpoint", "remat2"], "jaxpr")
+BODIES["remat2"] = "jaxpr"
 
 
 class Unknown:
@@ -77,12 +78,6 @@ def move(equation: JaxprEqn, labels: list[np.ndarray], operands: list[Any]) -> l
 
 def scan_operands(equation: JaxprEqn, operands: list[Any]) -> tuple[list, list, list]:
     """What all the turns share, the first carry, and the arrays that have a row for each turn."""
-    body = equation.params["jaxpr"]
-
-    def unstacked(inner: list[Any], outer: Sequence[Any]) -> int:
-        """Stacked arrays come last, and have one more axis than the body sees."""
-        return sum(a.ndim == b.ndim for a, b in zip(inner, types_of(outer), strict=True))
-
-    end = unstacked(body.in_avals, equation.invars)
-    first = end - unstacked(body.out_avals, equation.outvars)
+    first, carried = scan_counts(equation)
+    end = first + carried
     return operands[:first], operands[first:end], operands[end:]

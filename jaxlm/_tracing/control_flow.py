@@ -34,14 +34,23 @@ def take_apart(equation: JaxprEqn) -> tuple[list[Any], tuple[Any, ...]] | None:
         return ([body], (name, params["prevent_cse"], params["policy"])) if is_plain else None
     if (len(body.in_avals), len(body.out_avals)) != (len(equation.invars), len(equation.outvars)):
         return None
+    counts = scan_counts(equation)
+    return [body], (name, *counts, params["length"], params["reverse"], params["unroll"])
+
+
+def scan_counts(equation: JaxprEqn) -> tuple[int, int]:
+    """How many operands all the turns share, and how many they carry.
+
+    JAX's versions state these in different ways. The shapes show them in all, since the other
+    operands have one more axis than the body sees.
+    """
 
     def count_unsliced(outside: Sequence[Any], inside: Sequence[Any]) -> int:
         return sum(a.aval.ndim == b.ndim for a, b in zip(outside, inside, strict=True))
 
-    # JAX's versions state these counts in different ways, and the shapes show them in all.
+    body = equation.params["jaxpr"]
     carried = count_unsliced(equation.outvars, body.out_avals)
-    fixed = count_unsliced(equation.invars, body.in_avals) - carried
-    return [body], (name, fixed, carried, params["length"], params["reverse"], params["unroll"])
+    return count_unsliced(equation.invars, body.in_avals) - carried, carried
 
 
 def run_with_bodies(

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import JaxprEqn
 
+from .abstract import is_inexact
 from .interpret import evaluate
 from .program import Action, Program, share_out
 
@@ -21,7 +22,7 @@ RULE_CALLS = ("custom_jvp_call", "custom_vjp_call")
 
 
 def inexact_operands(equation: JaxprEqn) -> list[int]:
-    return [k for k, atom in enumerate(equation.invars) if _is_inexact(atom.aval)]
+    return [k for k, atom in enumerate(equation.invars) if is_inexact(atom.aval)]
 
 
 def closure_of(equation: JaxprEqn) -> list[int]:
@@ -32,7 +33,7 @@ def closure_of(equation: JaxprEqn) -> list[int]:
 
 def trace_rule(equation: JaxprEqn) -> tuple[list[Any], tuple[int, ...]] | None:
     """The jaxprs of the rule, and the operands that it differentiates. None if it is unusual."""
-    if equation.params["symbolic_zeros"] or not all(_is_inexact(v.aval) for v in equation.outvars):
+    if equation.params["symbolic_zeros"] or not all(is_inexact(v.aval) for v in equation.outvars):
         return None
     inexact = inexact_operands(equation)
     for first in range(len(closure_of(equation)), len(inexact) + 1):
@@ -63,10 +64,6 @@ def _rule_in(equation: JaxprEqn, moving: tuple[int, ...]) -> list[Any]:
         return [jax.make_jaxpr(push)(types, [types[k] for k in moving])]
     first, (results, pullback) = jax.make_jaxpr(forward, return_shape=True)(types)
     return [first, jax.make_jaxpr(lambda pull, u: pull(u))(pullback, results)]
-
-
-def _is_inexact(aval: Any) -> bool:
-    return jnp.issubdtype(aval.dtype, jnp.inexact)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -81,7 +81,7 @@ def linearise(function: Callable[[Vector], Any], x: Vector, modes: Modes) -> tup
         value, columns = jacobian(function, x, forward=True)
 
         def push(v: Vector) -> Any:
-            return jax.tree.map(lambda c: matmul(jnp.moveaxis(c, 0, -1), v), columns)
+            return _combined(columns, v)
 
     elif modes.forward:
         value, push = jax.linearize(function, x)
@@ -108,7 +108,7 @@ def directional_derivative(
         jax.eval_shape(by_transposing, x, v)
     except UNDIFFERENTIABLE:  # The backward pass has no derivative, as in Diffrax's default.
         value, columns = jacobian(function, x, forward=False)
-        return value, jax.tree.map(lambda c: matmul(jnp.moveaxis(c, 0, -1), v), columns)
+        return value, _combined(columns, v)
     return by_transposing(x, v)
 
 
@@ -132,3 +132,8 @@ def ravel_real(tree: Any) -> tuple[Array, Callable[[Array], Any]]:
         return jax.tree.unflatten(structure, parts)
 
     return flat, rebuilt
+
+
+def _combined(columns: Any, v: Vector) -> Any:
+    """Jv, from the columns of J along the first axis of each leaf."""
+    return jax.tree.map(lambda c: matmul(jnp.moveaxis(c, 0, -1), v), columns)
