@@ -198,11 +198,11 @@ def in_lanes_if_small(function: Callable[..., Any], fit: Fit, *args: Any) -> Any
     return with_plain_derivative(fast, plain, leaves)
 
 
-def flagged(covariance: Array, is_undetermined: Array, is_held: Array | None = None) -> Array:
+def flagged(covariance: Array, is_undetermined: Array, is_held: Array) -> Array:
     """Covariance matrices with infinite rows and columns, and with zero ones, where they say."""
 
     def crossed(mask: Array) -> Array:
         return mask[..., :, None] | mask[..., None, :]
 
     covariance = jnp.where(crossed(is_undetermined), jnp.inf, covariance)
-    return covariance if is_held is None else jnp.where(crossed(is_held), 0, covariance)
+    return jnp.where(crossed(is_held), 0, covariance)

@@ -85,9 +85,9 @@ class BlockJacobian:
     def at(cls, problem: Problem, point: Point) -> "BlockJacobian":
         return cls(_residual(problem).indices, point.linearisation)
 
-    def slots(self, among: Container[int] | None = None) -> Iterator[tuple[int, Slot]]:
+    def slots(self, among: Container[int]) -> Iterator[tuple[int, Slot]]:
         for number, term in enumerate(self.terms):
-            yield from ((number, s) for s in term if among is None or s.variable in among)
+            yield from ((number, s) for s in term if s.variable in among)
 
     def push(self, tables: dict[int, Table]) -> list[Array]:
         """Jv, where v is zero outside the given variables."""
