@@ -202,7 +202,7 @@ def _only_where(mask: Flag, tangent: Any) -> Any:
 
 
 def _moving_inputs(problem: Problem, tangent: Problem) -> tuple[Any, list[Any], list[Any]]:
-    """The inputs that have tangents, those tangents, and a way to put new inputs in.
+    """A way to put new inputs in, the inputs that have tangents, and those tangents.
 
     The others must stay out of the derivative: the slope in a fixed input may well be infinite.
     """

@@ -58,7 +58,7 @@ def minimum_norm_solver(
             gauss_newton = hessian.operator(exact=False)  # type: ignore[assignment]
             precondition = space.reduced(precondition, is_inverse=True)
 
-        def part_in_range(v: Vector, precondition: Operator) -> tuple[Vector, Vector]:
+        def part_in_range(v: Vector, precondition: Operator) -> tuple[Vector, Count]:
             """The part of v that J sees, and the number of iterations that finding it took."""
             return conjugate_gradient(gauss_newton, gauss_newton(v), precondition, rtol, max_steps)
 

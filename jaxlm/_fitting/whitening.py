@@ -1,4 +1,4 @@
-"""Error covariances given as a variance, variances, a matrix or a square-root operator."""
+"""Error covariances given as a variance, variances or a matrix."""
 
 import math
 from typing import Any

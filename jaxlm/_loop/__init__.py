@@ -27,6 +27,6 @@ The finisher:
 - A success becomes `STALLED` if a sweep was blocked, unless the fit is exact. A sweep is blocked by
   NaN right beside x, by overflow or underflow on the way down, or by CG that did not converge.
 
-`steps` counts the method's steps, and those of the finisher's proposals that move x. It leaves out
-the shortened trials of a line search.
+`steps` counts the method's steps, the starts of later rounds, and those of the finisher's proposals
+that move x. It leaves out the shortened trials of a line search.
 """

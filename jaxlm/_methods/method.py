@@ -72,7 +72,7 @@ class Proposal(NamedTuple):
 
     @property
     def moves(self) -> Flag:
-        """False for the start, and for a check that evaluates the same point again."""
+        """False for a start that predicts no gain, and for a check of the same point."""
         return self.is_sweep | (self.predicted != 0)
 
     @property

@@ -33,7 +33,7 @@ class SplitLM(NeedsStructure):
     """For a `SparseProblem`: factorise only the diagonal blocks H of JᵀJ = H + B.
 
     The step is d = (H + μI)⁻¹(βBg − g), where β minimises the residual of the full LM equations,
-    followed by a line search. It needs the `sparse` extra.
+    followed by a line search. Finding the blocks needs the `sparse` extra.
 
     Args:
         blocks: The number K of blocks for METIS to find, or a dict with an integer label for each

@@ -39,8 +39,8 @@ def least_squares_batch(
     """Solve a batch of problems. Every array in the result has the batch as its first axis.
 
     The answers are those of `jax.vmap(least_squares)`. Outside `jit`, a large NumPy array or a
-    `numpy.memmap` is read in pieces of 16 MB. The results are then NumPy arrays, and large ones are
-    mapped from temporary files in `TMPDIR`.
+    `numpy.memmap` is read in pieces of 16 MB. The results for a memmap of that size are NumPy
+    arrays, and large ones are mapped from temporary files in `TMPDIR`.
 
     With `progress=True`, the batch is solved in pieces too. Under `jit`, or for fewer than 4,096
     problems, the bar needs a host callback, and so the solve goes through XLA.

@@ -75,7 +75,8 @@ def least_squares(
             or at most 1e-7 in a large sparse problem. 0 turns the test off, here and below.
         xtol: Stop when no unknown would move by more than this fraction. None is 4ε.
         gtol: Stop when no column of the Jacobian has a larger cosine with the residual. None is ε.
-        max_steps: The most steps, accepted or not. None is 1000, or 10,000 for the presets.
+        max_steps: The most steps, accepted or not. None is 1000, or 10,000 for the presets and
+            for your own `Damping`.
         stop_when: A function `(x, residual) -> bool` that ends the solve as a success.
         has_aux: Whether `fn` returns `(residual, aux)`.
         history: Whether to record each step in `Solution.history`.
@@ -99,7 +100,8 @@ def least_squares(
     moment. A function under your own `jit`, or a `lax.scan` body that you reuse, keeps the values
     that it first read. With x64 off, JAX also keeps its 32-bit copy of a NumPy array that such a
     function closes over, so pass an array in `args` if you change it in place. A `checkify.check`
-    in `fn` runs once, at the solution. One in a sparse term is not run.
+    in `fn` runs once, at the solution. One in a sparse term, a `PerExample` or a list of functions
+    is not run.
     """
     options = checked_options(
         method=method,

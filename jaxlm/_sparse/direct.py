@@ -83,7 +83,7 @@ class SparseCholesky(NeedsStructure):
 
     A program that is exported, or compiled for an accelerator or several devices, cannot call the
     host. A `SparseProblem` then gets a multifrontal factorisation in JAX, or CG if that would take
-    over 3 GB. A plain function gets CG.
+    over 6 GB. A plain function gets CG.
 
     Examples:
         >>> import jax.numpy as jnp, jaxlm
@@ -101,7 +101,7 @@ class SplitPreconditioner(NeedsStructure):
     """For `CG`: the factorised diagonal blocks that `SplitLM(blocks=...)` would use.
 
     It suits a `SparseProblem` that is too large to factorise whole, on which block Jacobi stalls.
-    It runs on the host, and needs the `sparse` extra.
+    It runs on the host. Finding the blocks needs the `sparse` extra.
 
     Args:
         blocks: As for `SplitLM`.
