@@ -33,7 +33,7 @@ class Manifold(eqx.Module):
 
     Args:
         retract: `retract(point, tangent)` moves a point, which may be any pytree, by a vector of
-            `dimension` numbers. It must return the point at zero, and be differentiable there.
+            `dimension` numbers. At zero it must return the point, and have two derivatives.
         dimension: The number of degrees of freedom of one point.
 
     Examples:

@@ -72,7 +72,8 @@ def least_squares(
             tree. In a sparse problem, each row of such a variable is a point.
         loss: A robust loss such as `Huber(scale)`, or its name in SciPy.
         ftol: Stop when the cost can fall by no more than this fraction. None is the dtype's ε,
-            or at most 1e-7 in a large sparse problem. 0 turns the test off, here and below.
+            or up to 1e-7 in a large sparse problem in float64. 0 turns the test off, here and
+            below.
         xtol: Stop when no unknown would move by more than this fraction. None is 4ε.
         gtol: Stop when no column of the Jacobian has a larger cosine with the residual. None is ε.
         max_steps: The most steps, accepted or not. None is 1000, or 10,000 for the presets and
