@@ -149,9 +149,10 @@ def _singular_scaling(report: Report) -> None:
 
 def main(report: Report) -> None:
     cases = [*mgh.PAPER_CASES.values(), *mgh.RESIZED_CASES.values()]
-    runs = {
-        name: [run(case, name) for case in cases] for name in [*PRESETS, "default", "SciPy trf"]
-    }
+    runs: dict[str, list[Run]] = {name: [] for name in [*PRESETS, "default", "SciPy trf"]}
+    for case in cases:  # In the other order, its program would leave the cache between the presets.
+        for name, mine in runs.items():
+            mine.append(run(case, name))
     _orders(report, runs, len(mgh.PAPER_CASES))
     _orders(report, runs, len(cases))
     _profiles(report, runs)
