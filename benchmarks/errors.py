@@ -16,7 +16,8 @@ from .problems import counts, global_fit, network
 def _counts(report: Report) -> None:
     report.table(
         "Photon counts",
-        "32,768 spots on 7 × 7 pixels in float32, under `jit(vmap(...))` at default tolerances.",
+        "32,768 spots on 7 × 7 pixels in float32, under `jit(vmap(...))` at default tolerances. "
+        "With no bounds, a few Poisson fits stall where a negative background empties a pixel.",
         *("Residual", "Successes", "Mean steps", "µs a step"),
     )
     inputs = jax.device_put(counts.images(32_768, np.float32)[1:])
@@ -68,13 +69,14 @@ def _network(report: Report) -> None:
     report.row("100,000", seconds, first, float(np.abs(difference).max()))
 
 
-def _million_samples() -> None:
+def _million_samples(is_matrix_free: bool) -> None:
     data = np.random.default_rng(0).normal(size=(1000, 1000))
 
     def residual(image: jax.Array) -> Any:
         return image + image**3 / 3 - data, *(3 * jnp.diff(image, axis=k) for k in (0, 1))
 
-    u = jaxlm.uncertainty(residual, 0.1 * data, absolute_sigma=True)
+    solver = jaxlm.CG() if is_matrix_free else None
+    u = jaxlm.uncertainty(residual, 0.1 * data, absolute_sigma=True, linear_solver=solver)
     draws, seconds = once(lambda: u.sample(jax.random.key(0), 10))
     assert np.isfinite(draws).all()
     print(seconds, peak_gigabytes())
@@ -86,7 +88,8 @@ def main(report: Report) -> None:
     _network(report)
     report.table(
         "Samples",
-        "Ten draws of a 1,000 × 1,000 image with a smoothness prior, matrix-free, in float64.",
-        *("Unknowns", "Seconds, with compilation", "Peak memory of the process, GB"),
+        "Ten draws of a 1,000 × 1,000 image with a smoothness prior, in float64.",
+        *("Solver", "Seconds, with compilation", "Peak memory of the process, GB"),
     )
-    report.row("1,000,000", *in_own_process(_million_samples))
+    report.row("the default, which factorises", *in_own_process(_million_samples, False))
+    report.row("`CG()`, matrix-free", *in_own_process(_million_samples, True))
