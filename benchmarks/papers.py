@@ -68,7 +68,7 @@ def run(case: mgh.Case, name: str) -> Run:
     method = jaxlm.LM()
     if name in PRESETS:
         rules = [preset.damping for preset in PRESETS.values()]
-        method = jaxlm.LM(_OneOf(rules, np.int32(list(PRESETS).index(name))), scale=False)
+        method = jaxlm.LM(_OneOf(rules, jax.numpy.asarray(list(PRESETS).index(name))), scale=False)
     sol = jaxlm.least_squares(case.residual, case.start, method=method, history=True, **options)
     norms = np.append(np.asarray(sol.history.grad_norm)[: int(sol.steps)], sol.grad_norm)
     steps = np.append(0, np.flatnonzero(np.asarray(sol.history.accepted)) + 1)
