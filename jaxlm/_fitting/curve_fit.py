@@ -40,7 +40,7 @@ _ALTERNATIVES = {
     **dict.fromkeys(["jac", "Dfun", "col_deriv", "epsfcn", "diff_step"], _AUTODIFF),
     **dict.fromkeys(["x_scale", "diag", "factor"], _SCALING),
     **dict.fromkeys(["tr_solver", "tr_options"], _SOLVER),
-    "jac_sparsity": "use `jaxlm.least_squares`, which finds the pattern by itself",
+    "jac_sparsity": "use `jaxlm.least_squares`, which finds the pattern, or a `SparseProblem`",
     "verbose": "pass `progress=True`",
     "callback": "pass `stop_when`, or use `jaxlm.least_squares(history=True)`",
 }
