@@ -179,7 +179,7 @@ class FourDVar(eqx.Module):
             key: The random key for those.
         """
         check_type("first_guess", first_guess, (Analysis, type(None)), "an earlier Analysis")
-        check_count("samples", samples)
+        check_count("samples", samples, optional=True)
         if samples is not None and key is None:
             raise ValueError("`samples` needs a `key`, such as `jax.random.key(0)`.")
         window = self._window(Inputs(background, observations, forcing, context), observation_var)

@@ -89,7 +89,7 @@ def plot_fit(
         >>> len(figure.axes)
         2
     """
-    check_range("level", level, 0, 1)
+    check_range("level", level, 0, 1, optional=pcov is None)
     x, y, params = np.asarray(xdata, float), np.asarray(ydata, float), jnp.asarray(popt)
     if x.ndim != 1 or x.shape != y.shape:
         raise ValueError(f"`xdata` and `ydata` must be vectors of one length: {x.shape}, {y.shape}")

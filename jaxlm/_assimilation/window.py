@@ -24,7 +24,7 @@ def checked_steps(steps_between: Any) -> Steps:
     if is_traced(steps_between):
         raise TypeError("`steps_between` must be concrete, since it sets the window's length.")
     if not np.ndim(steps_between):
-        check_count("steps_between", 0 if steps_between is None else steps_between)
+        check_count("steps_between", steps_between)
         return int(steps_between)
     steps = tuple(np.asarray(steps_between).tolist())
     if not all(type(s) is int and s >= min(k, 1) for k, s in enumerate(steps)):

@@ -76,7 +76,7 @@ class Implicit(Adjoint):
     max_steps: int | None = eqx.field(static=True, default=None)
 
     def __check_init__(self) -> None:
-        check_count("max_steps", self.max_steps)
+        check_count("max_steps", self.max_steps, optional=True)
         if self.hessian not in ("exact", "gauss_newton"):
             raise ValueError(f"`hessian` must be 'exact' or 'gauss_newton', not {self.hessian!r}")
 

@@ -328,7 +328,7 @@ def _warn_of_undetermined(f: Callable[..., Any], variances: np.ndarray) -> None:
 
 
 def _as_loss(loss: Any, f_scale: Any) -> Loss | None:
-    check_range("f_scale", f_scale)
+    check_range("f_scale", f_scale, optional=True)
     if isinstance(loss, Loss) and (is_traced(f_scale) or f_scale != 1):
         raise ValueError("`f_scale` goes with a named loss. Otherwise write `loss=Huber(scale)`.")
     is_function = callable(loss) and not isinstance(loss, type)
@@ -355,7 +355,7 @@ def _solver_options(method: Any, maxfev: int | None, options: dict[str, Any]) ->
         raise TypeError(f"curve_fit does not support `{name}`: {advice}.")
     if isinstance(maxfev, float) and maxfev.is_integer():
         maxfev = int(maxfev)
-    check_count("maxfev", maxfev, 0)
+    check_count("maxfev", maxfev, 0, optional=True)
     if isinstance(method, str) and method not in ("lm", "trf", "dogbox"):
         raise ValueError(f"`method` must be 'lm', 'trf', 'dogbox' or jaxlm.LM(...), not {method!r}")
     if method is not None and not isinstance(method, str):

@@ -182,7 +182,7 @@ class Uncertainty:
             count: The number of draws.
         """
         check_type("key", key, (jax.Array, np.ndarray), "a key such as jax.random.key(0)")
-        check_count("count", 0 if count is None else count)
+        check_count("count", count)
         draws = measured(_sample, self._with_solver(), key, int(count))
         return self._start.with_rest(_checked(draws))
 

@@ -25,8 +25,8 @@ class Iterative(LinearSolver):
     rtol: float | None
 
     def __check_init__(self) -> None:
-        check_count("max_steps", self.max_steps)
-        check_range("rtol", self.rtol, 0, 1, ends="[)")
+        check_count("max_steps", self.max_steps, optional=True)
+        check_range("rtol", self.rtol, 0, 1, ends="[)", optional=True)
 
     def _iterate(
         self, system: System, apply: Operator, rhs: Vector, precondition: Operator

@@ -48,7 +48,7 @@ class Nystrom(Preconditioner):
     rank: int = eqx.field(static=True, default=100)
 
     def __check_init__(self) -> None:
-        check_count("rank", 0 if self.rank is None else self.rank)
+        check_count("rank", self.rank)
 
     def _initial_memory(self, problem: Problem) -> _Sketch:
         x, rank = problem.start, min(self.rank, problem.start.size)

@@ -17,7 +17,7 @@ class Loss(eqx.Module):
     scale: ArrayLike
 
     def __init__(self, scale: ArrayLike = 1.0) -> None:
-        check_range("scale", np.nan if scale is None else scale)
+        check_range("scale", scale)
         if np.ndim(scale):
             raise ValueError(f"A loss's `scale` must be a scalar, not of shape {np.shape(scale)}.")
         # An array, so that a new scale needs no new compilation.

@@ -52,7 +52,7 @@ class Manifold(eqx.Module):
 
     def __check_init__(self) -> None:
         check_type("retract", self.retract, Callable, "a function of (point, tangent)")
-        check_count("dimension", 0 if self.dimension is None else self.dimension)
+        check_count("dimension", self.dimension)
 
 
 class Chart(NamedTuple):

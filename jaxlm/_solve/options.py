@@ -71,13 +71,13 @@ def checked_options(*, loss: Loss | OnLastLeaf | str | None = None, **keywords: 
     )
     check_type("adjoint", options.adjoint, Adjoint, "jaxlm.Implicit() or jaxlm.Unrolled()")
     check_type("stop_when", options.stop_when, (Callable, nothing), "a function of (x, residual)")
-    check_count("max_steps", options.max_steps, 0)
-    check_count("chunk_size", options.chunk_size)
+    check_count("max_steps", options.max_steps, 0, optional=True)
+    check_count("chunk_size", options.chunk_size, optional=True)
     for name in ("has_aux", "history", "progress", "throw"):
         check_type(name, getattr(options, name), bool, "True or False")
     tolerances = {name: getattr(options, name) for name in ("ftol", "xtol", "gtol")}
     for name, value in tolerances.items():
-        check_range(name, value, ends="[)")
+        check_range(name, value, ends="[)", optional=True)
         tolerances[name] = value if value is None or is_traced(value) else np.float64(value)
     bounds = options.bounds
     if bounds is not None:

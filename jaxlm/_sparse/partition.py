@@ -33,7 +33,7 @@ def block_choice(blocks: Any) -> BlockChoice:
         return NamedArrays(list(blocks.items()), "The labels in `blocks`")
     if np.ndim(blocks) == 1:
         return NamedArrays([(None, blocks)], "The labels in `blocks`")
-    check_count("blocks", blocks)
+    check_count("blocks", blocks, optional=True)
     return int(blocks) if isinstance(blocks, Integral) else None
 
 

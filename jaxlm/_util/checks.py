@@ -9,10 +9,16 @@ from .arrays import is_traced
 
 
 def check_range(
-    name: str, value: Any, low: float = 0, high: float = np.inf, *, ends: str = "()"
+    name: str,
+    value: Any,
+    low: float = 0,
+    high: float = np.inf,
+    *,
+    ends: str = "()",
+    optional: bool = False,
 ) -> None:
-    """Require a number in an interval. None passes, and so does a traced value."""
-    if value is None or is_traced(value):
+    """Require a number in an interval. A traced value passes, and None if it is `optional`."""
+    if (optional and value is None) or is_traced(value):
         return
     number = np.asarray(value)
     valid = number.dtype.kind in "iuf" and number.ndim == 0
@@ -21,11 +27,11 @@ def check_range(
         raise ValueError(f"`{name}` must be a number in {ends[0]}{low}, {high}{ends[1]}: {value!r}")
 
 
-def check_count(name: str, value: Any, low: int = 1) -> None:
-    """Require a Python integer, or None."""
-    if value is not None and (
-        not isinstance(value, Integral) or isinstance(value, bool) or int(value) < low
-    ):
+def check_count(name: str, value: Any, low: int = 1, *, optional: bool = False) -> None:
+    """Require a Python integer. None passes if it is `optional`."""
+    if optional and value is None:
+        return
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < low:
         raise ValueError(f"`{name}` must be a Python integer of at least {low}, not {value!r}")
 
 

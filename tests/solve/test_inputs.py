@@ -153,6 +153,22 @@ def test_common_slips_get_advice(mistake, advice):
         mistake()
 
 
+@pytest.mark.every_case
+@pytest.mark.parametrize(
+    ("make", "named"),
+    [
+        (jaxlm.Huber, "scale"),
+        (jaxlm.Nystrom, "rank"),
+        (jaxlm.LM.zhao_fan, "mu_min"),
+        (jaxlm.SplitLM, "damping"),
+        (jaxlm.training.levenberg_marquardt, "max_attempts"),
+    ],
+)
+def test_none_is_refused_where_it_has_no_meaning(make, named):
+    with pytest.raises(ValueError, match=f"`{named}`.*None"):
+        make(**{named: None})
+
+
 def test_a_changed_closure_is_not_answered_from_the_cache():
     target, box = 1.0, np.zeros(1)
 
