@@ -213,7 +213,7 @@ class Uncertainty:
         m, n = found.sparsity.pattern.shape
         if found.is_optional and fits_svd(n, m):
             return None
-        solver = exact_factorisation(AsTerms.of(found.sparsity).structure)
+        solver = exact_factorisation(found.sparsity.analysis(AsTerms).structure)
         return None if solver is None else PatternFactorisation(found.sparsity, solver)
 
     def _with_solver(self) -> Fit:

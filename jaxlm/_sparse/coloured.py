@@ -83,7 +83,7 @@ class Coloured(Preconditioner):
     def __init__(self, sparsity: Sparsity, library: Library, is_optional: bool) -> None:
         self.sparsity, self.colours = sparsity, sparsity.colours_on_device
         self.is_optional = is_optional
-        self.host = sparsity.analyses.setdefault(library, _HostNormal(sparsity, library))
+        self.host = sparsity.analysis(_HostNormal, library)
 
     def _initial_memory(self, problem: Problem) -> Flag:
         return jnp.asarray(not self.is_optional)

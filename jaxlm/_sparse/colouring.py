@@ -1,7 +1,6 @@
 """A sparse Jacobian's entries, from one product with J for each colour of its columns."""
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,7 @@ from .._linear.system import System
 from .._problem.matrix_free import linear_model
 from .._problem.problem import joined
 from .._tracing.pattern import MOST_DENSE_ROWS
+from .analysed import Analysed
 from .structure import on_device
 
 # A row with more entries than this would spoil both the colouring and the factor.
@@ -35,10 +35,11 @@ def colour_columns(pattern: sp.csr_array) -> np.ndarray:
     return np.array(colours, np.int32)
 
 
-class Sparsity:
+class Sparsity(Analysed):
     """A Jacobian's pattern. Its few dense rows, if it has any, are set apart."""
 
     def __init__(self, pattern: sp.csr_array) -> None:
+        super().__init__()
         lengths = np.diff(pattern.indptr)
         is_dense = lengths > _LONGEST_SPARSE_ROW
         is_dense &= is_dense.sum() <= MOST_DENSE_ROWS
@@ -48,7 +49,6 @@ class Sparsity:
         self.pattern = sp.csr_array(parts, pattern.shape)
         self.colours = colour_columns(self.pattern)
         self.colour_count = int(self.colours.max()) + 1
-        self.analyses: dict[Any, Any] = {}  # what solvers have derived from the pattern
 
     @functools.cached_property
     def colours_on_device(self) -> Int[Array, " n"]:

@@ -30,7 +30,7 @@ class HostSolver(Direct):
     places: list[Array]
 
     def __init__(self, structure: Structure, blocks: BlockChoice, user: str) -> None:
-        self.factors = HostFactors.of(structure, blocks, library_for(user))
+        self.factors = structure.analysis(HostFactors, blocks, library_for(user))
         self.places = self.factors.places
 
     def _approximate_inverse(self, system: System) -> Operator:
@@ -51,7 +51,7 @@ class HostSolver(Direct):
 
 
 def _solve_in_jax(structure: Structure, matrix: NormalMatrix, rhs: Vector) -> Vector:
-    if (analysis := FrontalAnalysis.of(structure)).entries <= MOST_FRONTAL_ENTRIES:
+    if (analysis := structure.analysis(FrontalAnalysis)).entries <= MOST_FRONTAL_ENTRIES:
         solver = Multifrontal(analysis.layout)
         return solver.solve_with(solver.factorise(matrix), rhs)
     diagonals = [s * jnp.eye(s.shape[1], dtype=s.dtype)[None] for s in matrix.squares]

@@ -102,12 +102,6 @@ class FrontalAnalysis:
             self._offset[members] = self.entries + side**2 * np.arange(len(members))
             self.entries += side**2 * len(members)
 
-    @classmethod
-    def of(cls, structure: Structure) -> "FrontalAnalysis":
-        if cls not in structure.analyses:
-            structure.analyses[cls] = cls(structure)
-        return structure.analyses[cls]
-
     @functools.cached_property
     def layout(self) -> Layout:
         structure, tree = self._structure, self._tree

@@ -44,12 +44,6 @@ class HostFactors(KeptFactors):
         self.places = on_device(_places(pattern, [rank[unknowns] for unknowns in touched]))
         self._pool, self._is_new = ThreadPoolExecutor(len(self._groups)), True
 
-    @classmethod
-    def of(cls, structure: Structure, blocks: BlockChoice, library: Library) -> "HostFactors":
-        if (key := (cls, blocks, library)) not in structure.analyses:
-            structure.analyses[key] = cls(structure, blocks, library)
-        return structure.analyses[key]
-
     def _factorise(self, values: np.ndarray) -> bool:
         if self._is_new and self.entries > _MANY_ENTRIES:
             return_freed_memory()  # The analysis and the compiler leave hundreds of MB.

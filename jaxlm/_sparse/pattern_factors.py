@@ -40,12 +40,6 @@ class AsTerms:
         orders = map(np.asarray, self.structure.indices.observation_order)
         self.places = on_device([own[order] for own, order in zip(places, orders, strict=True)])
 
-    @classmethod
-    def of(cls, sparsity: Sparsity) -> "AsTerms":
-        if cls not in sparsity.analyses:
-            sparsity.analyses[cls] = cls(sparsity)
-        return sparsity.analyses[cls]
-
 
 class Factors(NamedTuple):
     sparse: list[Factor]
@@ -61,7 +55,7 @@ class PatternFactorisation(eqx.Module):
     solver: Multifrontal
 
     def __init__(self, sparsity: Sparsity, solver: Multifrontal) -> None:
-        terms = AsTerms.of(sparsity)
+        terms = sparsity.analysis(AsTerms)
         self.sparsity, self.colours, self.solver = sparsity, sparsity.colours_on_device, solver
         self.indices, self.places = terms.structure.indices, terms.places
 

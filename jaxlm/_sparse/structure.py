@@ -12,6 +12,7 @@ import scipy.sparse
 from jaxtyping import Array, Bool, Int
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from .analysed import Analysed
 from .terms import NamedArrays, SparseProblem, describe
 
 Rows: TypeAlias = Int[Array, " rows"]
@@ -68,7 +69,7 @@ def on_device(tree: Any) -> Any:
         return jax.tree.map(jax.numpy.asarray, tree)
 
 
-class Structure:
+class Structure(Analysed):
     """A problem's graph, in the new numbering. `row_order` leads back to the user's."""
 
     def __init__(
@@ -77,6 +78,7 @@ class Structure:
         fixed: NamedArrays,
         shapes: tuple[tuple[str, tuple[int, ...]], ...],
     ) -> None:
+        super().__init__()
         self.variables = variables = _variables(shapes)
         self.node_count, self.size = variables[-1].nodes.stop, variables[-1].entries.stop
         self.slots = tuple(self._slots(number, *term) for number, term in enumerate(terms))
@@ -109,7 +111,6 @@ class Structure:
             variables=variables,
             slots=self.slots,
         )
-        self.analyses: dict[Any, Any] = {}  # what solvers have derived from this structure
 
     def number_of(self, name: str, where: str) -> int:
         names = [v.name for v in self.variables]

@@ -145,7 +145,7 @@ def test_the_default_suits_the_graph_and_the_machine(monkeypatch, missing, kind,
     if isinstance(wanted, str):
         assert type(solver).__name__ == wanted
     else:
-        assert solver.factors is HostFactors.of(structure, 1, wanted)
+        assert solver.factors is structure.analysis(HostFactors, 1, wanted)
 
 
 @pytest.mark.slow

@@ -109,6 +109,6 @@ def is_pose_graph(structure: Structure) -> bool:
 
 def exact_factorisation(structure: Structure, is_optional: bool = False) -> Multifrontal | None:
     """None if it is too large. Where CG would do as well, it may take only half the memory."""
-    analysis = FrontalAnalysis.of(structure)
+    analysis = structure.analysis(FrontalAnalysis)
     limit = MOST_FRONTAL_ENTRIES // 2 if is_optional else MOST_FRONTAL_ENTRIES
     return Multifrontal(analysis.layout) if analysis.entries <= limit else None
