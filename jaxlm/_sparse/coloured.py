@@ -21,7 +21,7 @@ from .._util.arrays import Count, Flag, Vector, count, without_gradient
 from .colouring import Sparsity
 from .fill import is_affordable
 from .host_calls import KeptFactors, call_host
-from .libraries import Library
+from .libraries import Library, value_finder
 
 # A solve that takes more iterations than this would have been quicker with a factorisation.
 _LONG_SOLVE = 100
@@ -49,13 +49,11 @@ class _HostNormal(KeptFactors):
     def _analysis(self) -> tuple[Any, ...]:
         """The factor, and the places of each pair of entries in a row of J and of their product."""
         pattern, upper = self._sparsity.pattern, sp.triu(self._graph, format="csc").sorted_indices()
-        n, entries = pattern.shape[1], np.arange(pattern.nnz)
+        entries = np.arange(pattern.nnz)
         partners = np.repeat(pattern.indptr[1:], np.diff(pattern.indptr)) - entries
         left = np.repeat(entries, partners)
         right = np.arange(len(left)) - np.repeat(np.cumsum(partners) - partners - entries, partners)
-        keys = np.repeat(np.arange(n) * n, np.diff(upper.indptr)) + upper.indices
-        columns = pattern.indices.astype(np.int64)
-        products = keys.searchsorted(columns[right] * n + columns[left])
+        products = value_finder(upper)(pattern.indices[left], pattern.indices[right])
         places = self._sparsity.places
         return self._library(upper), places[left], places[right], products, upper.indptr[1:] - 1
 

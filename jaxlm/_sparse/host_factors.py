@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from .._backend import LEAST_UNKNOWNS_PER_THREAD, cores, return_freed_memory
 from .host_calls import KeptFactors
-from .libraries import Library
+from .libraries import Library, value_finder
 from .partition import BlockChoice, label_nodes
 from .structure import Structure, on_device
 
@@ -71,12 +71,9 @@ def _pattern(structure: Structure, labels: np.ndarray, node_of: np.ndarray) -> s
 
 def _places(pattern: sp.csc_array, tables: list[np.ndarray]) -> list[np.ndarray]:
     """For each pair of unknowns in a row of a table, its place in the pattern, or past the end."""
-    n = pattern.shape[0]
-    keys = np.repeat(np.arange(n) * n, np.diff(pattern.indptr)) + pattern.indices
-
-    def of_column(table: np.ndarray, column: np.ndarray) -> np.ndarray:
-        wanted = column[:, None] * n + table
-        found = keys.searchsorted(wanted)
-        return np.where(keys.take(found, mode="clip") == wanted, found, len(keys)).astype(np.int32)
-
-    return [np.hstack([of_column(table, column) for column in table.T]).ravel() for table in tables]
+    find = value_finder(pattern)
+    # A column at a time, so that only the result is as large as all the pairs.
+    return [
+        np.hstack([find(table, column[:, None]).astype(np.int32) for column in table.T]).ravel()
+        for table in tables
+    ]

@@ -4,6 +4,7 @@ Each is given the upper triangle's pattern once, and then its values as often as
 """
 
 import importlib.util
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -49,6 +50,19 @@ Library = type[Supernodal] | type[Qdldl]
 def best_library() -> Library | None:
     libraries: list[Library] = [Supernodal, Qdldl]
     return next((library for library in libraries if library.is_available()), None)
+
+
+def value_finder(pattern: sp.csc_array) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    """From rows and columns to places among a sorted pattern's values, or one past their end."""
+    n = pattern.shape[0]
+    keys = np.repeat(np.arange(n) * n, np.diff(pattern.indptr)) + pattern.indices
+
+    def find(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        wanted = columns.astype(np.int64) * n + rows
+        found = keys.searchsorted(wanted)
+        return np.where(keys.take(found, mode="clip") == wanted, found, len(keys))
+
+    return find
 
 
 def library_for(user: str) -> Library:
