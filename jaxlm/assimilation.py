@@ -168,7 +168,8 @@ class FourDVar(eqx.Module):
 
         Args:
             background: The prior mean of the initial state.
-            observations: What `observe` returns, with a row for each time. NaN means missing.
+            observations: What `observe` returns, with a row for each time. NaN means missing, and
+                so does a NumPy mask.
             forcing: A row for each model step, which makes the call `model(x, row)`.
             context: A row for each time, which makes the call `observe(x, row)`.
             observation_var: Variances shaped like `observations`, in place of `observation_cov`.

@@ -199,6 +199,16 @@ def test_lists_of_rows_stand_for_arrays():
     assert_allclose(found, [[1 / 1.5, 2 / 2.5]])
 
 
+def test_masked_observations_are_missing_and_any_other_mask_gets_a_warning():
+    layer = FourDVar(lambda x: x, lambda x: x, background_cov=1, observation_cov=1)
+    gappy = np.ma.masked_equal([[2], [-999], [2]], -999)
+    assert_allclose(layer(np.zeros(1), gappy).initial_state, [4 / 3])
+    analysis = layer(np.zeros(1), gappy.data, observation_var=gappy)
+    assert_allclose(analysis.initial_state, [1])
+    with pytest.warns(RuntimeWarning, match="`members`.*mask"):
+        Ensemble(gappy)
+
+
 def test_the_program_does_not_grow_with_the_window():
     def size(times):
         layer = FourDVar(jnp.add, jnp.multiply, 1.0, 1.0, 1.0, [1 + k % 3 for k in range(times)])

@@ -28,7 +28,8 @@ def checked_inputs(
     given: Inputs,
     covariances: Any,
 ) -> Inputs:
-    state, data = as_arrays("background", given.state), as_arrays("observations", given.data)
+    state = as_arrays("background", given.state)
+    data = as_arrays("observations", given.data, missing=jnp.nan)
     forcing, context = _rows("forcing", given.forcing), _rows("context", given.context)
     leaves = jax.tree.leaves((state, data, eqx.filter(covariances, eqx.is_inexact_array)))
     with jax.numpy_dtype_promotion("standard"):

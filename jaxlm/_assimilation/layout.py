@@ -1,5 +1,6 @@
 """States and observations as users hold them, and as one real vector."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -12,11 +13,26 @@ from .._util.arrays import Vector
 from .._util.data import as_data, as_floats, checked_numbers
 
 
-def as_arrays(name: str, tree: Any) -> PyTree[Array]:
+def as_arrays(name: str, tree: Any, missing: float | None = None) -> PyTree[Array]:
     """A pytree of numbers, with each leaf a floating-point array."""
     tree = jax.tree.map(lambda leaf: np.asarray(leaf) if type(leaf) is int else leaf, as_data(tree))
-    tree = checked_numbers(f"`{name}`", tree, are_real=True)
+    tree = checked_numbers(f"`{name}`", unmasked(name, tree, missing), are_real=True)
     return jax.tree.map(lambda leaf: as_floats(jnp.array(leaf)), tree)
+
+
+def unmasked(name: str, tree: Any, missing: float | None = None) -> Any:
+    """`missing` takes the place of what a NumPy mask hides. None says that no gap is allowed."""
+
+    def plain(leaf: Any) -> Any:
+        if not isinstance(leaf, np.ma.MaskedArray):
+            return leaf
+        if missing is not None:
+            return np.where(leaf.mask, missing, leaf.data)
+        message = f"`{name}` cannot have gaps, so the values under its NumPy mask are used."
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return leaf.data
+
+    return jax.tree.map(plain, tree)
 
 
 def in_precision(tree: PyTree[Array], dtype: DTypeLike) -> PyTree[Array]:

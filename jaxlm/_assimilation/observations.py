@@ -44,9 +44,8 @@ def observations_of(data: PyTree[Array], covariance: Any, variances: Any) -> Obs
 
 
 def _checked_variances(variances: Any, data: PyTree[Array]) -> PyTree[Array]:
-    variances = as_arrays(
-        "observation_var", stacked(variances) if is_one_array(data) else variances
-    )
+    variances = as_arrays("observation_var", variances, missing=jnp.inf)
+    variances = stacked(variances) if is_one_array(data) else variances
     if shapes(variances) != shapes(data):
         raise ValueError(
             f"`observation_var` has shape {shapes(variances)}, but `observations` has "

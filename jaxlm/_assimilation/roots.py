@@ -12,7 +12,7 @@ from .._fitting.whitening import square_root
 from .._solve.arguments import children
 from .._util.arrays import Vector, is_traced, matmul
 from .._util.data import as_data, checked_numbers
-from .layout import Layout, as_arrays, is_one_array, shapes, stacked
+from .layout import Layout, as_arrays, is_one_array, shapes, stacked, unmasked
 
 
 class Root(NamedTuple):
@@ -28,7 +28,7 @@ def checked_covariance(name: str, covariance: Any, is_definite: bool = False) ->
         if callable(part):
             return part
         value = part if isinstance(part, int | float) else as_data(part)
-        value = checked_numbers(f"`{name}`", value, are_real=True)
+        value = checked_numbers(f"`{name}`", unmasked(name, value), are_real=True)
         if is_traced(value):
             return value
         array = np.asarray(value)

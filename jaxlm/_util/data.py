@@ -32,6 +32,9 @@ def _is_number_list(node: Any) -> bool:
 def as_array(leaf: Any) -> Any:
     if _is_number_list(leaf) or (hasattr(leaf, "__array__") and not eqx.is_array(leaf)):
         leaf = np.asarray(leaf)
+    # Readers of netCDF files return masked arrays, even if nothing is missing.
+    if isinstance(leaf, np.ma.MaskedArray) and not np.ma.is_masked(leaf):
+        leaf = leaf.data
     # A memory map may not fit in memory, so it is converted later, a piece at a time.
     return leaf if isinstance(leaf, np.memmap) else in_native_order(leaf)
 
@@ -66,7 +69,7 @@ def _would_wrap(leaf: Any) -> bool:
 
 
 def checked_numbers(name: str, tree: Any, are_real: bool = False) -> Any:
-    """The tree, after a check that JAX's 32-bit default would not silently spoil its arrays.
+    """The tree, after a check that JAX would not silently spoil its arrays.
 
     With `are_real`, its integers only stand for real numbers, and so may be converted.
     """
@@ -74,6 +77,12 @@ def checked_numbers(name: str, tree: Any, are_real: bool = False) -> Any:
     def check(leaf: Any) -> Any:
         if isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "mM":
             raise TypeError(f"{name} holds dates or durations. Convert them to numbers first.")
+        # JAX refuses a mask only when it compiles. A program that it has cached would ignore it.
+        if isinstance(leaf, np.ma.MaskedArray):
+            raise ValueError(
+                f"{name} holds a masked array. Pass its `filled(0)` and its `mask` as two arrays, "
+                "and set the masked residuals to zero with `jnp.where`."
+            )
         if _would_wrap(leaf):
             if not are_real:
                 raise ValueError(f"{name} holds integers that do not fit in 32 bits. {_ENABLE_X64}")

@@ -92,6 +92,15 @@ def test_a_memory_map_streams_in_pieces(tmp_path, monkeypatch, capsys):
     assert_allclose(sol.x, jax.vmap(fit)(noisy(1001)).x, rtol=1e-7)
 
 
+def test_a_mask_is_not_lost_in_the_pieces(monkeypatch):
+    monkeypatch.setattr("jaxlm._solve.streaming._PIECE_BYTES", 100)
+    ys = np.ma.masked_array(np.arange(20.0))
+    assert_allclose(jaxlm.least_squares_batch(jnp.subtract, np.ones(20), (ys,)).x, ys, atol=1e-9)
+    ys[-1] = np.ma.masked
+    with pytest.raises(ValueError, match="`args`.*masked"):
+        jaxlm.least_squares_batch(jnp.subtract, np.ones(20), (ys,))
+
+
 def test_progress_under_vmap(capsys):
     jax.block_until_ready(jax.vmap(lambda y: fit(y, progress=True))(noisy(9)))
     jax.effects_barrier()
