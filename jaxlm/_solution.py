@@ -96,9 +96,9 @@ _MESSAGES = {
     Status.NONFINITE_RESIDUAL: (
         "The residual at `x0` is not finite (NaN or infinite), or its square overflows. "
         "Check the data, and that the model, any constraint and any `CustomLoss` are defined at "
-        "the start. In `poisson_residual`, look "
-        "for negative counts or expectations. In `FourDVar`, look for an ensemble member that has "
-        "blown up."
+        "the start. In `poisson_residual`, look for negative counts or expectations. In "
+        "`FourDVar`, the start is the background: look for a NaN in it, or for a forecast or an "
+        "ensemble member that has blown up."
     ),
     Status.NONFINITE_JACOBIAN: (
         "The Jacobian at `x0` is not finite (NaN or infinite), or its square overflows. Look for "

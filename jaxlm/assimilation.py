@@ -136,12 +136,13 @@ class FourDVar(eqx.Module):
         check_type("observe", observe, Callable, "a function of the state")
         kinds = Loss, str, type(None)
         check_type("observation_loss", observation_loss, kinds, "a loss such as jaxlm.Huber(2)")
-        for name in solver_options.keys() & {"bounds", "fixed", "has_aux", "loss", "manifolds"}:
+        refused = {"bounds", "fixed", "has_aux", "loss", "manifolds"}
+        for name in solver_options.keys() & refused:
             advice = " For bad observations, pass `observation_loss`." * (name == "loss")
             raise ValueError(
                 f"FourDVar takes no `{name}`: it would act on the control variables.{advice}"
             )
-        check_keywords("FourDVar", solver_options)
+        check_keywords("FourDVar", solver_options, refused)
         as_constraints(solver_options.get("constraints"))
         if isinstance(observation_cov, Ensemble) or isinstance(model_cov, Ensemble):
             raise TypeError("Only `background_cov` can be an Ensemble.")

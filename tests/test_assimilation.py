@@ -257,6 +257,15 @@ def test_mistakes_are_reported_by_name(changes, words):
         FourDVar(**given)(np.zeros(3), np.zeros((4, 2)), **call)
 
 
+def test_numpy_in_the_model_and_a_misspelt_option_get_advice_that_applies():
+    with pytest.raises(TypeError, match="`model`: use jax.numpy") as raised:
+        FourDVar(np.sin, jnp.sin, 1, 1)(np.zeros(3), np.zeros((4, 3)))
+    assert "forcing" not in "".join(getattr(raised.value, "__notes__", ()))
+    with pytest.raises(TypeError, match="`step_between`.*max_steps") as raised:
+        FourDVar(jnp.sin, jnp.sin, 1, 1, step_between=2)
+    assert "bounds" not in str(raised.value)
+
+
 @pytest.mark.filterwarnings("ignore:The uncertainty is NaN")
 def test_a_member_that_has_blown_up_is_a_failure_and_a_distant_one_is_not(dtype):
     members = np.random.default_rng(0).normal(size=(6, 4))

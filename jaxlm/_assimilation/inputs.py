@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from .._tracing.advice import call_traced
 from .._util.data import as_data, checked_numbers
 from .layout import as_arrays, check_rows, in_precision, is_one_array, row_of, shapes, stacked
 from .window import Steps, observed_steps, with_row
@@ -60,7 +61,11 @@ def _rows(name: str, tree: Any) -> Any:
 
 def _result_type(fn: Callable[..., Any], name: str, state: Any, rows: Any, keyword: str) -> Any:
     try:
-        return jax.eval_shape(functools.partial(with_row, fn), state, row_of(rows))
+        return jax.eval_shape(
+            functools.partial(call_traced, name, with_row, fn), state, row_of(rows)
+        )
+    except jax.errors.JAXTypeError:
+        raise  # The function was reached, so the number of its arguments is right.
     except TypeError as error:
         error.add_note(f"`{name}` is given a second argument exactly when `{keyword}` is passed.")
         raise

@@ -1,6 +1,6 @@
 """The options of a solve, checked."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import Any, NamedTuple
 
 import jax
@@ -50,10 +50,14 @@ class Options(NamedTuple):
 KEYWORDS = Options._fields[: Options._fields.index("chunk_size")]
 
 
-def check_keywords(caller: str, options: dict[str, Any]) -> None:
+def check_keywords(caller: str, options: dict[str, Any], refused: Container[str] = ()) -> None:
     """For a caller that passes its further keywords on to `least_squares`."""
-    for name in options.keys() - set(KEYWORDS):
-        raise TypeError(f"{caller} has no option `{name}`. Those of the solver are {[*KEYWORDS]}.")
+    known = [name for name in KEYWORDS if name not in refused]
+    for name in options.keys() - known:
+        raise TypeError(
+            f"{caller} has no option `{name}`. Beside the arguments in its signature, it takes "
+            f"these for the solver: {known}."
+        )
 
 
 def checked_options(*, loss: Loss | OnLastLeaf | str | None = None, **keywords: Any) -> Options:

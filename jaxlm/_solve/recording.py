@@ -21,6 +21,7 @@ from .._problem.custom_loss import with_recorded_losses
 from .._problem.examples import Examples
 from .._sparse.residual import Model
 from .._sparse.terms import describe
+from .._tracing.advice import call_traced
 from .._tracing.record import Recording, record
 from .._tracing.x64 import is_converted_copy
 from .._util.data import warn_if_rounding_ruins
@@ -118,23 +119,11 @@ def _with_arrays(args: tuple[Any, ...], arrays: list[Array]) -> tuple[Any, ...]:
     return jax.tree.map(lambda leaf: next(source) if is_array_or_type(leaf) else leaf, args)
 
 
-def _call(fn: Callable[..., Any], *inputs: Any) -> Any:
-    try:
-        return fn(*inputs)
-    except jax.errors.TracerArrayConversionError as error:
-        # SciPy's users meet this first, and `str(error)` would not show a note.
-        error.args = (f"jaxlm traces `fn`: use jax.numpy in it, not numpy.\n{error.args[0]}",)
-        raise
-    except jax.errors.ConcretizationTypeError as error:
-        error.add_note("jaxlm traces `fn`: use jax.numpy in it, and jnp.where in place of `if`.")
-        raise
-
-
 def _record_function(
     fn: Callable[..., Any], start: Start, args: tuple[Any, ...], has_aux: bool, x: PyTree
 ) -> list[Recording]:
     def outputs(x: PyTree, arrays: list[Array]) -> tuple[Any, Any]:
-        result = _call(fn, start.with_rest(x), *_with_arrays(args, arrays))
+        result = call_traced("fn", fn, start.with_rest(x), *_with_arrays(args, arrays))
         if has_aux and not (isinstance(result, tuple | list) and len(result) == 2):
             raise TypeError("With `has_aux=True`, `fn` must return a pair (residual, aux).")
         return tuple(result) if has_aux else (result, None)
@@ -152,7 +141,7 @@ def _record_examples(
     def example(fn: Callable[..., Any], x: PyTree, row: Any, arrays: list[Array]) -> Any:
         name = getattr(fn, "__name__", type(fn).__name__)
         try:
-            residual = _call(fn, start.with_rest(x), *row, *_with_arrays(args, arrays))
+            residual = call_traced("fn", fn, start.with_rest(x), *row, *_with_arrays(args, arrays))
         except Exception as error:
             shapes = jax.tree.map(jnp.shape, row)
             error.add_note(
@@ -176,7 +165,9 @@ def _record_terms(model: Model, args: tuple[Any, ...], x: PyTree) -> list[Record
     def observation(number: int, rows: list[Array], data: Any, arrays: list[Array]) -> Any:
         where = describe(number, model.names[number])
         try:
-            residual = _call(model.functions[number], *rows, *data, *_with_arrays(args, arrays))
+            residual = call_traced(
+                "fn", model.functions[number], *rows, *data, *_with_arrays(args, arrays)
+            )
         except Exception as error:
             error.add_note(f"This came from {where}.")
             raise
@@ -227,7 +218,9 @@ def _record_constraints(
     def value(number: int, x: PyTree, arrays: list[Array]) -> Array:
         try:
             fn = constraints[number].fn
-            return jnp.asarray(_call(fn, start.with_rest(x), *_with_arrays(args, arrays)))
+            return jnp.asarray(
+                call_traced("fn", fn, start.with_rest(x), *_with_arrays(args, arrays))
+            )
         except (TypeError, ValueError) as error:
             raise TypeError(
                 f"Constraint {number} could not be traced. Its function gets the unknowns and then "
