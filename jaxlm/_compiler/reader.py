@@ -177,8 +177,8 @@ def _control_flow(
             bodies = [body(k) for k in range(len(jaxprs))]
             which, is_first_free = operands[0][0].at(()), not jaxprs[0].eqns
             return control.switch(which, bodies, is_first_free, _parts(operands[1:]))
-        case ("while", in_test, in_body):
-            if jaxprs[0].out_avals[0].shape:
+        case ("while", in_test, in_body, is_mapped):
+            if is_mapped:
                 raise Unsupported("it maps a while loop over an array")
             end = in_test + in_body
             bodies = [body(0, operands[:in_test]), body(1, operands[in_test:end])]

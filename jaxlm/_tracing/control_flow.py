@@ -7,6 +7,8 @@ import jax
 from jax import lax
 from jax.extend.core import JaxprEqn
 
+from .._util.arrays import select
+
 Body = Callable[..., Sequence[Any]]
 
 # An operation with any other parameter is not understood, and must be left as it is.
@@ -27,7 +29,8 @@ def take_apart(equation: JaxprEqn) -> tuple[list[Any], tuple[Any, ...]] | None:
         return list(params["branches"]), (name,)
     if name == "while":
         counts = params["cond_nconsts"], params["body_nconsts"]
-        return [params["cond_jaxpr"], params["body_jaxpr"]], (name, *counts)
+        is_mapped = bool(params["cond_jaxpr"].out_avals[0].shape)
+        return [params["cond_jaxpr"], params["body_jaxpr"]], (name, *counts, is_mapped)
     body = params["jaxpr"]
     if name == "remat2":
         is_plain = not params["differentiated"] and isinstance(params["prevent_cse"], bool)
@@ -63,8 +66,8 @@ def run_with_bodies(
             return list(
                 jax.checkpoint(bodies[0], prevent_cse=prevent_cse, policy=policy)(*operands)
             )
-        case ("while", in_test, in_body):
-            return lax.while_loop(
+        case ("while", in_test, in_body, is_mapped):
+            return (_mapped_while_loop if is_mapped else lax.while_loop)(
                 lambda state: bodies[0](*operands[:in_test], *state)[0],
                 lambda state: list(bodies[1](*operands[in_test : in_test + in_body], *state)),
                 list(operands[in_test + in_body :]),
@@ -78,3 +81,14 @@ def run_with_bodies(
     first, rows = list(operands[fixed : fixed + carried]), list(operands[fixed + carried :])
     last, stacked = lax.scan(turn, first, rows, length, reverse, unroll)
     return [*last, *stacked]
+
+
+def _mapped_while_loop(
+    goes_on: Callable[[list[Any]], Any], turn: Callable[[list[Any]], list[Any]], state: list[Any]
+) -> list[Any]:
+    """A loop that `vmap` has left with a test for each entry of its state's leading axes."""
+    return lax.while_loop(
+        lambda state: goes_on(state).any(),
+        lambda state: select(goes_on(state), turn(state), state),
+        state,
+    )

@@ -182,6 +182,21 @@ def test_random_keys_in_the_aux_of_a_batch_in_pieces(dtype, monkeypatch):
     assert_array_equal(jax.random.key_data(sol.aux), jax.random.key_data(wanted))
 
 
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jitted"])
+def test_a_while_loop_for_each_datum_stops_at_its_own_turn(wrap):
+    def doubled_past_eight(value):
+        return lax.while_loop(lambda v: v < 8, lambda v: 2 * v, value)
+
+    def fit(y):
+        model = wrap(jax.vmap(jax.vmap(doubled_past_eight)))
+        return jaxlm.least_squares(lambda k: model(k * np.array([[1, 3], [5, 11]])) - y, 1.1).x
+
+    slopes = np.array([[8.0, 12], [10, 11]])
+    value, gradient = jax.value_and_grad(fit)(1.2 * slopes)
+    assert_allclose(value, 1.2)
+    assert_allclose(gradient, slopes / np.sum(slopes**2))
+
+
 def by_custom_root(k):
     def newton(f, y):
         return lax.fori_loop(0, 20, lambda _, y: y - f(y) / jax.grad(f)(y), y)
