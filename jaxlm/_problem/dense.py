@@ -54,7 +54,7 @@ class Dense(Lineariser):
         """How far each pair of columns acts on the same residuals, from zero to one."""
 
     def gradient_rounding(self, problem: Problem, point: Point) -> Vector:
-        effects = point.restrict(point.column_norms * point.x)
+        effects = point.column_norms * problem.rounding_scale(point)
         shared = jnp.sum(self.overlaps(point) * jnp.abs(effects)[None], axis=1)
         return problem.eps * point.column_norms * (shared + point.residual_norm)
 

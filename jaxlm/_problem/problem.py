@@ -229,7 +229,7 @@ class Lineariser(eqx.Module):
 
     def gradient_rounding(self, problem: "Problem", point: Point) -> Vector:
         """How far rounding x, or the residual itself, moves each entry of the gradient."""
-        product, x = self.gauss_newton(problem, point), point.restrict(point.x)
+        product, x = self.gauss_newton(problem, point), problem.rounding_scale(point)
 
         def probe(seed: Array, largest: Vector) -> Vector:
             return jnp.maximum(largest, jnp.abs(product(generic_vector(x, seed) * x)))
@@ -271,6 +271,15 @@ class Problem(eqx.Module):
 
     def inside(self, x: Vector) -> Vector:
         return x if self.box is None else self.box.inside(x, self.start)
+
+    def _error_at_zero(self, x: Vector) -> Vector:
+        """On a bound of zero, the move to `inside` is an error that no relative one covers."""
+        return jnp.where(x == 0, self.inside(x), 0)
+
+    def rounding_scale(self, point: Point) -> Vector:
+        """Over ε, the error of each unknown as the residual sees it."""
+        x = point.restrict(point.x)
+        return x if self.box is None else x + self._error_at_zero(point.x) / self.eps
 
     def extent(self, point: Point) -> Vector:
         """The size of each unknown. One that started at zero is as large as it needs to matter."""
@@ -324,8 +333,8 @@ class Problem(eqx.Module):
         self, x: Vector, previous: Point | None = None, accurately: Flag | bool = False
     ) -> Point:
         chart = None if self.retraction is None else Chart(self.retraction(x), x)
-        here, inside = in_chart(self, chart), self.inside(x)
-        found = self.lineariser.evaluate(here, inside, previous, accurately)
+        here = in_chart(self, chart)
+        found = self.lineariser.evaluate(here, self.inside(x), previous, accurately)
         free = self.movable
         if self.box is not None:
             unheld = ~jnp.logical_or(*self.box.holds(x, found.gradient))
@@ -333,8 +342,7 @@ class Problem(eqx.Module):
         point = Point.of(x, found, free, chart, self.eps)
         rounding = here.residual.rounding_at(here, point)
         if self.box is not None:
-            # On a bound of zero, the move to `inside` is an error that no relative one covers.
-            rounding += norm(jnp.where(x == 0, found.column_norms * inside, 0))
+            rounding += norm(found.column_norms * self._error_at_zero(x))
         return dataclasses.replace(point, rounding=rounding)
 
     def before_start(self) -> Point:

@@ -122,6 +122,16 @@ def test_an_empty_bin_whose_expectation_reaches_zero_gives_no_false_success(dtyp
     assert_allclose([sol.cost, *sol.x], [0.5112, 0, 1.0345], atol=1e-4)
 
 
+@pytest.mark.parametrize("solver", [None, jaxlm.CG()], ids=["dense", "matrix-free"])
+def test_a_dark_pixel_is_fitted_exactly_on_its_bounds(solver, dtype):
+    def deviance(p):
+        return jaxlm.poisson_residual(p[0] * jnp.exp(-p[1] * np.linspace(0, 1, 41)) + p[2], 0)
+
+    starts = np.random.default_rng(1).uniform([5, 0.2, 0.1], [50, 3, 2], (20, 3))
+    sol = jaxlm.least_squares_batch(deviance, starts, bounds=(0, None), linear_solver=solver)
+    assert sol.success.all() and not sol.cost.any()
+
+
 def test_negative_counts_are_named(dtype):
     counts = np.array([3, -1, 0, -2])
     with pytest.warns(RuntimeWarning, match=r"negative counts \(2 of"):
