@@ -32,18 +32,20 @@ def _batch(rng: np.random.Generator, size: int = 100_000) -> None:
     ys = truth[:, :1] * np.exp(-truth[:, 1:] * _TIMES) + 0.02 * rng.normal(size=(size, 32))
     sol, took = _timed(lambda: least_squares_batch(_decay, np.ones(2), (ys,), in_axes=(None, 0)))
     print(f"A batch of {size:,} exponential fits: {took}")
-    print(f"  {sol.success.sum():,} succeeded; median error {np.median(abs(sol.x - truth)):.3f}")
+    x, success = jax.device_get((sol.x, sol.success))
+    print(f"  {success.sum():,} succeeded; median error {np.median(abs(x - truth)):.3f}")
 
 
 def _large(size: int = 500_000) -> None:
-    def forward(x: Array) -> Array:
-        return 3 * x + x**3 - jnp.roll(x, 1) - jnp.roll(x, -1)
+    def forward(x: Any, roll: Callable[[Any, int], Any] = jnp.roll) -> Any:
+        return 3 * x + x**3 - roll(x, 1) - roll(x, -1)
 
-    truth = jnp.sin(jnp.arange(size) / 50)
-    problem = lambda x, y: forward(x) - y, jnp.zeros(size), (forward(truth),)
+    # NumPy makes the data, since JAX would compile each of these operations first.
+    truth = np.sin(np.arange(size) / 50)
+    problem = lambda x, y: forward(x) - y, np.zeros(size), (forward(truth, np.roll),)
     sol, took = _timed(lambda: least_squares(*problem, linear_solver=CG()))
     print(f"A matrix-free problem with {size:,} unknowns: {took}")
-    print(f"  {sol.steps} steps; largest error {abs(sol.x - truth).max():.1e}")
+    print(f"  {sol.steps} steps; largest error {abs(np.asarray(sol.x) - truth).max():.1e}")
 
 
 def _gradient(rng: np.random.Generator, h: float = 1e-5) -> None:
