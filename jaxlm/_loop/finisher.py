@@ -39,7 +39,6 @@ from .stopping import (
     Assessment,
     Stopping,
     first_of,
-    is_exact_fit,
     least_gain,
     leaving_bounds,
     shares_rounding,
@@ -158,7 +157,7 @@ def advance(
     line = line_sweep.advance(state.line, stopping, problem, trial, solution)
     probe = select(is_on_line, line_sweep.probe(line, problem, x, probe), probe)
 
-    is_unsolved = (solution.inner_steps >= MOST_ITERATIONS) & ~is_exact_fit(point)
+    is_unsolved = (solution.inner_steps >= MOST_ITERATIONS) & ~point.is_exact_fit
     is_blocked = state.is_blocked | is_unsolved | _is_blocked(stopping, problem, trial)
     has_ended = line_sweep.has_ended(state.line, stopping, trial, problem.eps)
     is_explained = _rounding_explains(stopping, problem, point, assessment.gradient_rounding)
@@ -230,7 +229,7 @@ def _forcing(stopping: Stopping, point: Point, eps: float) -> Scalar:
     # So CG must take the gradient down to near the rounding of the residual, whatever its size is.
     gradient = norm(divide(point.restrict(point.gradient), point.column_norms))
     needed = divide(_NEAR_ROUNDING * eps * sqrt(looseness) * point.residual_norm, gradient, 1)
-    return jnp.where(is_exact_fit(point), forcing, jnp.minimum(forcing, needed))
+    return jnp.where(point.is_exact_fit, forcing, jnp.minimum(forcing, needed))
 
 
 def _rounding_explains(

@@ -160,7 +160,7 @@ def slope_underflows(point: Point) -> Flag:
     """Whether an unknown that matters is so huge that its entry of the gradient underflows."""
     matters = point.restrict(point.column_norms) * jnp.abs(point.x) > point.rounding
     is_lost = _has_lost_digits(point.column_norms * point.residual_norm)
-    return jnp.any(matters & is_lost) & ~is_exact_fit(point)
+    return jnp.any(matters & is_lost) & ~point.is_exact_fit
 
 
 def least_gain(stopping: Stopping, point: Point) -> Scalar:
@@ -176,11 +176,6 @@ def effects_of(problem: Problem, point: Point) -> Vector:
 def shares_rounding(problem: Problem, point: Point) -> Mask:
     """The unknowns that no huge column dwarfs, so that the residual's noise is theirs too."""
     return effects_of(problem, point) >= point.rounding / problem.eps**0.5
-
-
-def is_exact_fit(point: Point) -> Flag:
-    """Whether the residual is all rounding, which in a long sum is many times that of x."""
-    return point.residual_norm <= 30 * point.rounding
 
 
 def is_short(stopping: Stopping, problem: Problem, point: Point, step: Proposal) -> Flag:
@@ -205,4 +200,4 @@ def leaving_bounds(problem: Problem, point: Point) -> Mask | bool:
     gradient = point.restrict(point.gradient)
     distance = jnp.where(gradient < 0, point.x - problem.box.lower, problem.box.upper - point.x)
     is_near = 100 * jnp.abs(gradient) > distance * point.column_norms**2
-    return is_near & ~is_exact_fit(point)
+    return is_near & ~point.is_exact_fit

@@ -104,6 +104,11 @@ class Point(eqx.Module):
     def cost_rounding(self) -> Scalar:
         return self.rounding * self.residual_norm
 
+    @property
+    def is_exact_fit(self) -> Flag:
+        """Whether the residual is all rounding, which in a long sum is many times that of x."""
+        return self.residual_norm <= 30 * self.rounding
+
     def cost_margin(self, eps: float) -> Scalar:
         """A change in the cost too small to tell from rounding, hidden cancellation included."""
         return 4 * self.cost_rounding + eps**0.75 * self.cost
@@ -277,9 +282,15 @@ class Problem(eqx.Module):
         return jnp.where(x == 0, self.inside(x), 0)
 
     def rounding_scale(self, point: Point) -> Vector:
-        """Over ε, the error of each unknown as the residual sees it."""
+        """Over ε, the error of each unknown as the residual sees it.
+
+        The error at zero counts only in an exact fit. Under a small power it is so large that it
+        would excuse any gradient.
+        """
         x = point.restrict(point.x)
-        return x if self.box is None else x + self._error_at_zero(point.x) / self.eps
+        if self.box is None:
+            return x
+        return x + jnp.where(point.is_exact_fit, self._error_at_zero(point.x) / self.eps, 0)
 
     def extent(self, point: Point) -> Vector:
         """The size of each unknown. One that started at zero is as large as it needs to matter."""
