@@ -13,7 +13,8 @@ The test of a minimum:
   bound, or has a slope that underflows.
 - A residual of exactly zero is `GTOL` at once. One whose square underflows is `PRECISION_FLOOR` if
   it is below √ε‖Dx‖, and otherwise `STALLED`.
-- After the loop, a success whose reported cost is not finite becomes `STALLED`.
+- After the loop, a success whose reported cost is not finite becomes `STALLED`. So does one on a
+  bound, if that cost is far above the loop's, which is taken a rounding error inside the bound.
 
 The finisher:
 

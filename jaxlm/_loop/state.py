@@ -10,7 +10,7 @@ from .._problem.problem import Point
 from .._solution import History, Status
 from .._util.arrays import Count, Flag, count
 from .finisher import Finisher
-from .stopping import is_running
+from .stopping import cost_limit, is_running
 from .task import Result, Task
 
 
@@ -35,6 +35,7 @@ class State(NamedTuple):
             grad_norm=self.point.grad_norm,
             steps=self.steps,
             status=self.status,
+            cost_limit=cost_limit(task.problem, self.point),
             history=self.history,
             multipliers=task.method._multipliers(self.method),
         )

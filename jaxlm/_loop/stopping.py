@@ -78,12 +78,22 @@ def status_at_point(stopping: Stopping, problem: Problem, trial: Trial) -> Count
     return first_of((~is_running(fault), fault), (is_stopped, Status.STOP_WHEN))
 
 
-def confirmed(status: Count, cost: Scalar) -> Count:
+def cost_limit(problem: Problem, point: Point) -> Scalar | None:
+    """The most that the cost on a bound may be, given the cost that the loop found just inside it.
+
+    The margin is wide, so that only a jump in the residual exceeds it.
+    """
+    return None if problem.box is None else 2 * point.cost + point.rounding**2 / problem.eps
+
+
+def confirmed(status: Count, cost: Scalar, has_jumped: Flag | bool = False) -> Count:
     """The final status, given the cost as it is computed afresh for the user.
 
-    At the very edge of the residual's domain, another order of rounding can make that NaN.
+    At the very edge of the residual's domain, another order of rounding can make that NaN. And
+    the residual may have jumped on a bound, where the loop never evaluates it.
     """
-    return first_of(((status > 0) & ~jnp.isfinite(cost), Status.STALLED), (True, status))
+    is_refuted = ~jnp.isfinite(cost) | has_jumped
+    return first_of(((status > 0) & is_refuted, Status.STALLED), (True, status))
 
 
 def assess(

@@ -40,5 +40,6 @@ class Result(NamedTuple):
     grad_norm: Scalar
     steps: Count
     status: Count
+    cost_limit: Scalar | None  # with bounds: see `stopping.cost_limit`
     history: History | None
     multipliers: Vector | None

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._loop.stopping import confirmed
 from .._solution import Solution, Status
-from .._util.arrays import is_traced
+from .._util.arrays import Flag, is_traced
 from .assemble import assemble
 from .constraints import by_constraint
 from .prepare import Prepared
@@ -18,7 +18,10 @@ def solve(prepared: Prepared) -> Solution:
     start, options = prepared.start, prepared.options
     task, coordinates = assemble(prepared)
     result, outputs = options.adjoint._run(task, options.throw)
-    status = confirmed(result.status, outputs.cost)
+    has_jumped: Flag | bool = False
+    if task.problem.box is not None and result.cost_limit is not None:
+        has_jumped = task.problem.box.touches(result.x).any() & (outputs.cost > result.cost_limit)
+    status = confirmed(result.status, outputs.cost, has_jumped)
     return Solution(
         x=start.returned(coordinates.merged(outputs.x, outputs.points)),
         cost=outputs.cost,

@@ -62,6 +62,19 @@ def test_never_evaluated_outside_even_with_an_infinite_slope(options):
     assert_allclose(sol.x[1], 0.01, rtol=1e-6)
 
 
+@pytest.mark.parametrize("adjoint", [jaxlm.Implicit(), jaxlm.Unrolled()], ids=type)
+def test_a_jump_on_a_bound_is_no_success(adjoint):
+    def fit(jump):
+        def residual(x):
+            return jnp.array([x + 1, jnp.where(x > 0, 0, jump)])
+
+        return jaxlm.least_squares(residual, 1.0, bounds=(0, None), adjoint=adjoint)
+
+    sol = jax.vmap(fit)(jnp.array([0.0, 5.0]))
+    assert not sol.x.any()
+    assert sol.success.tolist() == [True, False]
+
+
 def test_tukey_ignores_outliers_entirely():
     y = np.array([-0.1, 0.1, 0, 50, 80])
     sol = jaxlm.least_squares(lambda x: x - y, 0.3, loss=jaxlm.Tukey(2.0))
