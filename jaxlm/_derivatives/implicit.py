@@ -21,8 +21,9 @@ from .._solution import has_valid_input
 from .._transforms.autodiff import UNDIFFERENTIABLE, transposable_jvp
 from .._transforms.compiled_lanes import in_chunks
 from .._transforms.lanes import replace_invalid_lanes
-from .._util.arrays import Flag, Mask, Tree, Vector, matmul, select, without_gradient
+from .._util.arrays import Flag, Tree, Vector, matmul, select, without_gradient
 from .._util.checks import check_count
+from .active_set import active_set
 from .adjoint import Adjoint, Outputs, outputs_at
 from .constrained import solve_conditions, with_tangent_space
 from .dense import pseudo_inverse
@@ -141,7 +142,7 @@ class Implicit(Adjoint):
             with_inputs = with_quadratic_model(with_inputs, inputs, x)
             problem = with_inputs(inputs)
             given, modes = dataclasses.replace(given, problem=problem), problem.residual.modes
-        free, place = _active_set(problem, x, multipliers)
+        free, place = active_set(problem, x, multipliers)
         hessian = Hessian(problem, problem.inside(x), free, self.hessian == "exact", multipliers)
 
         def held_and_conditions(inputs: list[Any]) -> tuple[Vector, Vector, Rows | None]:
@@ -219,25 +220,3 @@ def _moving_inputs(problem: Problem, tangent: Problem) -> tuple[Any, list[Any], 
         return jax.tree.unflatten(structure, [new.get(k, leaf) for k, leaf in enumerate(leaves)])
 
     return with_inputs, [leaves[k] for k in moving], [changes[k] for k in moving]
-
-
-def _active_set(
-    problem: Problem, x: Vector, multipliers: Rows | None
-) -> tuple[Mask | None, Callable[[Problem], Vector]]:
-    """Which unknowns are free, and x as a function of the bounds and starts that hold the rest."""
-    free, held = problem.movable, None
-    if problem.box is not None:
-        frozen, box, at, forces = without_gradient((problem, problem.box, x, multipliers))
-        held = box.holds(at, frozen.lagrangian_gradient(frozen.inside(at), forces))
-        unheld = ~(held[0] | held[1])
-        free = unheld if free is None else free & unheld
-
-    def place(changed: Problem) -> Vector:
-        placed = x
-        if changed.box is not None and held is not None:
-            placed = jnp.where(held[0], changed.box.lower, jnp.where(held[1], changed.box.upper, x))
-        if changed.movable is not None:
-            placed = jnp.where(changed.movable, placed, changed.start)
-        return placed
-
-    return free, place
