@@ -1,12 +1,16 @@
 """What the bounds and the held unknowns mean for a derivative."""
 
+import dataclasses
 from collections.abc import Callable
 
 import jax.numpy as jnp
 
 from .._problem.constraints import Rows
 from .._problem.problem import Problem
-from .._util.arrays import Mask, Vector, without_gradient
+from .._transforms.compiled_lanes import where_needed
+from .._transforms.ways import Lanes
+from .._util.arrays import Flag, Mask, Vector, generic_vector, without_gradient
+from .hessian import Hessian
 
 
 def active_set(
@@ -29,3 +33,26 @@ def active_set(
         return placed
 
     return free, place
+
+
+def shift_off_bounds(on_bounds: Hessian, lanes: Lanes) -> Vector:
+    """From the solution to where it is linearised, given the Hessian at the solution itself.
+
+    That is a rounding error inside the bounds, as in the loop. But an amplitude on a bound of zero
+    leaves the shape that it multiplies undetermined, and a tiny amplitude would give that shape a
+    huge derivative. Such a solution is linearised where it is, unless a slope is infinite there.
+    """
+    on_bounds = without_gradient(on_bounds)
+    shift = on_bounds.problem.inside(on_bounds.x) - on_bounds.x
+    name, is_moved = "The check of the bounds", jnp.any(shift != 0)
+    stays = where_needed(name, is_moved, _is_flat_and_smooth, on_bounds, jnp.asarray(False), lanes)
+    return jnp.where(stays, 0, shift)
+
+
+def _is_flat_and_smooth(hessian: Hessian) -> Flag:
+    """Whether some free unknown has no effect on the cost, and the Hessian is finite."""
+    whole, probe = dataclasses.replace(hessian, free=None), generic_vector(hessian.x, 1)
+    of_cost = dataclasses.replace(whole, multipliers=None).apply(hessian.restrict(probe))
+    of_all = of_cost if hessian.multipliers is None else whole.apply(probe)
+    is_flat = (of_cost == 0) & (hessian.free is None or hessian.free)
+    return jnp.any(is_flat) & jnp.all(jnp.isfinite(of_all))

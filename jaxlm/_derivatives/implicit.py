@@ -23,7 +23,7 @@ from .._transforms.compiled_lanes import in_chunks
 from .._transforms.lanes import replace_invalid_lanes
 from .._util.arrays import Flag, Tree, Vector, matmul, select, without_gradient
 from .._util.checks import check_count
-from .active_set import active_set
+from .active_set import active_set, shift_off_bounds
 from .adjoint import Adjoint, Outputs, outputs_at
 from .constrained import solve_conditions, with_tangent_space
 from .dense import pseudo_inverse
@@ -143,15 +143,19 @@ class Implicit(Adjoint):
             problem = with_inputs(inputs)
             given, modes = dataclasses.replace(given, problem=problem), problem.residual.modes
         free, place = active_set(problem, x, multipliers)
-        hessian = Hessian(problem, problem.inside(x), free, self.hessian == "exact", multipliers)
+        hessian = Hessian(problem, x, free, self.hessian == "exact", multipliers)
+        inwards = 0 if problem.box is None else shift_off_bounds(hessian, task.lanes)
+        # Without its box, the problem is evaluated at just the point that it is given.
+        unbounded = dataclasses.replace(problem, box=None)
+        hessian = dataclasses.replace(hessian, problem=unbounded, x=x + inwards)
 
         def held_and_conditions(inputs: list[Any]) -> tuple[Vector, Vector, Rows | None]:
             changed = with_inputs(inputs)
             held = place(changed)
-            gradient = changed.lagrangian_gradient(changed.inside(held), multipliers)
+            gradient = changed.lagrangian_gradient(held + inwards, multipliers)
             if changed.constraints is None or multipliers is None:
                 return held, gradient, None
-            return held, gradient, changed.constraints.gaps(changed.inside(held), multipliers)
+            return held, gradient, changed.constraints.gaps(held + inwards, multipliers)
 
         def invert(_: Any, rhs: Vector) -> Vector:
             # A problem that the user has masked out must give zero, whatever its Hessian holds.
@@ -178,8 +182,7 @@ class Implicit(Adjoint):
         dx = d_held + d_free
 
         def other_outputs(pair: tuple[Vector, list[Any]]) -> Outputs:
-            changed = with_inputs(pair[1])
-            return outputs_at(changed, changed.inside(pair[0]))
+            return outputs_at(with_inputs(pair[1]), pair[0] + inwards)
 
         moved = transposable_jvp(other_outputs, (x, inputs), (dx, changes), modes)
         return moved._replace(x=dx, multipliers=d_multipliers)

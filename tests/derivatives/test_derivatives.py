@@ -133,6 +133,24 @@ def test_bad_problems_leave_a_shared_gradient_clean(options):
     assert gradient(1.0, ys * np.nan, weights) == 0
 
 
+@SOLVERS
+def test_a_shape_whose_amplitude_ends_on_its_bound_has_no_derivative(solver, dtype):
+    def fit(y):
+        def residual(p):  # The second amplitude vanishes at an upper bound that is not zero.
+            first, second = p[0] * jnp.exp(-p[1] * t), (1 - p[2]) * jnp.exp(-p[3] * t**2)
+            return jnp.concatenate([first, second, p[4:]]) - y
+
+        bounds = 0, np.array([9, 9, 1, 9, 9])
+        return jaxlm.least_squares(
+            residual, jnp.full(5, 0.5), bounds=bounds, linear_solver=solver
+        ).x
+
+    t = jnp.arange(3.0)
+    wanted = np.zeros((5, 7))
+    wanted[4, 6] = 1
+    assert_allclose(jax.jacrev(fit)(jnp.array([-1.0, -2, -1, -3, -1, -1, 2])), wanted, atol=1e-4)
+
+
 @pytest.mark.slow
 def test_a_derivative_solve_that_fails_is_not_silent():
     matrix = np.random.default_rng(0).normal(size=(40, 30))
