@@ -14,6 +14,7 @@ from jaxtyping import Array
 from .._tracing.refs import needs_sealing
 from .._tracing.traced import primitives
 from .._util.arrays import Matrix, Vector, matmul
+from .late_jvp import late_jvp
 from .memory import affordable_directions, map_over_basis
 
 # What JAX raises, between its versions, for a derivative that a function does not have.
@@ -117,7 +118,7 @@ def transposable_jvp(
 ) -> Any:
     """A directional derivative that reverse mode can pass through."""
     if modes.reverse:
-        return jax.jvp(function, (primal,), (tangent,))[1]
+        return late_jvp(function, primal, tangent)[1]
     flat, unravel = ravel_real(primal)
     return linearise(lambda v: function(unravel(v)), flat, modes)[1](ravel_real(tangent)[0])
 

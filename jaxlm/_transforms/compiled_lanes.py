@@ -12,6 +12,7 @@ from .._backend import by_platform, chosen_compiler
 from .._compiler.worker import Program
 from .._util.arrays import Flag, Tree
 from .lanes import Batch, Loop, when, with_batch_rule
+from .late_jvp import late_jvp
 from .ways import ON_A_MESH, Lanes, Many, Ways, log_xla
 
 # Work that few problems need is done for one in so many at a time, or for a few.
@@ -113,7 +114,7 @@ def with_plain_derivative(
         def of_moving(given: dict[int, Any]) -> Any:
             return plain([given.get(k, value) for k, value in enumerate(inputs)])
 
-        return jax.jvp(of_moving, ({k: inputs[k] for k in moving},), (moving,))
+        return late_jvp(of_moving, {k: inputs[k] for k in moving}, moving)
 
     run = jax.custom_jvp(fast)
     run.defjvp(derivative, symbolic_zeros=True)

@@ -271,6 +271,28 @@ opaque_exp.defvjp(
 )
 
 
+def exp_by_cases(z):
+    """The unused branch is NaN."""
+    return jax.lax.cond(z[-1] < 0, jnp.exp, lambda z: jnp.exp(z) + 0 * jnp.sqrt(z[-1]), z)
+
+
+@pytest.mark.parametrize("exp", [exp_by_cases, reverse_only_exp])
+def test_the_gradient_of_a_batch_passes_through_a_cond_or_a_custom_vjp(exp):
+    def total(clock, times, exp):
+        def fit(t):
+            def residual(p):
+                return p[0] * exp(-p[1] * clock * t) - Y, (exp(-p * t[1]), 3)
+
+            sol = jaxlm.least_squares(residual, START, has_aux=True, **TIGHT)
+            return sol.x.prod() + sol.cost + sol.aux[0].sum()
+
+        return jax.vmap(fit)(times).sum()
+
+    gradient, times = jax.grad(total, (0, 1)), np.stack([T, T**1.1])
+    found, wanted = gradient(0.9, times, exp), gradient(0.9, times, jnp.exp)
+    assert_allclose(np.append(*found), np.append(*wanted), rtol=1e-6, atol=1e-9)
+
+
 @pytest.mark.slow
 def test_a_rule_with_no_derivative_of_its_own_gives_first_derivatives():
     def outputs(theta, exp):
