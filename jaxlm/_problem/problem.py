@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from .._tracing.traced import Traced, primitives
+from .._tracing.traced import INNER_SOLVE, Traced, primitives
 from .._transforms.autodiff import Modes, jacobian, linearise
 from .._transforms.memory import affordable_directions, map_over_basis
 from .._util.arrays import (
@@ -172,7 +172,7 @@ class Residual(eqx.Module):
     @property
     def iterates(self) -> bool:
         """Whether it holds a loop of unknown length, such as an adaptive solver's."""
-        return any("while" in primitives(function.jaxpr) for function in self.traced_functions)
+        return any({"while", INNER_SOLVE} & primitives(f.jaxpr) for f in self.traced_functions)
 
     @property
     @abc.abstractmethod

@@ -13,6 +13,9 @@ from jaxtyping import Array
 from .refs import needs_sealing, sealed
 from .singularities import guarded
 
+# The operation as which one of jaxlm's own loops shows in a program, until that is lowered.
+INNER_SOLVE = "for_target"
+
 
 class Traced(eqx.Module):
     """A function traced once. Batching and derivative rules see its captured values.

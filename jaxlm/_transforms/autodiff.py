@@ -12,7 +12,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from .._tracing.refs import needs_sealing
-from .._tracing.traced import primitives
+from .._tracing.traced import INNER_SOLVE, primitives
 from .._util.arrays import Matrix, Vector, matmul
 from .late_jvp import late_jvp
 from .memory import affordable_directions, map_over_basis
@@ -46,7 +46,8 @@ def find_modes(function: Callable[[Any], Any], x: Any, operations: set[str]) -> 
             return False
 
     has_reverse = not needs_sealing(operations) and works(reverse, "while", "callback", "ffi")
-    return Modes(works(forward, "custom_vjp", "callback", "ffi"), has_reverse)
+    # An inner solve hides what its own residual holds.
+    return Modes(works(forward, "custom_vjp", "callback", "ffi", INNER_SOLVE), has_reverse)
 
 
 def unit_vectors(like: Vector) -> Matrix:

@@ -10,6 +10,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
 from .._backend import chosen_compiler, lowers_for_one_cpu
+from .._tracing.traced import INNER_SOLVE
 from .lanes import Batch, with_batch_rule
 
 
@@ -57,7 +58,7 @@ def _lower(
     return mlir.lower_fun(function, multiple_results=True)(context, *values)
 
 
-_for_target = Primitive("for_target")
+_for_target = Primitive(INNER_SOLVE)
 _for_target.multiple_results = True
 _for_target.def_impl(lambda *leaves, run, shapes: run(Target.ANY_CPU, *leaves))
 _for_target.def_abstract_eval(lambda *_, run, shapes: shapes)

@@ -271,6 +271,14 @@ opaque_exp.defvjp(
 )
 
 
+@pytest.mark.slow
+def test_a_solve_with_reverse_mode_only_can_be_the_residual_of_another():
+    def logarithm(y):
+        return jaxlm.least_squares(lambda x: reverse_only_exp(x * y) - y, 0.0).x * y
+
+    assert_allclose(jaxlm.least_squares(lambda y: logarithm(y) - 0.5, 1.2).x, np.exp(0.5))
+
+
 def exp_by_cases(z):
     """The unused branch is NaN."""
     return jax.lax.cond(z[-1] < 0, jnp.exp, lambda z: jnp.exp(z) + 0 * jnp.sqrt(z[-1]), z)
