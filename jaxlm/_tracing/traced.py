@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.sharding import Mesh, NamedSharding
 from jaxtyping import Array
 
 from .refs import needs_sealing, sealed
@@ -73,3 +74,15 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
 
 def primitives(jaxpr: Jaxpr) -> set[str]:
     return {equation.primitive.name for equation in equations(jaxpr)}
+
+
+def names_devices(jaxpr: Jaxpr) -> bool:
+    """Whether an operation such as `shard_map` says on which mesh of devices it runs."""
+
+    def is_on_mesh(value: Any) -> bool:
+        if isinstance(value, tuple):
+            return any(map(is_on_mesh, value))
+        mesh = value.mesh if isinstance(value, NamedSharding) else value
+        return isinstance(mesh, Mesh) and not mesh.empty  # Every `jit` holds an empty one.
+
+    return any(is_on_mesh(tuple(equation.params.values())) for equation in equations(jaxpr))

@@ -10,6 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from .._backend import by_platform, chosen_compiler
 from .._compiler.worker import Program
+from .._tracing.traced import names_devices
 from .._util.arrays import Flag, Tree
 from .lanes import Batch, Loop, when, with_batch_rule
 from .late_jvp import late_jvp
@@ -47,6 +48,8 @@ def _why_it_cannot_wait(program: Program, inputs: Any) -> str | None:
     """JAX must know of effects and shardings while it traces, which is before the target is."""
     if any(part.effects for part in program):
         return "it has side effects"
+    if any(names_devices(part.jaxpr) for part in program):
+        return "it spreads its own work over devices"
     # Inside a `shard_map` that checks nothing, a device's part is an array like any other.
     mesh, types = jax.sharding.get_abstract_mesh(), map(jax.typeof, jax.tree.leaves(inputs))
     if mesh.are_all_axes_manual:
