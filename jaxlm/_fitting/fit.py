@@ -195,6 +195,9 @@ def in_lanes_if_small(function: Callable[..., Any], fit: Fit, *args: Any) -> Any
     def fast(leaves: list[Array]) -> Any:
         return in_one_lane("The covariance", plain, leaves, lanes)
 
+    # A `pmean` shows as an effect. It needs the caller's `vmap`, which the lanes would replace.
+    if jax.make_jaxpr(plain)(leaves).effects:
+        return plain(leaves)
     return with_plain_derivative(fast, plain, leaves)
 
 

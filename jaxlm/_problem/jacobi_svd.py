@@ -8,7 +8,9 @@ from jax import lax
 from jaxtyping import Array
 
 from .._backend import LARGEST_UNROLLED_MATRIX
+from .._transforms.lanes import any_lane
 from .._util.arrays import Count, Flag, Matrix, Vector, count, divide, epsilon, matmul
+from .matrices import identity_like
 
 # Convergence is quadratic, and seldom takes half as many.
 _MOST_SWEEPS = 30
@@ -30,9 +32,7 @@ def left_singular(matrix: Matrix) -> tuple[Vector, Matrix]:
     n, eps = len(matrix), epsilon(matrix)
     half = (n + 1) // 2
     # The rotations that make the rows orthogonal turn the identity beside them into the vectors.
-    work = jnp.pad(
-        jnp.stack([matrix, jnp.eye(n, dtype=matrix.dtype)]), ((0, 0), (0, n % 2), (0, 0))
-    )
+    work = jnp.pad(jnp.stack([matrix, identity_like(matrix)]), ((0, 0), (0, n % 2), (0, 0)))
 
     def round_of_pairs(_: Count, state: tuple[Array, Flag]) -> tuple[Array, Flag]:
         upper, lower = state[0][:, :half], state[0][:, half:]
@@ -51,12 +51,14 @@ def left_singular(matrix: Matrix) -> tuple[Vector, Matrix]:
         return turned, state[1] | jnp.any(is_skew)
 
     def sweep(state: tuple[Count, Array, Flag]) -> tuple[Count, Array, Flag]:
-        first = state[1], jnp.asarray(False)
+        first = state[1], state[2] & False
         work, was_skew = lax.fori_loop(0, 2 * half - 1, round_of_pairs, first)
         return state[0] + 1, work, was_skew
 
-    start = count(0), work, jnp.asarray(True)
-    _, work, _ = lax.while_loop(lambda s: s[2] & (s[0] < _MOST_SWEEPS), sweep, start)
+    # The flags come from the data, since `shard_map` wants them to vary by device from the start.
+    start = count(0), work, jnp.any(work != 0)
+    # A further sweep changes nothing, so under `vmap` one test serves the whole batch.
+    _, work, _ = lax.while_loop(lambda s: any_lane(s[2]) & (s[0] < _MOST_SWEEPS), sweep, start)
     return jnp.sqrt(jnp.sum(work[0, :n] ** 2, axis=1)), work[1, :n]
 
 

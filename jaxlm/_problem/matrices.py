@@ -13,6 +13,12 @@ def diagonal_matrix(v: Vector) -> Matrix:
     return jnp.where(jnp.eye(v.size, dtype=bool), v[None], 0)
 
 
+def identity_like(matrix: Matrix) -> Matrix:
+    """An identity that `vmap` batches with the matrix. JAX cannot shard a constant to match."""
+    is_diagonal = jnp.eye(len(matrix), dtype=bool)
+    return jnp.where(is_diagonal, 1, jnp.where(is_diagonal, matrix, 0))
+
+
 def diagonal_of(matrix: Matrix) -> Vector:
     """`jnp.diagonal` as a slice, which fuses where its gather would not."""
     return lax.slice(matrix.ravel(), [0], [matrix.size], [len(matrix) + 1])
@@ -33,15 +39,16 @@ def inverse_root(matrix: Matrix) -> Matrix:
 
 def _by_library(matrix: Matrix) -> tuple[Matrix, Matrix]:
     lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    return lower, lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
+    return lower, lax.linalg.triangular_solve(
+        lower, identity_like(matrix), left_side=True, lower=True
+    )
 
 
 @jax.jit
 def _by_elimination(matrix: Matrix) -> tuple[Matrix, Matrix]:
     """It turns [A I] into [Lᵀ L⁻¹], a row at a time."""
     n, rows = len(matrix), []
-    work = jnp.concatenate([matrix, jnp.eye(n, dtype=matrix.dtype)], axis=1)
+    work = jnp.concatenate([matrix, identity_like(matrix)], axis=1)
     for k in range(n):
         row = work[0] * lax.rsqrt(jnp.where(work[0, 0] > 0, work[0, 0], jnp.nan))
         rows.append(row)
