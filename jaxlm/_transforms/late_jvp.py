@@ -32,10 +32,8 @@ def late_jvp(function: Callable[[Any], Any], primal: Any, tangent: Any) -> tuple
         return list(filter(is_inexact, map(jnp.asarray, results)))
 
     operands = [*traced.captured, *jax.tree.leaves(primal)]
-    changes, value = (
-        iter(_bind(inexact_results, operands, jax.tree.leaves(tangent))),
-        traced(primal),
-    )
+    changes = iter(_bind(inexact_results, operands, jax.tree.leaves(tangent)))
+    value = traced(primal)
     return value, jax.tree.map(
         lambda a: next(changes) if is_inexact(a) else zero_from_primal(a), value
     )
