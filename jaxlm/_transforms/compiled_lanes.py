@@ -13,7 +13,7 @@ from .._compiler.worker import Program
 from .._tracing.traced import names_devices
 from .._util.arrays import Flag, Tree
 from .lanes import Batch, Loop, when, with_batch_rule
-from .late_jvp import late_jvp
+from .late_jvp import in_some, late_jvp
 from .ways import ON_A_MESH, Lanes, Many, Ways, log_xla
 
 # Work that few problems need is done for one in so many at a time, or for a few.
@@ -113,11 +113,7 @@ def with_plain_derivative(
     def derivative(primals: Any, tangents: Any) -> Any:
         (inputs,), (changes,) = primals, tangents
         moving = {k: t for k, t in enumerate(changes) if not isinstance(t, SymbolicZero)}
-
-        def of_moving(given: dict[int, Any]) -> Any:
-            return plain([given.get(k, value) for k, value in enumerate(inputs)])
-
-        return late_jvp(of_moving, {k: inputs[k] for k in moving}, moving)
+        return late_jvp(*in_some(plain, inputs, moving), moving)
 
     run = jax.custom_jvp(fast)
     run.defjvp(derivative, symbolic_zeros=True)

@@ -6,7 +6,7 @@ function that holds either is kept whole, and is differentiated anew after each 
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -39,6 +39,17 @@ def late_jvp(function: Callable[[Any], Any], primal: Any, tangent: Any) -> tuple
     )
 
 
+def in_some(
+    function: Callable[[list[Any]], Any], inputs: Sequence[Any], places: Iterable[int]
+) -> tuple[Callable[[dict[int, Any]], Any], dict[int, Any]]:
+    """The function of only the inputs in these places, and those inputs by place."""
+
+    def of_some(some: dict[int, Any]) -> Any:
+        return function([some.get(k, value) for k, value in enumerate(inputs)])
+
+    return of_some, {k: inputs[k] for k in places}
+
+
 def _bind(function: Callable[..., Any], operands: list[Any], tangents: list[Any]) -> list[Any]:
     """The tangents are those of the last operands. `function` closes over no traced value."""
     count = len(operands)
@@ -63,11 +74,8 @@ def _evaluate(*given: Any, jaxpr: Any, **_: Any) -> list[Any]:
 
 def _differentiate(given: Sequence[Any], changes: Sequence[Any], jaxpr: Any, **_: Any) -> Any:
     moving = {k: change for k, change in enumerate(changes) if not isinstance(change, ad.Zero)}
-
-    def of_moving(values: dict[int, Any]) -> list[Any]:
-        return _evaluate(*(values.get(k, value) for k, value in enumerate(given)), jaxpr=jaxpr)
-
-    return jax.jvp(of_moving, ({k: given[k] for k in moving},), (moving,))
+    of_moving, values = in_some(lambda inputs: _evaluate(*inputs, jaxpr=jaxpr), given, moving)
+    return jax.jvp(of_moving, (values,), (moving,))
 
 
 def _transpose(cotangents: list[Any], *given: Any, function: Any, count: int, **_: Any) -> Any:
