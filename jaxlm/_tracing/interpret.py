@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
+from .source import at_source
+
 # Operations whose result at each position depends only on the operands at that position.
 ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp complex conj
@@ -44,11 +46,12 @@ def interpret(jaxpr: Jaxpr, captured: Sequence[Any], args: Sequence[Any], rule: 
 
     for equation in jaxpr.eqns:
         operands = read(equation.invars)
-        if equation.primitive.name == "jit":
-            inner = equation.params["jaxpr"]
-            results: Sequence[Any] = interpret(inner.jaxpr, inner.consts, operands, rule)
-        else:
-            results = rule(equation, operands)
+        with at_source(equation.source_info.traceback):
+            if equation.primitive.name == "jit":
+                inner = equation.params["jaxpr"]
+                results: Sequence[Any] = interpret(inner.jaxpr, inner.consts, operands, rule)
+            else:
+                results = rule(equation, operands)
         values.update(zip(equation.outvars, results, strict=True))
     return read(jaxpr.outvars)
 

@@ -3,9 +3,11 @@
 import dataclasses
 import functools
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 from jax.extend.core import Primitive
+
+from .source import at_source
 
 
 class Action(Protocol):
@@ -41,9 +43,11 @@ class Fixed:
 Operand = int | Fixed
 
 
-class Operation(NamedTuple):
+@dataclasses.dataclass(frozen=True, slots=True)
+class Operation:
     action: Action
     operands: tuple[Operand, ...]
+    traceback: Any = dataclasses.field(compare=False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,8 +72,9 @@ class Program:
                 return operand.value
             return values[operand] if operand >= 0 else constants[-1 - operand]
 
-        for action, operands in self.operations:
-            values += action([read(operand) for operand in operands])
+        for operation in self.operations:
+            with at_source(operation.traceback):
+                values += operation.action(list(map(read, operation.operands)))
         return [read(output) for output in self.outputs]
 
 

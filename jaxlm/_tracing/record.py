@@ -117,7 +117,7 @@ def _convert(traced: Any, order: int | None) -> tuple[Program, list[Any]]:
         is_power = equation.primitive.name == "pow"
         operands = [constant(value) for value in captured]
         given = [operand(atom, is_power and k == 1) for k, atom in enumerate(equation.invars)]
-        operations.append(Operation(action, (*operands, *given)))
+        operations.append(Operation(action, (*operands, *given), equation.source_info.traceback))
         numbers |= {variable: count + k for k, variable in enumerate(equation.outvars)}
         count += len(equation.outvars)
     outputs = tuple(operand(atom) for atom in jaxpr.outvars)

@@ -19,6 +19,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from .control_flow import run_with_bodies, take_apart
 from .guards import Guards, guarded_result
 from .interpret import evaluate, is_canonical
+from .source import at_source
 
 _GROWING = {"exp", "exp2", "expm1", "sinh", "cosh", "pow"}
 _WITH_POLES = {"div", "log", "log1p", "rsqrt", "atanh"}
@@ -179,7 +180,7 @@ class _Plan:
 
         for equation, plans, guards in self._steps:
             operands = read(equation.invars)
-            with equation.ctx.manager:
+            with equation.ctx.manager, at_source(equation.source_info.traceback):
                 if any(guards):
                     results = [guarded_result(equation, operands, guards)]
                 elif not any(plan.is_needed for plan in plans):
