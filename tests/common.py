@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.optimize
 
 ROOT = Path(__file__).parents[1]
@@ -41,8 +42,14 @@ def central(f, x, direction=1.0, h=1e-5):
     return (np.asarray(f(x + h * direction)) - np.asarray(f(x - h * direction))) / (2 * h)
 
 
-def run_python(code):
-    done = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
+def optional(name):
+    """The module, or a skip that says why it does not import. It may lag behind the newest JAX."""
+    return pytest.importorskip(name, exc_type=ImportError)
+
+
+def run_python(code, timeout=None):
+    command = [sys.executable, "-c", code]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=timeout)
     assert done.returncode == 0, done.stderr
     return done.stdout
 
@@ -74,5 +81,7 @@ def compilations():
 def run_example(code):
     """Run a page's code. It is in float32, as for a new user, unless it turns on x64 itself."""
     assert "assert" in code
+    if "from flax" in code:
+        optional("flax.nnx")
     with jax.enable_x64("jax_enable_x64" in code):
         exec(compile(code, "<example>", "exec"), {})

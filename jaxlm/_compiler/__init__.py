@@ -3,7 +3,8 @@
 It takes four jaxprs for one problem: its first state, a step, a test for the end, and its result.
 
 1. `reader`, with a file for each kind of operation, turns each equation into an `Array`. That is a
-   function from an index to a node in a `graph` of scalars.
+   function from an index to a node in a `graph` of scalars. It refuses whatever `signatures` does
+   not list. Only such a refusal, `Unsupported`, sends a program to XLA. Any other error is a bug.
 2. `schedule` hoists what a loop does not change, joins loops of one length, and leaves a branch's
    own work inside it.
 3. `emitter`, `instructions`, `worker` and `handler` write LLVM's text: the nodes, the refilling of
@@ -20,12 +21,14 @@ These rules hold throughout.
   is its own formula, and all the sums of JᵀJ share one loop over the residuals.
 - Only a seed's zeros are skipped. `unit_vectors` marks the directions of a Jacobian. A product with
   one of their zeros is left out. A product with any other zero is kept, since 0 × NaN is NaN.
-- Lanes branch together. A branch runs if any lane needs it, and each lane keeps its own side.
+- A zero keeps its sign, which chooses the side of a branch cut.
+- Lanes branch together. A branch runs if any lane needs it, and each lane keeps its own side. A
+  `while_loop` turns only for the lanes that JAX would bring to it.
 - Memory is written once. The exception is a loop's state, which is replaced only after all of the
   next state is computed. Every index that depends on data is clamped.
 - There is no fast-math. As in XLA, a product may fuse with a sum. The derivatives of a quotient
   share its divisor's reciprocal.
 
-To add an operation, give it a formula in `elementwise.py` or a case in `reader.py`, and a model in
-`tests/compiler/test_operations.py`.
+To add an operation, list it in `signatures.py`, give it a formula in `elementwise.py` or a case in
+`reader.py`, and add a model to `tests/compiler/test_operations.py`.
 """

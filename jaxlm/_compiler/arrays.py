@@ -245,7 +245,10 @@ def uniform(shape: Sequence[int], value: Node) -> Array:
 def constant(value: Any) -> Array:
     values = np.asarray(value)
     if values.nbytes > _MOST_CONSTANT_BYTES:
-        raise Unsupported("a constant is too large")
+        raise Unsupported(
+            f"a jitted function holds a constant of {values.nbytes:,} bytes, where the limit is "
+            f"{_MOST_CONSTANT_BYTES:,}"
+        )
 
     def entry(index: Index) -> Node:
         if values.size == 1 or not any(isinstance(k, Node) for k in index):

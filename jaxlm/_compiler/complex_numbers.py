@@ -1,4 +1,8 @@
-"""Elementwise operations on complex numbers, each of which is a pair of real nodes."""
+"""Elementwise operations on complex numbers, each of which is a pair of real nodes.
+
+The sign of a zero chooses the side of a later branch cut, so it is the one that XLA gives. That is
+often not C's.
+"""
 
 import functools
 from collections.abc import Callable
@@ -24,35 +28,69 @@ def _times(a: Pair, b: Pair) -> Pair:
     return sub(mul(a[0], b[0]), mul(a[1], b[1])), add(mul(a[0], b[1]), mul(a[1], b[0]))
 
 
+def _is_infinite(x: Node) -> Node:
+    return equal(apply("abs", x), np.inf)
+
+
 def _over(a: Pair, b: Pair) -> Pair:
     """Smith's formula, which squares neither part of the divisor."""
     is_tall = less(apply("abs", b[0]), apply("abs", b[1]))
-    # Dividing both by i puts the larger part of the divisor first.
-    a, b = ((select(is_tall, z[1], z[0]), select(is_tall, _neg(z[0]), z[1])) for z in (a, b))
-    ratio = select(equal(b[0], 0), 0, div(b[1], b[0]))
-    size = add(b[0], mul(b[1], ratio))
-    return div(add(a[0], mul(a[1], ratio)), size), div(sub(a[1], mul(a[0], ratio)), size)
+    larger, smaller = select(is_tall, b[1], b[0]), select(is_tall, b[0], b[1])
+    ratio = select(_is_zero(b), 0, div(smaller, larger))
+    size = select(_is_zero(b), larger, add(larger, mul(smaller, ratio)))
+    direction = select(is_tall, ratio, 1), select(is_tall, 1, ratio)
+    # 1 / 0 has a NaN for one part, and yet dividing by it gives zero, as for a capacitor at rest.
+    is_infinite = apply("or", *map(_is_infinite, b))
+    real, imaginary = (
+        select(is_infinite, apply("copysign", convert(_is_infinite(x), x.dtype), x), part)
+        for x, part in zip(b, direction, strict=True)
+    )
+    product, size = _times(a, (real, _neg(imaginary))), select(is_infinite, np.inf, size)
+    return div(product[0], size), div(product[1], size)
 
 
 def _modulus(z: Pair) -> Node:
     return special.from_library("hypot", *z)
 
 
+def _zero_with(x: Node, value: Node) -> Node:
+    """The value, or +0 where x is a zero of either sign."""
+    return select(equal(x, 0), 0, value)
+
+
+def _polar(size: Node, angle: Node) -> Pair:
+    return mul(size, special.cos(angle)), mul(size, special.sin(angle))
+
+
 def _exp(z: Pair) -> Pair:
-    size, cos, sin = special.exp(z[0]), special.cos(z[1]), special.sin(z[1])
-    return mul(size, cos), select(equal(z[1], 0), z[1], mul(size, sin))
+    real, imaginary = _polar(special.exp(z[0]), z[1])
+    return real, _zero_with(z[1], imaginary)
 
 
 def _log(z: Pair) -> Pair:
     return special.log(_modulus(z)), special.from_library("atan2", z[1], z[0])
 
 
-def _sqrt(z: Pair) -> Pair:
+def _root_sizes(z: Pair) -> Pair:
+    """The absolute values of the parts of √z."""
+    is_tall = _is_infinite(z[1])
     larger = apply("sqrt", add(mul(_modulus(z), 0.5), mul(apply("abs", z[0]), 0.5)))
     smaller = select(equal(larger, 0), 0, div(apply("abs", z[1]), mul(larger, 2)))
+    larger, smaller = select(is_tall, np.inf, larger), select(is_tall, np.inf, smaller)
     is_left = less(z[0], 0)
-    imaginary = apply("copysign", select(is_left, larger, smaller), z[1])
-    return select(is_left, smaller, larger), imaginary
+    return select(is_left, smaller, larger), select(is_left, larger, smaller)
+
+
+def _sqrt(z: Pair) -> Pair:
+    """On the cut, XLA takes the upper side whatever the sign of the zero, unlike NumPy."""
+    real, imaginary = _root_sizes(z)
+    return real, select(less(z[1], 0), _neg(imaginary), imaginary)
+
+
+def _rsqrt(z: Pair) -> Pair:
+    """Here XLA does follow the sign of the zero."""
+    real, imaginary = _over(_one(z[0]), _root_sizes(z))
+    return apply("abs", real), apply("copysign", imaginary, _neg(z[1]))
 
 
 def _one(like: Node) -> Pair:
@@ -65,9 +103,10 @@ def _is_zero(z: Pair) -> Node:
 
 def _pow(z: Pair, power: tuple[Node, ...]) -> Pair:
     exponent = _converted(power, z[0].dtype)
-    real, imaginary = _exp(_times(_log(z), exponent))
+    growth, angle = _times(_log(z), exponent)
+    real, imaginary = _polar(special.exp(growth), angle)
     vanishes = both(_is_zero(z), both(less(0, exponent[0]), equal(exponent[1], 0)))
-    is_one = _is_zero(exponent)
+    is_one = apply("or", _is_zero(exponent), _equal(z, _one(z[0])))
     is_real = apply("or", vanishes, is_one)
     return select(is_one, 1, select(vanishes, 0, real)), select(is_real, 0, imaginary)
 
@@ -84,7 +123,11 @@ def _converted(parts: tuple[Node, ...], dtype: np.dtype) -> Pair:
 def _hyperbolic(is_sine: bool, z: Pair) -> Pair:
     sinh, cosh = (special.from_library(f, z[0]) for f in ("sinh", "cosh"))
     first, second = (sinh, cosh) if is_sine else (cosh, sinh)
-    return mul(first, special.cos(z[1])), mul(second, special.sin(z[1]))
+    return mul(first, special.cos(z[1])), _zero_with(z[1], mul(second, special.sin(z[1])))
+
+
+def _without_negative_zeros(z: Pair) -> Pair:
+    return add(z[0], 0), add(z[1], 0)
 
 
 def _tanh(z: Pair) -> Pair:
@@ -92,7 +135,7 @@ def _tanh(z: Pair) -> Pair:
     tanh, sech = special.from_library("tanh", z[0]), div(1, special.from_library("cosh", z[0]))
     sin, cos = mul(sech, special.sin(z[1])), mul(sech, special.cos(z[1]))
     size = add(mul(tanh, tanh), mul(cos, cos))
-    return div(tanh, size), div(mul(sin, cos), size)
+    return div(tanh, size), _zero_with(z[1], div(mul(sin, cos), size))
 
 
 def _circular(odd: Callable[[Pair], Pair], z: Pair) -> Pair:
@@ -118,7 +161,7 @@ _FORMULAS: dict[str, Formula] = {
     "complex": lambda real, imaginary: (*real, *imaginary),
     "conj": lambda z: (z[0], _neg(z[1]) if z[1:] else const(0, z[0].dtype)),
     "cos": lambda z: _hyperbolic(False, (_neg(z[1]), z[0])),
-    "cosh": functools.partial(_hyperbolic, False),
+    "cosh": lambda z: _without_negative_zeros(_hyperbolic(False, z)),
     "div": _over,
     "eq": lambda a, b: (_equal(a, b),),
     "exp": _exp,
@@ -130,9 +173,9 @@ _FORMULAS: dict[str, Formula] = {
     "polynomial": _polynomial,
     "pow": _pow,
     "real": lambda z: z[:1],
-    "rsqrt": lambda z: _over(_one(z[0]), _sqrt(z)),
+    "rsqrt": _rsqrt,
     "sin": functools.partial(_circular, functools.partial(_hyperbolic, True)),
-    "sinh": functools.partial(_hyperbolic, True),
+    "sinh": lambda z: _without_negative_zeros(_hyperbolic(True, z)),
     "sqrt": _sqrt,
     "square": lambda z: _times(z, z),
     "tan": functools.partial(_circular, _tanh),
@@ -151,5 +194,5 @@ def complex_formula(name: str, params: dict[str, Any], dtype: np.dtype) -> Formu
     if name == "convert_element_type" and dtype.kind == "c":
         return lambda z: _converted(z, np.finfo(dtype).dtype)
     if name == "convert_element_type":
-        return lambda z: (apply("not", _is_zero(z)) if dtype.kind == "b" else convert(z[0], dtype),)
+        return lambda z: (convert(z[0], dtype),)
     return None if params.get("out_dtype") is not None else _FORMULAS.get(name)

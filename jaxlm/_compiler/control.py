@@ -12,15 +12,17 @@ from .graph import (
     Node,
     after,
     buffer,
+    conditions,
     const,
     counter,
     group,
     merge,
     node,
+    only_where,
     serial,
     skipped_flags,
 )
-from .indexing import part, transpose
+from .indexing import all_of, part, transpose
 from .reductions import identity
 from .scalars import Position, apply, equal, less, scaled, select
 
@@ -46,7 +48,8 @@ def switch(
     ]
     results = bodies[0](operands) if is_first_free else None
     for k, body in list(enumerate(bodies))[is_first_free:]:
-        flag, news = _selects(which, k, len(bodies)), body(kept)
+        with only_where(flag := _selects(which, k, len(bodies))):
+            news = body(kept)
         if results is None:
             results = [uniform(x.shape, const(0, x.dtype)) for x in news]
         branch = serial()
@@ -117,10 +120,13 @@ def new_turn() -> Node:
 
 
 def while_loop(test: Body, body: Body, first: list[Array]) -> list[Array]:
+    """A lane that JAX would not bring here takes no turn, since its loop might never end."""
     turn, variables = new_turn(), Variables(first)
     state = variables.read(turn)
-    goes_on = test(state)[0].at(())
-    values = [where(goes_on, new, old) for new, old in zip(body(state), state, strict=True)]
+    goes_on = all_of([*conditions(), test(state)[0].at(())])
+    with only_where(goes_on):
+        following = body(state)
+    values = [where(goes_on, new, old) for new, old in zip(following, state, strict=True)]
     begin = variables.set(first, turn)
     return variables.read(loop(turn, goes_on, begin, *variables.assign(values, turn)))
 
@@ -149,6 +155,6 @@ def cumulative(op: str, x: Array, axis: int, reverse: bool) -> Array:
     def body(pair: list[Array]) -> list[Array]:
         return 2 * [mapped(combine, rows.shape[1:], x.dtype, pair)]
 
-    first = uniform(rows.shape[1:], identity(op, x.dtype))
+    first = uniform(rows.shape[1:], const(0, x.dtype) if op == "add" else identity(op, x.dtype))
     sums = scan(body, [first], [rows], rows.shape[0], reverse)[1]
     return transpose(sums, np.argsort(order).tolist())

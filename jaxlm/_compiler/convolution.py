@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .arrays import Array, Index, once, placed, uniform
-from .graph import Unsupported, const
+from .graph import const
 from .indexing import pad
 from .reductions import sum_of_products
 from .scalars import scaled, split
@@ -15,8 +15,6 @@ from .scalars import scaled, split
 def convolve(
     signal: Array, kernel: Array, shape: Sequence[int], dtype: np.dtype, params: dict[str, Any]
 ) -> Array:
-    if params["batch_group_count"] != 1:
-        raise Unsupported("a convolution has batch groups")
     of_signal, of_kernel, of_result = params["dimension_numbers"]
     rank, config = len(shape), [(0, 0, 0)] * len(shape)
     for axis, ends, step in zip(

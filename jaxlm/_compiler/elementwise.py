@@ -9,7 +9,7 @@ from jax import lax
 
 from . import special
 from .arrays import Array, Index, derived
-from .graph import BOOL, Node, Unsupported, absent, const
+from .graph import BOOL, Node, absent, const
 from .scalars import (
     add,
     apply,
@@ -150,7 +150,7 @@ def formula_for(name: str, params: dict[str, Any], dtype: np.dtype) -> Formula |
         case "convert_element_type":
             return lambda x: convert(x, dtype)
         case "bitcast_convert_type":
-            return lambda x: _same_width(x, dtype)
+            return lambda x: bitcast(x, dtype)
         case "integer_pow":
             return lambda x: _integer_pow(x, params["y"])
         case "round":
@@ -166,12 +166,6 @@ def formula_for(name: str, params: dict[str, Any], dtype: np.dtype) -> Formula |
 def _integer_pow(x: Node, n: int) -> Node:
     power = integer_power(x, abs(n), mul, const(1, x.dtype))
     return _div(const(1, x.dtype), power) if n < 0 else power
-
-
-def _same_width(x: Node, dtype: np.dtype) -> Node:
-    if x.dtype.itemsize != dtype.itemsize or BOOL in (x.dtype, dtype):
-        raise Unsupported("it reinterprets bits as a type of another width")
-    return bitcast(x, dtype)
 
 
 def zero_as_absent(x: Node) -> Node:

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Iterator, Sequence
 
 from .assembly import Assembly
-from .graph import STRANDS, Node, Unsupported
+from .graph import STRANDS, Node, TooLong
 from .instructions import Instructions
 from .schedule import in_order
 
@@ -53,7 +53,7 @@ class Emitter(Instructions):
                     self.values[node] = self.emit(node)
                     self.work += self._turns
         if len(self.code.lines) > _MOST_LINES:
-            raise Unsupported("the program is too long")
+            raise TooLong(f"it needs over {_MOST_LINES:,} instructions")
 
     def pointer(self, memory: Node) -> str:
         if memory.op == "shared":

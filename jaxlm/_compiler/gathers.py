@@ -4,10 +4,10 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from jax import lax
 
 from .arrays import (
-    MOST_UNROLLED,
     Array,
     Index,
     derived,
@@ -17,7 +17,7 @@ from .arrays import (
 )
 from .graph import BOOL, INDEX, Node, Unsupported, absent, const
 from .indexing import Shape, all_of, inside_or, strided, within
-from .reductions import reduced
+from .reductions import identity, reduced
 from .scalars import (
     Position,
     add,
@@ -26,12 +26,17 @@ from .scalars import (
     as_position,
     clamped,
     convert,
+    minimum,
     scaled,
     select,
 )
 
+_MOST_SCATTER_PAIRS = 2**16
+
 
 def _start(value: Node, last: int) -> tuple[Position, Node]:
+    if value.dtype == np.uint64:  # The largest would turn negative.
+        value = minimum(value, last + 1)
     return within(as_position(convert(value, INDEX)), last)
 
 
@@ -102,8 +107,11 @@ def scatter(x: Array, indices: Array, updates: Array, params: dict[str, Any], ad
     sizes, axes = [extents.get(a, 1) for a in range(rank)], dims.scatter_dims_to_operand_dims
     if not (updates.size and x.size):
         return x
-    if x.size * math.prod(lengths) > 1024 * MOST_UNROLLED:
-        raise Unsupported("it scatters many entries")
+    if x.size * math.prod(lengths) > _MOST_SCATTER_PAIRS:
+        raise Unsupported(
+            f"it scatters {math.prod(lengths):,} updates over {x.size:,} entries, where the limit "
+            f"for their product is {_MOST_SCATTER_PAIRS:,}"
+        )
 
     def update(i: Index, row: Index) -> tuple[Node, Node]:
         """Whether this row of updates reaches the entry, and with what."""
@@ -120,9 +128,10 @@ def scatter(x: Array, indices: Array, updates: Array, params: dict[str, Any], ad
         return all_of([*kept, *(flag for _, flag in found)]), value
 
     if adds:
+        nothing = absent(x.dtype) if updates.is_sparse else identity("add", x.dtype)
 
         def term(i: Index, row: Index) -> Node:
-            return select(*update(i, row), absent(x.dtype))
+            return select(*update(i, row), nothing)
 
         sums = reduced("add", x.shape, x.dtype, lengths, term, updates.is_sparse)
         return derived(x.shape, x.dtype, lambda i: add(x.at(i), sums.at(i)), [x, updates])

@@ -22,6 +22,7 @@ from collections.abc import Hashable, Iterator
 from typing import Any
 
 import numpy as np
+from jax.extend.core import JaxprEqn
 
 BOOL, INDEX = np.dtype(bool), np.dtype(np.int64)
 # What a counter counts. A turn is one of a `loop`.
@@ -33,6 +34,12 @@ _MOST_NODES = 150_000
 
 class Unsupported(Exception):
     """The program must go to XLA. The message says why."""
+
+    nesting: tuple[JaxprEqn, ...] = ()  # the refused equation, after the calls that enclose it
+
+
+class TooLong(Unsupported):
+    """A refusal for which no one equation is to blame."""
 
 
 class Node:
@@ -56,6 +63,7 @@ class Graph:
         self.nodes: dict[Hashable, Node] = {}
         self.serials = itertools.count()
         self.skipped: list[Node] | None = None  # see `without_branches`
+        self.conditions: list[Node] = []  # see `only_where`
 
 
 _graph: contextvars.ContextVar[Graph] = contextvars.ContextVar("graph")
@@ -94,6 +102,19 @@ def skipped_flags() -> list[Node] | None:
     return _graph.get().skipped
 
 
+@contextlib.contextmanager
+def only_where(flag: Node) -> Iterator[None]:
+    """What is read inside matters only in the lanes that have the flag."""
+    conditions().append(flag)
+    yield
+    conditions().pop()
+
+
+def conditions() -> list[Node]:
+    """The flags of the enclosing branches and loops."""
+    return _graph.get().conditions
+
+
 def serial() -> int:
     """A detail that keeps a node apart from all others."""
     return next(_graph.get().serials)
@@ -104,7 +125,7 @@ def node(op: str, dtype: np.dtype, *args: Node, detail: Any = None, varies: bool
     if (found := nodes.get(key)) is not None:
         return found
     if len(nodes) > _MOST_NODES:
-        raise Unsupported("the program is too long")
+        raise TooLong(f"it has over {_MOST_NODES:,} scalar operations")
     new = nodes[key] = Node()
     counters = frozenset([new]) if op == "counter" else _NO_COUNTERS
     for arg in args:

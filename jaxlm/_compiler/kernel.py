@@ -11,6 +11,7 @@ import numpy as np
 from .._backend import cores
 from . import handler, native
 from .graph import Unsupported, new_graph
+from .locations import largest_array
 from .reader import reading
 from .worker import Program, write_worker
 
@@ -43,10 +44,13 @@ def write_kernel(
     # Vectors of two registers ran no faster, and took three times as long to compile.
     # One problem gets two lanes, since LLVM can take minutes over so much scalar code.
     width = 2 if size == 1 else processor.register_bytes // float_bytes
-    with reading(), new_graph(longest_unrolled):
+    with reading(program), new_graph(longest_unrolled):
         emitter = write_worker(program, levels, len(shape), width, float_bytes)
     if emitter.scratch_bytes > _MOST_SCRATCH_BYTES:
-        raise Unsupported("a problem is too large")
+        raise Unsupported(
+            f"{width} problems need {emitter.scratch_bytes:,} bytes, where the limit is "
+            f"{_MOST_SCRATCH_BYTES:,}{largest_array(program)}"
+        )
     code, counts = emitter.code, (len(shape), len(levels), len(program.result.out_avals))
     worker, declarations = "\n".join(code.lines), "\n".join(code.declarations.values())
     return Kernel(

@@ -97,12 +97,9 @@ def addresses(text: str, names: Sequence[str], called: Sequence[str]) -> list[in
     with _lock:
         for function in called:
             _link(function)
-        try:
-            _engine().add_object_file(_llvm().ObjectFileRef.from_data(object_code(text, host())))
-            _engine().finalize_object()
-            return [_engine().get_function_address(name) for name in names]
-        except RuntimeError as error:
-            raise Unsupported(f"LLVM refused the code ({error})") from error
+        _engine().add_object_file(_llvm().ObjectFileRef.from_data(object_code(text, host())))
+        _engine().finalize_object()
+        return [_engine().get_function_address(name) for name in names]
 
 
 def registered(text: str) -> str:
@@ -118,10 +115,6 @@ def registered(text: str) -> str:
         raise Unsupported(f"this process already holds {_MOST_KERNELS:,} compiled kernels")
     called = re.findall(r"^declare double @(\w+)\(", text, re.MULTILINE)
     (handler,) = addresses(text.replace(f"@{NAME}(", f"@{name}("), [name], called)
-    try:
-        capsule = jax.ffi.pycapsule(ctypes.c_void_p(handler))
-        jax.ffi.register_ffi_target(name, capsule, platform="cpu")
-    except RuntimeError as error:
-        raise Unsupported(f"XLA refused the code ({error})") from error
+    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(ctypes.c_void_p(handler)), platform="cpu")
     _registered.add(name)
     return name

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import gc
 import itertools
+import math
 import sys
 import threading
 from collections.abc import Iterator, Sequence
@@ -21,8 +22,10 @@ from .arrays import Array, Index, Kind, Stranded, constant, derived, flat, unifo
 from .complex_numbers import complex_formula
 from .convolution import convolve
 from .elementwise import entry_of, formula_for, mapped, times_reciprocal, zero_as_absent
-from .graph import Node, Unsupported, const, node
+from .graph import BOOL, Node, TooLong, Unsupported, const, node
+from .locations import location, most_operations
 from .scalars import add, load, scaled, sub
+from .signatures import check_signature
 from .special import TRANSCENDENTAL
 
 # A real array, or the real and imaginary parts of a complex one.
@@ -42,10 +45,11 @@ _LONGEST_COPIED = 1024
 # An array's entry is found by asking its operands for theirs, so a long program recurses deeply.
 _DEEPEST_RECURSION = 12_000
 _lock = threading.RLock()
-_IDENTITIES = frozenset("copy copy_p name optimization_barrier reshard stop_gradient".split())
+_IDENTITIES = frozenset("copy name optimization_barrier reshard stop_gradient".split())
 _REDUCTIONS = {f"reduce_{op}": op for op in ("max", "min", "and", "or")}
 _REDUCTIONS |= {"reduce_sum": "add", "reduce_prod": "mul"}
 _CUMULATIVE = {"cumsum": "add", "cumprod": "mul", "cummax": "max", "cummin": "min"}
+_NOT_FOR_BOOLEANS = frozenset("bitcast_convert_type clamp conv_general_dilated dot_general".split())
 # These treat the real and the imaginary parts alike, and apart.
 _LINEAR = frozenset(
     """broadcast_in_dim concatenate cumsum dynamic_slice dynamic_update_slice gather pad reduce_sum
@@ -54,8 +58,8 @@ _LINEAR = frozenset(
 
 
 @contextlib.contextmanager
-def reading() -> Iterator[None]:
-    """Allows deep recursion, and lets XLA serve whatever goes wrong.
+def reading(programs: Sequence[Any]) -> Iterator[None]:
+    """Allows deep recursion, and adds to a refusal the line of these jaxprs that caused it.
 
     The garbage collector waits. It would search the growing graph many times, and find nothing.
     """
@@ -65,12 +69,13 @@ def reading() -> Iterator[None]:
         sys.setrecursionlimit(max(limit, _DEEPEST_RECURSION))
         try:
             yield
-        except Unsupported:
-            raise
         except RecursionError as error:
-            raise Unsupported("the program is too long") from error
-        except Exception as error:  # A later JAX may give an operation other parameters.
-            raise Unsupported(f"the compiler could not read it ({error!r})") from error
+            reason = "its longest chain of operations is too deep for Python's stack"
+            raise Unsupported(reason + most_operations(programs)) from error
+        except TooLong as refusal:
+            raise Unsupported(f"{refusal}{most_operations(programs)}") from refusal
+        except Unsupported as refusal:
+            raise Unsupported(f"{refusal}{location(refusal.nesting)}") from refusal
         finally:
             sys.setrecursionlimit(limit)
             if collects:
@@ -109,8 +114,6 @@ def _constant(value: Any, like: Any) -> Value:
 def read(traced: Any, inputs: Sequence[Array]) -> list[Array]:
     """The results of a jaxpr, closed or not. A complex input or result is two arrays."""
     jaxpr, consts = getattr(traced, "jaxpr", traced), getattr(traced, "consts", [])
-    if jaxpr.effects:
-        raise Unsupported("it has side effects")
     values = {v: _constant(c, v.aval) for v, c in zip(jaxpr.constvars, consts, strict=True)}
     values |= zip(jaxpr.invars, _grouped(inputs, jaxpr.invars), strict=True)
 
@@ -118,7 +121,12 @@ def read(traced: Any, inputs: Sequence[Array]) -> list[Array]:
         return [_constant(v.val, v.aval) if isinstance(v, Literal) else values[v] for v in atoms]
 
     for equation in jaxpr.eqns:
-        results = _equation(equation, find(equation.invars))
+        try:
+            check_signature(equation)
+            results = _equation(equation, find(equation.invars))
+        except Unsupported as refusal:
+            refusal.nesting = (equation, *refusal.nesting)
+            raise
         values.update(zip(equation.outvars, results, strict=True))
     return _parts(find(jaxpr.outvars))
 
@@ -145,9 +153,11 @@ def _equation(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
     if platforms := params.get("branches_platforms"):
         own = next(k for k, names in enumerate(platforms) if names is None or "cpu" in names)
         return _grouped(read(params["branches"][own], _parts(operands[1:])), results)
-    if pieces := take_apart(equation):
-        return _grouped(_control_flow(*pieces, operands), results)
     likes: list[Any] = [v.aval for v in results]
+    if not any(math.prod(getattr(like, "shape", ())) for like in likes):
+        return [_constant(np.zeros(like.shape), like) for like in likes]
+    if name in ("cond", "scan", "while"):
+        return _grouped(_control_flow(equation, operands), results)
     counts = [len(part_types(like)) for like in likes] + list(map(len, operands))
     if 2 in counts:
         return _complex(name, params, operands, likes)
@@ -164,14 +174,19 @@ def _expanded(equation: JaxprEqn) -> Any:
     return traced.lojax.jaxpr
 
 
-def _control_flow(
-    jaxprs: list[Any], settings: tuple[Any, ...], operands: list[Value]
-) -> list[Array]:
+def _control_flow(equation: JaxprEqn, operands: list[Value]) -> list[Array]:
+    if (pieces := take_apart(equation)) is None:
+        raise Unsupported(f"the compiler does not take this form of `{equation.primitive.name}`")
+    jaxprs, settings = pieces
+
     def body(k: int, fixed: Sequence[Value] = ()) -> control.Body:
         return lambda arrays: read(jaxprs[k], _parts(fixed) + arrays)
 
     if settings[0] != "cond" and any(map(_updates_long_array, equations(jaxprs[-1].jaxpr))):
-        raise Unsupported("a loop sets entries of a long array, where a `scan` could return them")
+        raise Unsupported(
+            f"a loop sets entries of an array of over {_LONGEST_COPIED:,}, where a `scan` could "
+            "return them"
+        )
     match settings:
         case ("cond",):
             bodies = [body(k) for k in range(len(jaxprs))]
@@ -184,12 +199,13 @@ def _control_flow(
             bodies = [body(0, operands[:in_test]), body(1, operands[in_test:end])]
             return control.while_loop(bodies[0], bodies[1], _parts(operands[end:]))
     _, fixed, carried, length, reverse, _ = settings
-    if not length:
-        raise Unsupported("it has a scan of no steps")
     first, sequences = (
         _parts(operands[fixed : fixed + carried]),
         _parts(operands[fixed + carried :]),
     )
+    if not length:
+        stacked = [_constant(np.zeros(v.aval.shape), v.aval) for v in equation.outvars[carried:]]  # type: ignore[attr-defined]
+        return first + _parts(stacked)
     return control.scan(body(0, operands[:fixed]), first, sequences, length, reverse)
 
 
@@ -204,9 +220,11 @@ def _real(name: str, params: dict[str, Any], xs: list[Array], likes: list[Any]) 
         starts = itertools.accumulate(map(int, params.get("sizes", [1] * len(likes))), initial=0)
         pairs = zip(starts, likes, strict=False)
         return [indexing.part(xs[0], params["axis"], k, like.shape) for k, like in pairs]
-    if len(likes) != 1:
-        raise Unsupported(f"it uses `{name}`")
     shape, dtype = likes[0].shape, part_types(likes[0])[0]
+    if name in _NOT_FOR_BOOLEANS and BOOL in (dtype, *(x.dtype for x in xs[:1])):
+        raise Unsupported(f"the compiler does not take `{name}` on booleans")
+    if name == "bitcast_convert_type" and xs[0].dtype.itemsize != dtype.itemsize:
+        raise Unsupported(f"it reads the bits of {xs[0].dtype} as {dtype}, which differs in width")
     if name == "div" and dtype.kind == "f" and xs[0].is_sparse and not xs[1].is_sparse:
         return [mapped(times_reciprocal, shape, dtype, xs)]
     if formula := formula_for(name, params, dtype):
@@ -216,8 +234,6 @@ def _real(name: str, params: dict[str, Any], xs: list[Array], likes: list[Any]) 
         return [indexing.iota(shape, dtype, params["dimension"])]
     if name in ("empty", "empty2"):
         return [uniform(shape, const(0, dtype))]
-    if not xs:
-        raise Unsupported(f"it uses `{name}`")
     return [_rearranged(name, params, xs, shape) or _combined(name, params, xs, shape, dtype)]
 
 
@@ -263,26 +279,26 @@ def _combined(name: str, params: dict[str, Any], xs: list[Array], shape: Any, dt
     x = xs[0]
     if name in _REDUCTIONS:
         return reductions.reduce(_REDUCTIONS[name], x, params["axes"])
-    if name in _CUMULATIVE and x.size:
+    if name in _CUMULATIVE:
         return control.cumulative(_CUMULATIVE[name], x, params["axis"], params["reverse"])
     match name:
         case "argmax" | "argmin":
             return reductions.first_extreme(name[3:], x, params["axes"], dtype)
-        case "cholesky" if x.size:
+        case "cholesky":
             return triangular.cholesky(x)
         case "conv_general_dilated":
             return convolve(x, xs[1], shape, dtype, params)
-        case "dot_general" if dtype.kind != "b":
+        case "dot_general":
             return reductions.dot(x, xs[1], shape, dtype, params["dimension_numbers"])
         case "triangular_solve":
             return triangular.solve(x, xs[1], params)
-    raise Unsupported(f"it uses `{name}`")
+    raise AssertionError(f"`{name}` has a signature, but nothing reads it.")
 
 
 def _complex(name: str, params: dict[str, Any], zs: list[Value], likes: list[Any]) -> list[Value]:
     shape, dtypes = likes[0].shape, part_types(likes[0])
     if name in _LINEAR:
-        fill = complex(params.get("fill_value") or 0)
+        fill = complex(0 if params.get("fill_value") is None else params["fill_value"])
         real = _real(name, params | {"fill_value": fill.real}, [z[0] for z in zs], likes)
         imaginary = _real(name, params | {"fill_value": fill.imag}, [z[-1] for z in zs], likes)
         return list(zip(real, imaginary, strict=True))
@@ -290,7 +306,7 @@ def _complex(name: str, params: dict[str, Any], zs: list[Value], likes: list[Any
         p = [_real(name, params, list(pair), likes)[0] for pair in itertools.product(*zs)]
         return [(mapped(sub, shape, dtypes[0], p[::3]), mapped(add, shape, dtypes[0], p[1:3]))]
     if (formula := complex_formula(name, params, likes[0].dtype)) is None:
-        raise Unsupported(f"it uses `{name}` on complex numbers")
+        raise Unsupported(f"the compiler does not take `{name}` on complex numbers")
 
     def entry(k: int, index: Index) -> Node:
         return formula(*[tuple([entry_of(part, index) for part in z]) for z in zs])[k]

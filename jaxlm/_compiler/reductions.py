@@ -10,14 +10,14 @@ import numpy as np
 from .arrays import MOST_UNROLLED, Array, Index, Kind, Nest, dense, placed
 from .elementwise import formula_for
 from .graph import BOOL, Node, Unsupported, absent, const, is_absent, node
-from .scalars import Position, apply, as_node, convert, equal, is_nan, mul, select
+from .scalars import Position, add, apply, as_node, convert, equal, is_nan, mul, select
 
 _LARGEST_MATRIX = 128  # in its shorter side
 
 
 def identity(op: str, dtype: np.dtype) -> Node:
-    if op == "add" and dtype.kind == "f":
-        return absent(dtype)
+    if op == "add":
+        return const(-0.0, dtype)
     if op in ("max", "min") and dtype != BOOL:
         if dtype.kind == "f":
             return const(np.inf if op == "min" else -np.inf, dtype)
@@ -38,9 +38,10 @@ def total(
     assert combine is not None
     nest = Nest.over(lengths, MOST_UNROLLED, outer, in_steps)
     terms = [term(k) for k in nest.indices]
-    terms = [t for t in terms if not (op == "add" and is_absent(t))]
     if not terms:
         return first
+    if op == "add" and not (terms := [t for t in terms if not is_absent(t)]):
+        return absent(dtype)
     for loop in reversed(nest.counters):
         varies = any(t.varies for t in terms)
         partial = node("partial", dtype, loop, detail=(op, *terms), varies=varies)
@@ -57,15 +58,22 @@ def reduced(
     lengths: Sequence[int],
     term: Callable[[Index, Index], Node],
     is_sparse: bool,
+    from_zero: bool = False,
 ) -> Array:
-    """The array whose entry i is the reduction of `term(i, k)` over k."""
+    """The array whose entry i is the reduction of `term(i, k)` over k.
+
+    XLA starts a sum of several terms `from_zero`, so that it is never −0. In a derivative that sign
+    decides nothing.
+    """
     kind = Kind.ONCE if Nest.over(lengths, MOST_UNROLLED).counters else Kind.FORMULA
     # The many sums of a Jacobian do not fit in registers, and in steps each is fetched less often.
     # Single sums keep step with them, so that all can share a loop.
     in_steps = is_sparse or not shape
+    from_zero &= not is_sparse and math.prod(lengths) != 1
 
     def entry(i: Index) -> Node:
-        return total(op, dtype, lengths, lambda k: term(i, k), i, in_steps)
+        value = total(op, dtype, lengths, lambda k: term(i, k), i, in_steps)
+        return add(value, 0) if from_zero and not is_absent(value) else value
 
     return Array(shape, dtype, entry, kind, is_sparse)
 
@@ -80,7 +88,7 @@ def _along(x: Array, axes: Sequence[int]) -> tuple[list[int], list[int], Callabl
 
 def reduce(op: str, x: Array, axes: Sequence[int]) -> Array:
     shape, lengths, term = _along(x, axes)
-    return reduced(op, shape, x.dtype, lengths, term, x.is_sparse)
+    return reduced(op, shape, x.dtype, lengths, term, x.is_sparse, from_zero=op == "add")
 
 
 def first_extreme(op: str, x: Array, axes: Sequence[int], dtype: np.dtype) -> Array:
@@ -108,7 +116,7 @@ def sum_of_products(
         return mul(*[convert(x.shared_at(index, i + k), dtype) for x, index in pairs])
 
     left, right = (x.is_sparse for x in factors)
-    result = reduced("add", shape, dtype, lengths, term, left or right)
+    result = reduced("add", shape, dtype, lengths, term, left or right, from_zero=True)
     return dense(result) if left and right else result  # as JᵀJ is
 
 
@@ -118,7 +126,10 @@ def dot(a: Array, b: Array, shape: Sequence[int], dtype: np.dtype, numbers: Any)
     free = [[k for k in range(len(x.shape)) if k not in (*s, *t)] for x, s, t in sides]
     for x, own, inner in zip((a, b), free, summed, strict=True):
         if min(math.prod(x.shape[k] for k in axes) for axes in (own, inner)) > _LARGEST_MATRIX:
-            raise Unsupported("it multiplies by a large matrix, which XLA does faster")
+            raise Unsupported(
+                f"it multiplies by a matrix of shape {x.shape}, and XLA is faster when both sides "
+                f"are over {_LARGEST_MATRIX}"
+            )
     starts = len(batch[0]), len(batch[0]) + len(free[0])
 
     def indices(i: Index, k: Index) -> list[Index]:

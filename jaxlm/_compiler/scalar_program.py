@@ -18,7 +18,7 @@ def scalar_function(traced: Any, longest_unrolled: int) -> Callable[..., list[An
 
     It returns all their entries, in order.
     """
-    with reading(), new_graph(longest_unrolled, is_written_back=True):
+    with reading([traced]), new_graph(longest_unrolled, is_written_back=True):
         return write_back(_entries(traced, _inputs(traced)))
 
 
@@ -40,7 +40,7 @@ class ScalarStep(NamedTuple):
 
 def scalar_step(program: Program, longest_unrolled: int, takes_branches: bool) -> ScalarStep:
     """Or `Unsupported`. Without branches, the loop ends before a step that needs one."""
-    with reading(), new_graph(longest_unrolled, is_written_back=True):
+    with reading(program), new_graph(longest_unrolled, is_written_back=True):
         inputs = _inputs(program.start)
 
         def given(entries: list[Node]) -> list[Array]:

@@ -10,7 +10,7 @@ from .graph import BOOL, INDEX, Node, absent, const, is_absent, node
 Position: TypeAlias = int | Node  # along one axis, or in memory
 
 _COMPARISONS = frozenset({"eq", "ne", "lt", "le"})
-_COMMUTATIVE = frozenset({"add", "mul", "and", "or", "xor", "eq", "ne"})
+_COMMUTATIVE = frozenset({"add", "mul", "and", "or", "xor", "eq", "ne", "maximum", "minimum"})
 _ON_CONSTANTS: dict[str, Callable[..., Any]] = {
     "add": np.add,
     "sub": np.subtract,
@@ -38,7 +38,7 @@ def apply(op: str, *operands: Any) -> Node:
         return simpler
     if op in _COMMUTATIVE and args[0].number > args[1].number:
         args.reverse()  # Both triangles of a symmetric product are then the same nodes.
-    if op in ("and", "or") and args[0] is args[1]:
+    if op in ("and", "or", "maximum", "minimum") and args[0] is args[1]:
         return args[0]
     if op in ("not", "neg") and args[0].op == op:
         return args[0].args[0]
@@ -49,9 +49,9 @@ def _with_constant(op: str, args: list[Node]) -> Node | None:
     first, last, dtype = args[0], args[-1], args[0].dtype
     if (is_absent(first) and op in ("mul", "div", "neg")) or (is_absent(last) and op == "mul"):
         return absent(dtype)
-    if op in ("add", "sub") and last.value == 0 and (is_absent(last) or not is_absent(first)):
+    if op in ("add", "sub") and _is_neutral(last, is_subtracted=op == "sub"):
         return first
-    if op in ("add", "sub") and first.value == 0:
+    if op in ("add", "sub") and _is_neutral(first):
         return last if op == "add" else apply("neg", last)
     if op in _ON_CONSTANTS and all(a.value is not None for a in args):
         with np.errstate(all="ignore"):
@@ -62,9 +62,25 @@ def _with_constant(op: str, args: list[Node]) -> Node | None:
     known, other = (first, last) if last.value is None else (last, first)
     if op == "mul" and known.value == 1:
         return other
+    if op in ("maximum", "minimum") and known.value == (np.inf if op == "minimum" else -np.inf):
+        return other
+    if op in ("maximum", "minimum") and abs(known.value) > 0:
+        # With no zero to order and no NaN of its own to pass on, this is one instruction.
+        beats = less(other, known) if op == "maximum" else less(known, other)
+        return select(beats, known, other)
     if op in ("and", "or") and dtype == BOOL:
         return other if known.value == (op == "and") else known
     return None
+
+
+def _is_neutral(term: Node, is_subtracted: bool = False) -> bool:
+    """Whether the term leaves any other as it is. Adding +0 does not, since it turns −0 into +0.
+
+    The sign of a zero matters, because it chooses the side of a branch cut.
+    """
+    if term.value != 0:
+        return False
+    return term.dtype.kind != "f" or is_absent(term) or np.signbit(term.value) != is_subtracted
 
 
 def add(a: Any, b: Any) -> Node:
@@ -117,20 +133,12 @@ def select(flag: Node, on_true: Any, on_false: Any) -> Node:
 
 
 def maximum(a: Node, b: Any) -> Node:
-    return _extreme(a, b, lambda a, b: less(b, a))
+    """NaN if either is, and +0 counts as above −0."""
+    return apply("maximum", a, b) if a.dtype.kind == "f" else select(less(b, a), a, b)
 
 
 def minimum(a: Node, b: Any) -> Node:
-    return _extreme(a, b, less)
-
-
-def _extreme(a: Node, b: Any, beats: Callable[[Node, Node], Node]) -> Node:
-    """NaN if either is. The first selection is one instruction, which passes on only b's NaN."""
-    b = b if isinstance(b, Node) else const(b, a.dtype)
-    if b.value is not None:
-        a, b = b, a
-    found = select(beats(a, b), a, b)
-    return select(is_nan(a), a, found) if a.dtype.kind == "f" else found
+    return apply("minimum", a, b) if a.dtype.kind == "f" else select(less(a, b), a, b)
 
 
 def convert(a: Node, dtype: np.dtype) -> Node:

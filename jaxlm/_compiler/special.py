@@ -160,6 +160,8 @@ def _circular(given: Node, name: str, quarter_turns: int) -> Node:
     quadrant = add(bitcast(shifted, _bits_type(_DOUBLE)), quarter_turns)
     value = select(equal(apply("and", quadrant, 1), 0), sine, cosine)
     value = select(equal(apply("and", quadrant, 2), 0), value, apply("neg", value))
+    if name == "sin":  # The sums above lose the sign of a zero.
+        value = select(equal(x, 0), x, value)
     is_huge = less(_LARGEST_REDUCED, apply("abs", x))
     slow = select(is_huge, from_library(name, x), value)
     return convert(merge(is_huge, slow, value, branch=-x.number), given.dtype)

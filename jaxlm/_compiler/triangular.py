@@ -9,7 +9,7 @@ import numpy as np
 from .arrays import MOST_UNROLLED, Array, Index, derived, flat, in_memory, is_small, of_entries
 from .control import loop, new_turn
 from .graph import Node, Unsupported, after, buffer
-from .indexing import reverse, transpose
+from .indexing import reshape, reverse, transpose
 from .reductions import total
 from .scalars import Position, add, apply, as_node, div, less, load, mul, scaled, select, store, sub
 
@@ -21,7 +21,10 @@ def _row_by_row(
 ) -> Array:
     """The matrix with `row(i, earlier)` as row i, where `earlier(k, j)` reads a row above it."""
     if len(shape) != 2 or shape[1] > MOST_UNROLLED:
-        raise Unsupported("it factorises or solves a large matrix, or a stack of matrices")
+        raise Unsupported(
+            f"it factorises or solves for an array of shape {shape}, where the limit is one matrix "
+            f"of {MOST_UNROLLED} columns"
+        )
     height, width = shape
     if is_small(shape):
         entries: list[Node] = []
@@ -64,15 +67,18 @@ def cholesky(matrix: Array) -> Array:
         ]
 
     upper = _row_by_row(matrix.shape, matrix.dtype, column)
-    # A NaN in any pivot reaches the last.
-    spoilt = functools.cache(lambda: select(less(0, last := upper.at((n - 1, n - 1))), 0, last))
+    # A NaN in any pivot reaches the last. Adding −0 changes nothing.
+    spoilt = functools.cache(lambda: select(less(0, last := upper.at((n - 1, n - 1))), -0.0, last))
     return derived(matrix.shape, matrix.dtype, lambda i: add(upper.at(i[::-1]), spoilt()), [])
 
 
 def solve(matrix: Array, rhs: Array, params: dict[str, Any]) -> Array:
     """Every kind is turned into forward substitution."""
     if len(matrix.shape) != 2:
-        raise Unsupported("it solves with a stack of matrices")
+        raise Unsupported(f"it solves with a stack of matrices, of shape {matrix.shape}")
+    if len(rhs.shape) == 1:
+        column = (rhs.size, 1) if params["left_side"] else (1, rhs.size)
+        return reshape(solve(matrix, reshape(rhs, column), params), rhs.shape)
     is_left, is_lower = params["left_side"], params["lower"]
     if params["transpose_a"] == is_left:
         matrix, is_lower = transpose(matrix, (1, 0)), not is_lower

@@ -25,6 +25,8 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     **{op: getattr(lax, f"bitwise_{op}") for op in "and or xor not".split()},
     "copysign": jnp.copysign,
     "fma": lambda a, b, c: lax.add(lax.mul(a, b), c),
+    "maximum": lax.max,
+    "minimum": lax.min,
     "quotient": lax.div,
     "round": lax.round,
     "roundeven": lambda x: lax.round(x, lax.RoundingMethod.TO_NEAREST_EVEN),
@@ -44,7 +46,7 @@ def write_back(roots: Sequence[Node]) -> Callable[..., list[Any]]:
 
     def function(*inputs: Any) -> list[Any]:
         writer = _Writer(inputs)
-        with reading():
+        with reading([]):
             for nodes in passes:
                 writer.write(nodes)
         return [jnp.asarray(writer.values[root]) for root in roots]

@@ -9,8 +9,8 @@ import jax
 from .._backend import lanes_that_fit
 from .._compiler.graph import Unsupported
 from .._compiler.kernel import run_in_lanes
+from .._compiler.locations import location, nestings
 from .._compiler.worker import Program
-from .._tracing.traced import equations
 from .lanes import Batch, Loop
 from .lockstep import narrowing, resting_when_finished, run_in_lockstep
 from .target import Target, for_target
@@ -103,8 +103,8 @@ class Ways(NamedTuple):
         longest = self.lanes.longest_unrolled
         if not jax.sharding.get_abstract_mesh().empty:
             raise Unsupported(ON_A_MESH)
-        if not batch.shape and (longest > _LONGEST_ALONE or _has_wide_scan(self.program)):
-            raise Unsupported("one problem of this size would not repay its compilation")
+        if not batch.shape:
+            _check_worth_a_lane(self.program, longest)
         results = run_in_lanes(self.program, leaves, levels, shape, longest)
         types = jax.tree.leaves(batch.types_for(self.like))
         return [result.reshape(like.shape) for result, like in zip(results, types, strict=True)]
@@ -121,11 +121,18 @@ class Ways(NamedTuple):
         if not batch.shape:
             return loop.whole.run(batch.inputs)
         widths = self._widths(batch)
-        opening = loop.opening if widths[0] >= _LEAST_WITH_OPENING and widths[1:] else None
+        opening = loop.opening if widths[1:] and widths[0] >= _LEAST_WITH_OPENING else None
         return run_in_lockstep(loop.whole, batch, widths, axis=1, opening=opening)
 
 
-def _has_wide_scan(program: Program) -> bool:
-    scans = (e for part in program for e in equations(part.jaxpr) if e.primitive.name == "scan")
-    rows = (scan.params["jaxpr"].out_avals for scan in scans)
-    return any(sum(like.size for like in row) > _WIDEST_SCAN_ALONE for row in rows)
+def _check_worth_a_lane(program: Program, longest_unrolled: int) -> None:
+    if longest_unrolled > _LONGEST_ALONE:
+        raise Unsupported(f"it is a single problem with over {_LONGEST_ALONE - 1} unknowns")
+    for nesting in nestings([part.jaxpr for part in program]):
+        if nesting[-1].primitive.name != "scan":
+            continue
+        if sum(a.size for a in nesting[-1].params["jaxpr"].out_avals) > _WIDEST_SCAN_ALONE:
+            raise Unsupported(
+                f"it is a single problem whose `scan` gives over {_WIDEST_SCAN_ALONE} numbers a "
+                f"turn{location(nesting)}"
+            )

@@ -1,3 +1,6 @@
+import logging
+
+import jax
 import pytest
 
 
@@ -5,3 +8,11 @@ import pytest
 def own_compiler(monkeypatch):
     """These tests need the compiler, even in a run that turns it off for the others."""
     monkeypatch.delenv("JAXLM_COMPILER", raising=False)
+
+
+@pytest.fixture
+def log(caplog):
+    """What the solves say of their paths. They say it only when they are compiled."""
+    jax.clear_caches()
+    caplog.set_level(logging.INFO, "jaxlm")
+    return caplog

@@ -54,10 +54,6 @@ def nested_loops(p, t):
     return rows + total.sum()
 
 
-def filled_in_a_loop(p):
-    return lax.fori_loop(1, 2000, lambda k, u: u.at[k].set(u[k - 1] + p[0]), jnp.zeros(2000))
-
-
 def impedance(p, t):
     z = p[0] + 1 / (1j * t * p[1] + (1j * t + 0.1) ** p[2]) + jnp.sqrt(1j * t - p[0]) ** 3
     z = jnp.where(t > 1, z.conj(), jnp.exp(-z / 9)) + jnp.log(z) * jnp.sin(z / 9) * jnp.cos(z / 9)
@@ -210,18 +206,3 @@ def test_an_indefinite_matrix_has_a_factor_of_nans(n):
 def test_complex_inputs_and_results():
     z = np.random.default_rng(0).normal(size=(6, 10, 2)) @ [1, 1j]
     assert_allclose(in_lanes(lambda a, b: a / b + a.sum(), z, z[0]), z / z[0] + z.sum(1)[:, None])
-
-
-@pytest.mark.parametrize(
-    "function",
-    [
-        jnp.sort,
-        lambda a: jnp.fft.fft(a).real,
-        lambda a: a.astype(jnp.bfloat16),
-        special.digamma,
-        filled_in_a_loop,
-    ],
-)
-def test_what_is_not_understood_is_refused(function):
-    with pytest.raises(Unsupported):
-        in_lanes(function, np.ones((2, 4)))

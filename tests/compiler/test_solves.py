@@ -1,7 +1,6 @@
 """Which solves the compiler takes, and that their answers depend on nothing but their inputs."""
 
 import gc
-import logging
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
@@ -15,15 +14,7 @@ from benchmarks.problems.batches import spectra, spots
 from jaxlm._compiler import kernel, native
 
 from ..common import START, T, Y, assert_allclose, decay, noisy, run_python, scipy_fit
-
-COMPILED = "The solve is compiled to SIMD lanes."
-
-
-@pytest.fixture
-def log(caplog):
-    jax.clear_caches()
-    caplog.set_level(logging.INFO, "jaxlm")
-    return caplog
+from .compiled import COMPILED
 
 
 def fit_all(fits, **options):
@@ -79,14 +70,6 @@ def test_error_bars_are_compiled(log):
     assert "The covariance is compiled to SIMD lanes." in log.messages
     jacobians = np.asarray(jax.vmap(jax.jacfwd(fits.residual))(xs, fits.data))
     assert_allclose(found, np.linalg.inv(jacobians.mT @ jacobians), rtol=1e-8, atol=1e-14)
-
-
-def test_an_unknown_operation_goes_to_xla_and_says_so(log):
-    sol = jaxlm.least_squares(lambda p: decay(p[::-1].sort()[::-1], Y), np.array([2.0, 1]))
-    assert any(
-        "The solve goes through XLA, since it uses" in m and "sort" in m for m in log.messages
-    )
-    assert_allclose(sol.x, scipy_fit(Y).x, rtol=1e-6)
 
 
 def test_a_process_that_is_full_of_kernels_keeps_those_and_sends_new_models_to_xla(
@@ -153,7 +136,6 @@ def test_results_depend_on_no_lane_neighbour_or_thread(dtype, monkeypatch):
             assert_array_equal(ours, theirs[order])
 
 
-@pytest.mark.every_case
 @pytest.mark.parametrize("size", [0, 1, 13])
 def test_batches_of_any_size(size):
     ys = noisy(13)[:size]
@@ -203,7 +185,6 @@ print(sum(hits))
     assert run_python(code.replace("ORDER", "3, 2")).strip() == "2"
 
 
-@pytest.mark.every_case
 @pytest.mark.parametrize(
     ("processor", "width", "machine"),
     [

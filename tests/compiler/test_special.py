@@ -49,7 +49,6 @@ def assert_within_four_ulp(function, reference, *arguments):
     assert np.all(abs(found - wanted) <= allowed)
 
 
-@pytest.mark.every_case
 @pytest.mark.parametrize("name", REFERENCES)
 def test_within_four_ulp(name):
     for dtype in (np.float64, np.float32):
