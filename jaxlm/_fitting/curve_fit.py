@@ -24,8 +24,9 @@ from .._solve.start import checked_start
 from .._tracing.cache import compiled
 from .._tracing.callbacks import CALLBACKS
 from .._tracing.context import is_transformed
+from .._tracing.own_arrays import with_own_arrays
 from .._tracing.traced import primitives
-from .._tracing.x64 import arrays_in, in_own_precision
+from .._tracing.x64 import arrays_in, is_converted_copy
 from .._util.arrays import is_traced
 from .._util.checks import check_count, check_range
 from .covariance import covariance_matrix
@@ -120,9 +121,8 @@ def curve_fit(
     - A datum with infinite `sigma` is no degree of freedom, so it can pad a batch.
     - NumPy code in the model needs a `jax.pure_callback` with a `jax.custom_jvp`. Give its result
       the dtype of its input, since the fit is in float64.
-    - With x64 off, a jitted model that closes over NumPy arrays loses its compiled programs at each
-      fit, since JAX would otherwise keep those arrays in float64. Turn x64 on for a long loop of
-      such fits.
+    - With x64 off, a model that closes over 64-bit NumPy arrays runs as a copy with its own views
+      of them. A callback that reads such an array is then compiled again at each fit.
     """
     max_nfev = options.pop("max_nfev", None)
     options = _solver_options(method, maxfev if max_nfev is None else max_nfev, options)
@@ -130,19 +130,19 @@ def curve_fit(
     if (listed := as_constraints(constraints)) is not None:
         options["constraints"] = list(map(_without_data, listed))
     x64_was_off = not is_transformed() and not jax.enable_x64.value
-    with contextlib.ExitStack() as settings:
-        if x64_was_off:
-            settings.enter_context(jax.enable_x64(True))
+    given = f
+    if x64_was_off:
+        f, xdata, ydata, p0, sigma, options = with_own_arrays(f, xdata, ydata, p0, sigma, options)
+    with jax.enable_x64(True) if x64_was_off else contextlib.nullcontext():
         data = curve_data(xdata, ydata, sigma, check_finite, nan_policy)
-        start = _start(f, p0, options["bounds"], data.y.real.dtype)
+        start = _start(given, p0, options["bounds"], data.y.real.dtype)
         options["fixed"] = _checked_fixed(fixed, p0, len(start))
         if (model := _unchanged_model(f, data, start, options)) is not None:
             checked = checked_options(**options)
             options = {name: getattr(checked, name) for name in options}
             solution, pcov = compiled(_fit_whole, model, start, data, bool(absolute_sigma), options)
         else:
-            in_x64 = settings if x64_was_off else None
-            residual, data = _working_residual(f, xdata, data, start, in_x64)
+            residual, data = _working_residual(f, xdata, data, start)
             solution, pcov = _fit(residual, start, data, absolute_sigma, options)
         traced = is_traced(solution.status)
         if not traced and not np.asarray(solution.success):
@@ -150,7 +150,7 @@ def curve_fit(
             kind = ValueError if int(solution.status) in bad_bounds else RuntimeError
             raise kind(f"Optimal parameters not found. {solution.message}".replace("`x0`", "`p0`"))
         if not is_traced(pcov):
-            _warn_of_undetermined(f, np.diag(pcov))
+            _warn_of_undetermined(given, np.diag(pcov))
         results: tuple[Array, ...] = solution.x, pcov, solution.residual
         if traced:
             results = *(jnp.where(solution.success, a, jnp.nan) for a in results[:2]), results[2]
@@ -266,24 +266,16 @@ def _residual(f: Callable[..., Any], params: Array, data: CurveData) -> Array:
 
 
 def _working_residual(
-    f: Callable[..., Any],
-    xdata: Any,
-    data: CurveData,
-    start: Array,
-    in_x64: contextlib.ExitStack | None,
+    f: Callable[..., Any], xdata: Any, data: CurveData, start: Array
 ) -> tuple[Callable[..., Array], CurveData]:
     """The residual on `xdata` as traced floats or, if the model cannot take that, as in SciPy.
 
     The first serves a model that is written for JAX. The second serves one that indexes with its
-    data, passes them to NumPy, or reads a table's columns. If `curve_fit` has turned x64 on,
-    `in_x64` lasts as long as that setting.
+    data, passes them to NumPy, or reads a table's columns.
     """
 
     def tried(residual: Callable[..., Array], data: CurveData) -> tuple[Callable, CurveData]:
-        if in_x64 is None:
-            record_residual(residual, checked_start(start), (data,))
-        else:
-            in_x64.enter_context(in_own_precision(residual, (start, data), f))
+        _warn_of_stale_copies(lambda: record_residual(residual, checked_start(start), (data,)))
         return residual, data
 
     try:
@@ -298,6 +290,18 @@ def _working_residual(
         return tried(on_concrete, data)
     except TypeError:  # The solve meets this error again, and adds its advice.
         return on_concrete, data
+
+
+def _warn_of_stale_copies(record: Callable[[], Any]) -> None:
+    """A rounded array that a second trace returns again is JAX's, and not the model's own work."""
+    first = jax.tree.leaves(record())
+    rounded = {id(leaf) for leaf in first if jax.enable_x64.value and is_converted_copy(leaf)}
+    if rounded and not rounded.isdisjoint(map(id, jax.tree.leaves(record()))):
+        message = (
+            "`f` reads a 64-bit NumPy array that JAX has already rounded to 32 bits for another "
+            "function, so the fit has only that accuracy. Pass it in `xdata`, or turn x64 on."
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=5)
 
 
 def _parameter_names(f: Callable[..., Any]) -> list[str]:

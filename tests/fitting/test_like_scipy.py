@@ -83,19 +83,6 @@ def test_float32_data_for_a_quadratic_far_from_zero():
     assert jnp.allclose(popt, values) and jnp.isfinite(jnp.diag(pcov)).all()
 
 
-@pytest.mark.slow
-def test_an_array_that_jax_has_already_seen_in_float32():
-    times = 1.7e9 + T
-
-    def model(_, a, b):
-        return (a + 0 * b) * (jnp.asarray(times) - 1.7e9) + b
-
-    under_jit = jax.jit(model)
-    under_jit(T, 1.0, 1.0)
-    assert_allclose(jaxlm.curve_fit(model, T, Y)[0], np.polyfit(T, Y, 1), rtol=1e-6)
-    assert jax.jit(lambda a: a * times)(1.0).dtype == "f4"
-
-
 @pytest.mark.parametrize("convert", [np.asarray, pd.Series, list, lambda dates: dates.date])
 def test_dates_are_refused(convert):
     with pytest.raises(TypeError, match="Convert dates.* to numbers"):
