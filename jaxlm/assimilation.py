@@ -23,6 +23,7 @@ from ._solution import Solution, Status
 from ._solve.constraints import as_constraints, with_function
 from ._solve.options import check_keywords
 from ._solve.single import least_squares
+from ._tracing.context import full_precision
 from ._util.checks import check_count, check_type
 
 __all__ = ["Analysis", "Ensemble", "FourDVar"]
@@ -154,6 +155,7 @@ class FourDVar(eqx.Module):
         self.steps_between, self.checkpoint = checked_steps(steps_between), checkpoint
         self.solver_options, self.observation_loss = solver_options, as_loss(observation_loss)
 
+    @full_precision()
     def __call__(
         self,
         background: Any,

@@ -18,6 +18,7 @@ from .._problem.manifold import Chart, in_chart
 from .._problem.problem import Problem
 from .._problem.singular_point import may_be_singular, shift_off_singularity
 from .._solution import has_valid_input
+from .._tracing.context import full_precision
 from .._transforms.autodiff import UNDIFFERENTIABLE, transposable_jvp
 from .._transforms.compiled_lanes import in_chunks
 from .._transforms.lanes import replace_invalid_lanes
@@ -97,6 +98,7 @@ class Implicit(Adjoint):
             return result, Outputs(result.x, *others)._replace(multipliers=result.multipliers)
 
         @functools.partial(solve.defjvp, symbolic_zeros=True)
+        @full_precision()
         def solve_jvp(primals: tuple[Task], tangents: tuple[Task]) -> Any:
             result, outputs = solve(*primals)
             valid = has_valid_input(result.status)

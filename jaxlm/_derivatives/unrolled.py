@@ -6,12 +6,14 @@ import functools
 import equinox as eqx
 import jax
 from jax import lax
+from jaxtyping import Array
 
 from .._loop.state import start
 from .._loop.step import run, step
 from .._loop.stopping import input_status
 from .._loop.task import Result, Task
 from .._solution import Status
+from .._transforms.compiled_lanes import with_plain_derivative
 from .._transforms.lanes import replace_invalid_lanes
 from .._util.arrays import select
 from .adjoint import Adjoint, Outputs, outputs_at
@@ -40,8 +42,17 @@ class Unrolled(Adjoint):
     def _run(self, task: Task, throw: bool) -> tuple[Result, Outputs]:
         if task.progress is not None:
             raise ValueError("`progress` cannot be used with `Unrolled()`, which repeats steps.")
-        task = dataclasses.replace(task, reversible=True)
-        arrays, static = eqx.partition(task, eqx.is_array)
+        arrays, static = eqx.partition(dataclasses.replace(task, reversible=True), eqx.is_array)
+        leaves, structure = jax.tree.flatten(arrays)
+
+        @jax.jit
+        def iterate(leaves: list[Array]) -> tuple[Result, Outputs]:
+            return self._iterate(jax.tree.unflatten(structure, leaves), static)
+
+        # JAX would trace the residual's derivative rules later, at a GPU's default precision.
+        return with_plain_derivative(iterate, iterate, leaves)
+
+    def _iterate(self, arrays: Task, static: Task) -> tuple[Result, Outputs]:
         frozen = eqx.combine(lax.stop_gradient(arrays), static)
         first = frozen.problem.evaluate(frozen.problem.before_start().x)
         fault = input_status(frozen.problem, first)

@@ -28,7 +28,7 @@ def run_queue(
     batch: Batch, width: int, static: Task, step: Callable[[Task, State], State]
 ) -> Result:
     """The batch holds the tasks' arrays, which `step` takes, and `static` the rest."""
-    width = min(width, batch.size)
+    width = jax.core.min_dim(width, batch.size)
     progress = None if static.progress is None else Progress("problem", batch.size)
 
     def advance(inputs: Task, state: State, fresh: Array) -> State:

@@ -101,14 +101,14 @@ def least_squares_batch(
 
 
 def _check_batch_size(mapped: Any, mapped_limits: dict[str, Any]) -> None:
-    sizes = {len(leaf) for leaf in jax.tree.leaves(mapped) or jax.tree.leaves(mapped_limits)}
+    sizes = {leaf.shape[0] for leaf in jax.tree.leaves(mapped) or jax.tree.leaves(mapped_limits)}
     if len(sizes) != 1:
         raise ValueError(
             f"`in_axes` must pick axes of one length, but finds {sorted(sizes)}. "
             "Mark what the problems share with None, as in `in_axes=(None, (None, 0))`."
         )
     for name, limit in mapped_limits.items():
-        if wrong := {len(leaf) for leaf in jax.tree.leaves(limit)} - sizes:
+        if wrong := {leaf.shape[0] for leaf in jax.tree.leaves(limit)} - sizes:
             raise ValueError(
                 f"`{name}` has one more axis than its unknown, so it needs a row for each problem, "
                 f"but it has {wrong.pop()} rows for {sizes.pop()} problems."

@@ -10,12 +10,14 @@ import numpy as np
 
 from .._backend import MOST_CACHED_PROGRAMS, aligned_copy, chosen_compiler
 from .._util.arrays import in_native_order
+from .context import full_precision
 
 
 @functools.lru_cache(maxsize=MOST_CACHED_PROGRAMS)
 def _jitted(function: Callable[..., Any], structure: Any, static: tuple, types: Hashable) -> Any:
     """`types` is not used, but gives each shape and compiler an entry that can be evicted."""
 
+    @full_precision()
     def run(arrays: list[Any]) -> Any:
         source = iter(arrays)
         leaves = [next(source) if entry is None else entry[1] for entry in static]

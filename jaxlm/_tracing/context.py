@@ -1,6 +1,7 @@
 """What surrounds the present call: JAX's transformations and settings."""
 
 import contextlib
+from collections.abc import Iterator
 
 import jax
 import numpy as np
@@ -20,11 +21,12 @@ def is_staged() -> bool:
     return isinstance(lax.iota(np.int32, 1), jax.core.Tracer)
 
 
-def full_precision() -> contextlib.AbstractContextManager[None]:
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
     """Ask for exact matrix products, unless the user has chosen a precision.
 
-    GPUs default to TF32, whose three digits leave a residual too noisy to converge.
+    GPUs default to TF32, whose three digits leave a residual too noisy to converge. JAX traces a
+    derivative's or a batch's rule after the call has returned, so each such rule asks again.
     """
-    if jax.default_matmul_precision.value is not None:
-        return contextlib.nullcontext()
-    return jax.default_matmul_precision("highest")
+    with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+        yield

@@ -6,10 +6,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.core import max_dim, min_dim
 from jax.custom_derivatives import SymbolicZero
 
 from .._backend import by_platform, chosen_compiler
 from .._compiler.worker import Program
+from .._tracing.context import full_precision
 from .._tracing.traced import names_devices
 from .._util.arrays import Flag, Tree
 from .lanes import Batch, Loop, when, with_batch_rule
@@ -32,7 +34,7 @@ def in_lanes(
         log_xla(name, lanes.obstacle or reason)
 
         def at_either_width(batch: Batch) -> Any:
-            cpu, other = (min(lanes.width(on_cpu), batch.size) for on_cpu in (True, False))
+            cpu, other = (min_dim(lanes.width(on_cpu), batch.size) for on_cpu in (True, False))
             if cpu == other:
                 return many(batch, cpu)
             return by_platform(lambda: many(batch, cpu), lambda: many(batch, other))
@@ -97,7 +99,7 @@ def where_needed(
 
     def many(batch: Batch, width: int) -> Tree:
         flags = batch.map_all(lambda pair: pair[1])
-        return batch.map_where(alone, flags, min(width, max(batch.size // _RARE, _FEW)))
+        return batch.map_where(alone, flags, min_dim(width, max_dim(batch.size // _RARE, _FEW)))
 
     pair = arrays, needed
     return when(
@@ -110,6 +112,7 @@ def with_plain_derivative(
 ) -> Any:
     """`fast(inputs)`, which JAX differentiates as it would the equal function `plain`."""
 
+    @full_precision()
     def derivative(primals: Any, tangents: Any) -> Any:
         (inputs,), (changes,) = primals, tangents
         moving = {k: t for k, t in enumerate(changes) if not isinstance(t, SymbolicZero)}

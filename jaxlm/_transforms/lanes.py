@@ -13,6 +13,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
+from .._tracing.context import full_precision
 from .._util.arrays import Flag, Tree, select
 from .memory import map_in_pieces
 
@@ -127,7 +128,7 @@ class Batch(eqx.Module):
         structure = jax.tree.structure(self.inputs)
         mapped = jax.tree.unflatten(structure, map(any, self.axes))
         out_axes = jax.tree.map(lambda is_mapped: 0 if is_mapped else None, mapped)
-        return Batch((len(lanes),), [mapped], jax.vmap(self._take, out_axes=out_axes)(lanes))
+        return Batch(lanes.shape, [mapped], jax.vmap(self._take, out_axes=out_axes)(lanes))
 
     def map_all(
         self, function: Callable[..., Any], *extra: Any, in_axis: int = 0, out_axis: int = 0
@@ -152,7 +153,7 @@ class Batch(eqx.Module):
 
     def map_where(self, function: Callable[[Any], Any], needed: Array, width: int) -> Any:
         """The same for the few problems that need it. The others' results mean nothing."""
-        width = min(width, self.size)
+        width = jax.core.min_dim(width, self.size)
         order, function = jnp.argsort(~needed), jax.jit(function)
 
         def chunk(number: Array, results: Any) -> Any:
@@ -198,6 +199,7 @@ def with_batch_rule(single: Callable[[Any], Any], many: Callable[[Batch], Any], 
             return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), outputs)
 
         @run.def_vmap
+        @full_precision()
         def rule(size: int, batched: list[Any], inputs: Any) -> Any:
             outputs = level((size, *shape), [batched[0], *mapped])(inputs)
             return outputs, jax.tree.map(lambda _: True, outputs)

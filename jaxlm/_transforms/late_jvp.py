@@ -16,6 +16,7 @@ from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
 from .._tracing.abstract import is_inexact
+from .._tracing.context import full_precision
 from .._tracing.traced import Traced, primitives
 
 _FRAGILE = {"cond", "custom_vjp_call"}
@@ -72,12 +73,14 @@ def _evaluate(*given: Any, jaxpr: Any, **_: Any) -> list[Any]:
     return list(map(jnp.asarray, jaxpr_as_fun(jaxpr)(*given)))
 
 
+@full_precision()
 def _differentiate(given: Sequence[Any], changes: Sequence[Any], jaxpr: Any, **_: Any) -> Any:
     moving = {k: change for k, change in enumerate(changes) if not isinstance(change, ad.Zero)}
     of_moving, values = in_some(lambda inputs: _evaluate(*inputs, jaxpr=jaxpr), given, moving)
     return jax.jvp(of_moving, (values,), (moving,))
 
 
+@full_precision()
 def _transpose(cotangents: list[Any], *given: Any, function: Any, count: int, **_: Any) -> Any:
     # A result that nothing uses stays out, since its slope may be infinite.
     used = {k: c for k, c in enumerate(cotangents) if not isinstance(c, ad.Zero)}
@@ -90,6 +93,7 @@ def _transpose(cotangents: list[Any], *given: Any, function: Any, count: int, **
     return [None] * count + [c if ad.is_undefined_primal(t) else None for c, t in pairs]
 
 
+@full_precision()
 def _batch(given: Sequence[Any], axes: Sequence[Any], function: Any, jaxpr: Any, count: int) -> Any:
     size = next(a.shape[axis] for a, axis in zip(given, axes, strict=True) if axis is not None)
     if all(axis is None for axis in axes[:count]):  # Many directions share one point.

@@ -23,6 +23,8 @@ _LEAST_NARROWED_BYTES = 2**20
 def narrowing(size: int, widest: int, bytes_each: int) -> list[int]:
     """The widths through which a batch passes."""
     widths = [even_width(size, widest)]
+    if jax.export.is_symbolic_dim(size):
+        return widths
     while widths[-1] > 1 and widths[-1] * bytes_each > _LEAST_NARROWED_BYTES:
         widths.append(math.ceil(widths[-1] / _NARROWING))
     return widths

@@ -20,8 +20,9 @@ _ARRAYS_IN_USE = 16
 
 def map_in_pieces(function: Callable[[Int[Array, " width"]], Any], size: int, width: int) -> Any:
     """`function(arange(size))`, for a function with a row of results for each number."""
-    lanes = jnp.arange(min(width, size), dtype=jnp.int32)
-    if size <= width:
+    width = jax.core.min_dim(width, size)
+    lanes = jnp.arange(width, dtype=jnp.int32)
+    if size == width:
         return function(lanes)
 
     def piece(number: Array, outputs: Any) -> Any:
@@ -37,11 +38,13 @@ def map_in_pieces(function: Callable[[Int[Array, " width"]], Any], size: int, wi
     blank = jax.tree.map(
         lambda a: jnp.zeros((size, *a.shape[1:]), a.dtype), jax.eval_shape(function, lanes)
     )
-    return lax.fori_loop(0, math.ceil(size / width), piece, blank)
+    return lax.fori_loop(0, -(-size // width), piece, blank)
 
 
 def even_width(size: int, most: int) -> int:
     """The narrowest pieces that are no more numerous than those of width `most`."""
+    if jax.export.is_symbolic_dim(size):
+        return jax.core.min_dim(size, most)
     return math.ceil(size / math.ceil(size / max(most, 1)))
 
 

@@ -10,6 +10,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
 from .._backend import chosen_compiler, lowers_for_one_cpu
+from .._tracing.context import full_precision
 from .._tracing.traced import INNER_SOLVE
 from .lanes import Batch, with_batch_rule
 
@@ -31,6 +32,7 @@ def for_target(function: Callable[[Target, Any], Any], inputs: Any, like: Any) -
     x64, mesh = jax.enable_x64.value, jax.sharding.get_abstract_mesh()
     is_forced = chosen_compiler() == "lockstep"
 
+    @full_precision()
     def run(target: Target, *leaves: Any) -> list[Any]:
         with jax.enable_x64(x64), jax.sharding.use_abstract_mesh(mesh):
             target = Target.ACCELERATOR if is_forced else target

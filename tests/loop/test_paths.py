@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 import jaxlm
 from benchmarks.problems import random_fits
 
-from ..common import START, Y, assert_allclose, decay, noisy, run_python, scipy_fit
+from ..common import START, T, Y, assert_allclose, central, decay, noisy, run_python, scipy_fit
 
 
 def fit(y, **options):
@@ -120,10 +120,46 @@ def test_inputs_that_are_constant_empty_or_unused():
     assert_allclose(jax.jit(solve)(), scipy_fit().x, rtol=1e-6)
 
 
-@pytest.mark.parametrize("platforms", [["cpu"], ["cpu", "cuda"]])
-def test_an_exported_batch_runs(platforms):
-    exported = jax.export.export(jax.jit(jax.vmap(fit)), platforms=platforms)(noisy(4))
+def fits_with_bounds(ys):
+    options = {"in_axes": (None, 0), "bounds": (0, 9), "chunk_size": 3}
+    return jaxlm.least_squares_batch(decay, START, (ys,), **options)
+
+
+@pytest.mark.parametrize(
+    ("fits", "platforms", "size"),
+    [
+        (jax.vmap(fit), ["cpu"], "4"),
+        (jax.vmap(fit), ["cpu", "cuda"], "b"),
+        (fits_with_bounds, ["cpu", "cuda"], "b"),
+    ],
+    ids=["fixed", "symbolic", "symbolic in chunks"],
+)
+def test_an_exported_batch_runs(fits, platforms, size):
+    like = jax.ShapeDtypeStruct(jax.export.symbolic_shape(f"{size}, {len(Y)}"), float)
+    exported = jax.export.export(jax.jit(fits), platforms=platforms)(like)
     assert_allclose(exported.call(noisy(4)).x, [scipy_fit(y).x for y in noisy(4)], rtol=1e-6)
+
+
+def test_a_gradient_and_error_bars_are_exported_for_any_batch_size(dtype):
+    def both(ys):
+        def one(y):
+            sol = jaxlm.least_squares(lambda p: decay(p, y, dtype(T)), dtype(START))
+            return sol.x[1], jaxlm.covariance(lambda p: decay(p, y, dtype(T)), sol.x)
+
+        def total(ys):
+            rates, covariances = jax.vmap(one)(ys)
+            return rates.sum(), covariances
+
+        return jax.grad(total, has_aux=True)(ys)
+
+    like = jax.ShapeDtypeStruct(jax.export.symbolic_shape(f"b, {len(Y)}"), dtype)
+    exported = jax.export.export(jax.jit(both), platforms=["cpu", "cuda"])(like)
+    slopes, covariances = exported.call(dtype(noisy(3)))
+    for y, slope, covariance in zip(noisy(3), slopes, covariances, strict=True):
+        wanted = scipy_fit(y)
+        assert_allclose(slope @ T, central(lambda y: scipy_fit(y).x[1], y, T, 1e-3), rtol=2e-3)
+        variance = 2 * wanted.cost / (len(y) - 2)
+        assert_allclose(covariance, variance * np.linalg.inv(wanted.jac.T @ wanted.jac), rtol=2e-3)
 
 
 def test_data_on_several_devices():
