@@ -21,6 +21,15 @@ def table(v):
     return v.reshape(2, 3)
 
 
+REFUSED = set()
+
+
+def refused(layer):
+    """Marks a layer that the compiler may leave to XLA. It must take all others."""
+    REFUSED.add(layer)
+    return layer
+
+
 PRIMITIVES = [
     *(jnp.sin, jnp.cos, jnp.tanh, jnp.arctan, jnp.arcsinh, special.erf, special.erfc),
     *(jax.nn.sigmoid, jnp.negative, jnp.flip, jnp.cumsum, lambda v: jnp.abs(v - 0.11)),
@@ -41,7 +50,7 @@ PRIMITIVES = [
     lambda v: jnp.arctan2(v, 2 + jnp.cos(v)),
     lambda v: jnp.sinh(jnp.sin(v)) / jnp.cosh(v),
     lambda v: jnp.arctanh(jnp.sin(v) / 2),
-    lambda v: special.gammaln(2 + jnp.sin(v)),
+    refused(lambda v: special.gammaln(2 + jnp.sin(v))),
     lambda v: v[1] / (1 + jnp.exp(-3 * v)),
     lambda v: jnp.exp(-jnp.exp(v)),
     lambda v: jnp.where(v > 0.3, 2 * v, lax.stop_gradient(v)),
@@ -60,11 +69,13 @@ PRIMITIVES = [
     lambda v: jnp.outer(v, like(v, RAMP)).sum(0),
     lambda v: v[np.array([3, 3, 0, 5, 1, 2])],
     lambda v: v.at[1].set(0).at[::2].add(v[1::2]),
-    lambda v: jnp.sort(v + like(v, RAMP)),
+    refused(lambda v: jnp.sort(v + like(v, RAMP))),
     lambda v: jnp.interp(v + 0.017, like(v, RAMP), like(v, RAMP) ** 2),
     lambda v: jnp.convolve(v, like(v, [0.2, 0, 0.3]), "same"),
     lambda v: v + 0 * v + v * jnp.zeros_like(v),
-    lambda v: jnp.linalg.solve(like(v, [[4, 0], [1, 4]]) + jnp.sin(v[0]), table(v)).ravel(),
+    refused(
+        lambda v: jnp.linalg.solve(like(v, [[4, 0], [1, 4]]) + jnp.sin(v[0]), table(v)).ravel()
+    ),
     lambda v: jnp.polyval(like(v, [0.2, 0, 1]), v),
     lambda v: v / jnp.linalg.norm(2 + jnp.sin(v)),
 ]
@@ -106,7 +117,67 @@ COMPLEX = [
     lambda v: ((v + 1j) * jnp.conj(v[::-1] - 2j) / (3j + v)).real,
     lambda v: power(lax.complex(jnp.sin(v), jnp.cos(2 * v))),
     lambda v: (phase(v) * (1 + 2j)).imag,
-    lambda v: jnp.fft.irfft(jnp.fft.rfft(v) * jnp.exp(-1j * v[0]), LENGTH),
+    refused(lambda v: jnp.fft.irfft(jnp.fft.rfft(v) * jnp.exp(-1j * v[0]), LENGTH)),
+    lambda v: jnp.sqrt(v + 1j * (2 + jnp.sin(v[0]))).imag,
+    lambda v: jnp.log((2 + jnp.cos(v)) * jnp.exp(1j * jnp.sin(v))).real + (v + 2j).imag,
+    lambda v: ((2 + 1j * v) ** (0.5 + 0.1j * jnp.sin(v[1]))).imag,
+    lambda v: (jnp.sin(z := jnp.tanh(v) * (1 + 0.5j)) * jnp.cosh(z) + jnp.tanh(z)).real,
+    lambda v: jnp.outer(z := jnp.exp(1j * v), z.conj()).cumsum(0)[2].imag,
+    lambda v: jnp.where(v > 0, v + 1j, (v + 2j) ** -2).at[1].add(1j * v[0]).imag,
+]
+
+
+def on_cut(make_zero, function):
+    """A layer whose value depends on the sign of a zero. JAX has no derivative on that sign."""
+
+    def layer(v):
+        zero = make_zero(lax.stop_gradient(v))
+        return jnp.sin(v + function(zero, -2 - jnp.cos(v)) / 4)
+
+    return layer
+
+
+# Each is a zero that has one sign whether or not XLA simplifies it.
+ZEROS = [
+    lambda v: 0 - (v - v),
+    lambda v: -(v - v),
+    lambda v: jnp.sin(-(v - v)),
+    lambda v: jnp.maximum(-(v - v), v - v),
+    lambda v: jnp.minimum(v - v, -(v - v)),
+    lambda v: jnp.stack([-(v - v), -(v[::-1] - v[::-1])]).sum(0),
+    lambda v: (-(v - v)).at[(v[:2] > 0).astype(int)].add(v[:2] - v[:2]),
+    lambda v: (1 - (2 + v * v + 0j) ** 2).imag,
+    lambda v: jnp.exp(lax.complex(jnp.sin(v), -(v - v))).imag,
+    lambda v: jnp.conj(v + 0j).imag,
+]
+CUTS = [
+    jnp.arctan2,
+    lambda zero, left: jnp.sqrt(lax.complex(left, zero)).imag,
+    lambda zero, left: jnp.log(lax.complex(left, zero)).imag,
+    lambda zero, left: (lax.complex(left, zero) ** 0.3).imag,
+    lambda zero, left: jnp.copysign(left, zero),
+]
+SIGNED_ZEROS = [on_cut(zero, cut) for zero in ZEROS for cut in CUTS]
+
+
+def places(v):
+    """Indices that depend on the data, of which some repeat and some are out of range."""
+    return jnp.floor(4 * jnp.sin(7 * v[:4]) + 3.3).astype(int)
+
+
+SCATTERS = [
+    lambda v: v.at[places(v)].add(jnp.sin(v[2:])),
+    lambda v: v.at[places(v)].add(jnp.sin(v[2:]), mode="clip"),
+    lambda v: v.at[places(v)[0]].set(v[0] * v[1]),
+    lambda v: table(v).at[:, places(v)[1]].set(jnp.cos(v[:2]), mode="clip").ravel(),
+    lambda v: table(v).at[1, ::2].add(v[:2]).at[0].set(v[3:] ** 2).ravel(),
+    lambda v: jax.ops.segment_sum(v[:4], places(v), LENGTH) + v,
+    lambda v: jax.vmap(lambda row, k: row.at[k].add(row[0]))(table(v), places(v)[:2]).ravel(),
+    lambda v: lax.dynamic_update_slice(v, jnp.sin(v[:2]), [places(v)[2]]),
+    lambda v: v.at[places(v)].get(mode="fill", fill_value=0.5).sum() / 3 + v,
+    refused(lambda v: v + lax.stop_gradient(2 + jnp.sin(v)).at[4:].apply(jnp.log)),
+    refused(lambda v: v.at[1:3].multiply(jnp.cos(v[:2]), unique_indices=True)),
+    refused(lambda v: v.at[places(v)].max(jnp.cos(v[:4]))),
 ]
 
 
@@ -134,9 +205,26 @@ CONTROL_FLOW = [
     lambda v: lax.map(lambda row: row / jnp.sqrt(1 + row @ row), table(v)).ravel(),
     jax.checkpoint(lambda v: jnp.sqrt(2 + jnp.sin(v))),
     lambda v: jax.jit(lambda u: np.float32(RAMP) * u + 0.0 * u)(v),
-    lambda v: lax.custom_linear_solve(
-        lambda u: (2 + v * v) * u, jnp.sin(v), lambda _, b: b / (2 + v * v), symmetric=True
+    refused(
+        lambda v: lax.custom_linear_solve(
+            lambda u: (2 + v * v) * u, jnp.sin(v), lambda _, b: b / (2 + v * v), symmetric=True
+        )
     ),
+]
+
+
+def counted_up(v):
+    """A loop whose length depends on the data."""
+    return v * lax.while_loop(lambda k: k < 3, lambda k: k + 1, places(v)[0]).astype(v.dtype) / 5
+
+
+# Each of these puts a layer inside a branch or a loop.
+NESTINGS = [
+    lambda f: lambda v: lax.cond(v[0] > v[2], f, jnp.cos, v),
+    lambda f: lambda v: lax.switch(places(v)[0], [jnp.tanh, lambda u: u, f], v),
+    lambda f: lambda v: lax.fori_loop(0, 2, lambda _, u: jnp.sin(f(u)) / 2 + v / 2, v),
+    lambda f: lambda v: lax.scan(lambda u, a: (jnp.tanh(u + a * f(v)), u[0]), v, jnp.sin(v))[1],
+    lambda f: lambda v: lax.cond(v[1] > 0, lambda: counted_up(f(v)), lambda: v),
 ]
 
 
@@ -153,9 +241,9 @@ def noisy(v):
 
 
 CONTEXTS = [
-    under(lambda: jax.threefry_partitionable(False), noisy),
-    under(lambda: jax.threefry_partitionable(True), lambda v: jnp.roll(noisy(v), 1)),
-    under(lambda: jax.default_prng_impl("rbg"), noisy),
+    refused(under(lambda: jax.threefry_partitionable(False), noisy)),
+    refused(under(lambda: jax.threefry_partitionable(True), lambda v: jnp.roll(noisy(v), 1))),
+    refused(under(lambda: jax.default_prng_impl("rbg"), noisy)),
     under(
         lambda: jax.default_matmul_precision("float32"),
         lambda v: jnp.sin(table(v).T @ table(v))[:2].ravel(),
@@ -167,7 +255,7 @@ CONTEXTS = [
     under(lambda: jax.named_scope("layer"), lambda v: 1 / (2 + jnp.sin(v))),
 ]
 # A residual has at most one of these, since the first two lack reverse mode and the third forward.
-ONE_MODE = [newton, through_ref, steep_tanh]
+ONE_MODE = [newton, refused(through_ref), steep_tanh]
 
 
 def positive(v):
@@ -197,6 +285,7 @@ class Case(NamedTuple):
     sizes: np.ndarray  # The first is one, and the others reach the ends of the dtype.
     has_forward_mode: bool
     has_reverse_mode: bool
+    may_be_refused: bool
 
 
 def random_case(seed, dtype):
@@ -205,10 +294,15 @@ def random_case(seed, dtype):
     def pick(layers):
         return layers[rng.integers(len(layers))]
 
-    kinds = rng.choice(5, size=2, p=[0.55, 0.15, 0.12, 0.09, 0.09])
-    layers = [pick([PRIMITIVES, RULES, COMPLEX, CONTROL_FLOW, CONTEXTS][k]) for k in kinds]
+    # Any run of seven seeds draws from every kind.
+    kinds = [PRIMITIVES, RULES, COMPLEX, SIGNED_ZEROS, SCATTERS, CONTROL_FLOW, CONTEXTS]
+    layers = [pick(pick([PRIMITIVES] * 6 + kinds)), pick(kinds[seed % len(kinds)])]
     if rng.random() < 0.06:
         layers[0] = pick(ONE_MODE)
+    modes = layers[0] is not steep_tanh, layers[0] not in ONE_MODE[:2]
+    may_be_refused = not REFUSED.isdisjoint(layers)
+    for _ in range(2 if seed % 3 == 0 else 0):
+        layers[1] = pick(NESTINGS)(layers[1])
     extreme, place = pick(EXTREME), rng.integers(len(layers) + 1)
 
     def residual(x, y, size):
@@ -224,4 +318,4 @@ def random_case(seed, dtype):
     exponents = [0, largest - 2, *(rng.uniform([0.75, 0.25, -0.9], [1, 0.75, 0]) * (largest - 2))]
     x, y = (rng.uniform(-1, 1, size).astype(dtype) for size in (UNKNOWNS, LENGTH))
     sizes = np.exp2(np.floor(exponents)).astype(dtype)
-    return Case(residual, x, y, sizes, layers[0] is not steep_tanh, layers[0] not in ONE_MODE[:2])
+    return Case(residual, x, y, sizes, *modes, may_be_refused)

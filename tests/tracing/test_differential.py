@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 import jaxlm
+from jaxlm._compiler.graph import Unsupported
 from jaxlm._solve.flatten import flat_problem
 from jaxlm._solve.options import Options
 from jaxlm._solve.prepare import prepare
@@ -25,6 +26,7 @@ from jaxlm._transforms.autodiff import linearise, transposable_jvp
 from jaxlm._transforms.compiled_lanes import in_one_lane
 from jaxlm._transforms.ways import Lanes
 
+from ..compiler.compiled import in_lanes
 from . import random_residuals
 from .random_residuals import LENGTH, UNKNOWNS, random_case
 
@@ -129,8 +131,21 @@ def dense(problem_for, inputs):
     return {"value": values, mode: columns.T}
 
 
-def compiled(problem_for, *inputs):
-    """The dense paths again, in a lane and written back, or from XLA in their place."""
+def in_a_lane(case, problem_for, *inputs):
+    """The dense path again, beside a problem that takes other branches."""
+    x, y, size = inputs
+    pairs = jnp.stack([-x[::-1], x]), jnp.stack([y[::-1], y]), jnp.stack([size, size])
+    try:
+        found = in_lanes(partial(dense, problem_for), pairs, longest_unrolled=UNKNOWNS + 1)
+    except Unsupported:
+        if case.may_be_refused:
+            return {}
+        raise
+    return {("lanes", name): values[1] for name, values in found.items()}
+
+
+def written_back(problem_for, *inputs):
+    """The dense path as an accelerator gets it."""
 
     def by_sums(inputs):
         """Each row is picked by a sum, so that it comes from a loop, as in JᵀJ."""
@@ -141,13 +156,9 @@ def compiled(problem_for, *inputs):
         found = dense(problem_for, inputs)
         return {name: [row(a, k) for k in range(LENGTH)] for name, a in found.items()}
 
-    def pieces(path, function):
-        found = in_one_lane("The test", function, inputs, Lanes(longest_unrolled=UNKNOWNS + 1))
-        return {(path, name): jnp.asarray(rows) for name, rows in found.items()}
-
     with mock.patch.dict(os.environ, JAXLM_COMPILER="lockstep"):
-        written_back = pieces("written back", by_sums)
-    return written_back | pieces("lanes", partial(dense, problem_for))
+        found = in_one_lane("The test", by_sums, inputs, Lanes(longest_unrolled=UNKNOWNS + 1))
+    return {("written back", name): jnp.asarray(rows) for name, rows in found.items()}
 
 
 def disagreements(seed):
@@ -157,7 +168,7 @@ def disagreements(seed):
     @jax.jit
     def everything(*inputs):
         found = as_function(problem_for, *inputs) | as_example(case, *inputs)
-        found |= compiled(problem_for, *inputs)
+        found |= in_a_lane(case, problem_for, *inputs) | written_back(problem_for, *inputs)
         return by_jax(case, *inputs), found | as_observation(case, 2 + seed // 2 % 2, *inputs)
 
     with jax.enable_x64(dtype is np.float64):
@@ -200,11 +211,14 @@ def small_stencils(monkeypatch):
     monkeypatch.setattr("jaxlm._tracing.stencils.LEAST_STORED_STAGE", 2)
 
 
-@pytest.mark.every_case
 def test_every_path_agrees_with_jax(seed):
     assert disagreements(seed) == []
     if seed % 32 == 31:  # A process can map only so many compiled programs.
         jax.clear_caches()
+
+
+def test_the_compiler_must_take_most_of_the_residuals():
+    assert np.mean([random_case(seed, np.float32).may_be_refused for seed in range(500)]) < 0.25
 
 
 def test_a_guard_that_zeroes_a_finite_derivative_is_found(monkeypatch):
