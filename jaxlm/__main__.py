@@ -1,5 +1,7 @@
 """A demonstration: `python -m jaxlm`."""
 
+import logging
+import sys
 import time
 from collections.abc import Callable
 from typing import Any
@@ -18,20 +20,21 @@ def _decay(p: Array, y: Any) -> Array:
     return p[0] * jnp.exp(-p[1] * _TIMES) - y
 
 
-def _timed(solve: Callable[[], Any]) -> tuple[Any, str]:
+def _timed(solve: Callable[[], Any]) -> Any:
     seconds = []
     for _ in range(2):
         start = time.perf_counter()
         result = jax.block_until_ready(solve())
         seconds.append(time.perf_counter() - start)
-    return result, f"{seconds[1]:.2f} s ({seconds[0]:.1f} s the first time, with compilation)"
+    print(f"  {seconds[1]:.2f} s ({seconds[0]:.1f} s the first time, with compilation)")
+    return result
 
 
 def _batch(rng: np.random.Generator, size: int = 100_000) -> None:
     truth = rng.uniform(0.5, 3, (size, 2))
     ys = truth[:, :1] * np.exp(-truth[:, 1:] * _TIMES) + 0.02 * rng.normal(size=(size, 32))
-    sol, took = _timed(lambda: least_squares_batch(_decay, np.ones(2), (ys,), in_axes=(None, 0)))
-    print(f"A batch of {size:,} exponential fits: {took}")
+    print(f"A batch of {size:,} exponential fits")
+    sol = _timed(lambda: least_squares_batch(_decay, np.ones(2), (ys,), in_axes=(None, 0)))
     x, success = jax.device_get((sol.x, sol.success))
     print(f"  {success.sum():,} succeeded; median error {np.median(abs(x - truth)):.3f}")
 
@@ -43,8 +46,8 @@ def _large(size: int = 500_000) -> None:
     # NumPy makes the data, since JAX would compile each of these operations first.
     truth = np.sin(np.arange(size) / 50)
     problem = lambda x, y: forward(x) - y, np.zeros(size), (forward(truth, np.roll),)
-    sol, took = _timed(lambda: least_squares(*problem, linear_solver=CG()))
-    print(f"A matrix-free problem with {size:,} unknowns: {took}")
+    print(f"A matrix-free problem with {size:,} unknowns")
+    sol = _timed(lambda: least_squares(*problem, linear_solver=CG()))
     print(f"  {sol.steps} steps; largest error {abs(np.asarray(sol.x) - truth).max():.1e}")
 
 
@@ -60,6 +63,8 @@ def _gradient(rng: np.random.Generator, h: float = 1e-5) -> None:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
+    logging.basicConfig(stream=sys.stdout, format="  %(message)s")
+    logging.getLogger("jaxlm").setLevel("INFO")
     print(f"jaxlm on {jax.default_backend()}, JAX {jax.__version__}, float64")
     _batch(np.random.default_rng(0))
     _large()

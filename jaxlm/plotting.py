@@ -106,7 +106,7 @@ def plot_fit(
     points: dict[str, Any] = {"fmt": "o", "markersize": 3, "color": "0.25", "elinewidth": 0.6}
     top.errorbar(x, y, sigma, label="data", **points)
     top.plot(grid, curve, label="fit")
-    if pcov is not None and np.all(np.isfinite(pcov)):
+    if pcov is not None and np.isfinite(np.asarray(pcov)).all():
         slopes = np.asarray(jax.jacfwd(model)(params, grid))
         variance = np.einsum("ij,jk,ik->i", slopes, np.asarray(pcov), slopes).clip(0)
         half = NormalDist().inv_cdf((1 + level) / 2) * np.sqrt(variance)

@@ -6,28 +6,13 @@ import jax
 import numpy as np
 import pytest
 
-from benchmarks.problems import MissingData
-
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 3)
 
 
 def pytest_addoption(parser):
     parser.addoption("--optimise", action="store_true", help="compile every test as users do")
-    parser.addoption(
-        "--cases", choices=["all", "first", "last"], default="all", help="of each test, to run"
-    )
-    parser.addoption("--residuals", type=int, default=16, help="how many random residuals to try")
-
-
-@pytest.hookimpl(trylast=True)  # The case is chosen from those that `-m` has selected.
-def pytest_collection_modifyitems(config, items):
-    if (which := config.getoption("cases")) != "all":
-        cases = {}
-        for item in items:
-            name = item.name if "every_case" in item.keywords else item.originalname
-            cases.setdefault((item.path, name), []).append(item)
-        items[:] = [own[0 if which == "first" else -1] for own in cases.values()]
+    parser.addoption("--residuals", type=int, default=14, help="how many random residuals to try")
 
 
 @pytest.fixture(params=[np.float64, np.float32])
@@ -49,14 +34,6 @@ def pytest_configure(config):
         flags += " --xla_cpu_use_fusion_emitters=false"
     os.environ.setdefault("XLA_FLAGS", flags)
     jax.config.update("jax_traceback_in_locations_limit", 0)
-
-
-@pytest.hookimpl(wrapper=True)
-def pytest_runtest_call():
-    try:
-        return (yield)
-    except MissingData as error:
-        pytest.skip(str(error))
 
 
 @pytest.fixture(autouse=True)

@@ -2,9 +2,6 @@
 
 import doctest
 import re
-import shlex
-import subprocess
-import sys
 
 import jax
 import nbclient
@@ -24,7 +21,6 @@ SLOW = EXAMPLES.keys() - {"README.md", "index.md"}
 @pytest.mark.parametrize(
     "name", [pytest.param(k, marks=[pytest.mark.slow] * (k in SLOW)) for k in EXAMPLES]
 )
-@pytest.mark.every_case
 def test_examples_pass_their_own_assertions(name):
     run_example(EXAMPLES[name])
 
@@ -50,7 +46,6 @@ def test_every_public_name_describes_its_arguments_and_has_an_example():
 
 @pytest.mark.parametrize("name", [k for k, v in PUBLIC.items() if ">>> " in (v.__doc__ or "")])
 @pytest.mark.slow
-@pytest.mark.every_case
 def test_the_docstring_example(name):
     example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, {}, name, None, None)
     with jax.enable_x64(False):
@@ -65,11 +60,3 @@ def test_notebook_runs_and_plots(path, monkeypatch):
     notebook = nbclient.execute(nbformat.read(path, 4), timeout=300)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
-
-
-def test_ci_selects_every_example_and_one_case_of_other_slow_tests():
-    (selection,) = re.findall(r'pytest -n 2 (-m "slow.*)', (ROOT / ".ci" / "run").read_text())
-    command = [sys.executable, "-m", "pytest", "--collect-only", "-n0", *shlex.split(selection)]
-    listed = subprocess.check_output([*command, "--verbosity=-1", __file__], cwd=ROOT, text=True)
-    assert [name for name in SLOW if f"[{name}]" not in listed] == []
-    assert listed.count("test_notebook_runs_and_plots") == 1

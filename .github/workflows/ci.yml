@@ -21,6 +21,7 @@ jobs:
           python-version: |
             3.11
             3.12
+            3.13
       - if: github.event_name == 'push' || github.event_name == 'pull_request'
         run: bash .ci/run
       - if: github.event_name == 'schedule' || github.event_name == 'workflow_dispatch'

@@ -58,7 +58,7 @@ def square_root(
     # A NaN here is how a bad covariance shows, so it is no cause for `debug_nans` to stop.
     with jax.ensure_compile_time_eval(), jax.debug_nans(False):
         factor = _factor(value, shape, is_matrix, present, is_definite)
-    if not is_traced(factor) and not np.all(np.isfinite(factor)):
+    if not is_traced(factor) and not np.isfinite(np.asarray(factor)).all():
         if is_matrix:
             kind = f"symmetric and positive {'definite' if is_definite else 'semi-definite'}"
         else:

@@ -101,7 +101,7 @@ class _Edges(NamedTuple):
         }
         unique = np.unique(np.concatenate([np.zeros(0, int), *keys.values()]))
         of_slots = {name: unique.searchsorted(own).astype(np.int32) for name, own in keys.items()}
-        return cls(*np.divmod(unique, count), of_slots)
+        return cls(unique // count, unique % count, of_slots)
 
     def incidence(self, rows: int) -> sp.csr_array:
         size = len(self.kept)

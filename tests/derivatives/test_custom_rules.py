@@ -104,7 +104,6 @@ def test_a_rule_with_no_derivative_of_its_own_gives_first_derivatives():
 
 @pytest.mark.parametrize("exp", [opaque_exp, forward_only_exp], ids=["reverse", "forward"])
 @pytest.mark.slow
-@pytest.mark.every_case
 def test_one_mode_gives_the_gradient_in_complex_data_and_bounds_in_a_batch(exp):
     def rate(y, upper, exp):
         def residual(p):

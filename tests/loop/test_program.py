@@ -52,7 +52,6 @@ def test_a_small_solve_calls_only_cholesky_and_triangular_solves():
     assert calls == {"potrf", "trsm"}
 
 
-@pytest.mark.every_case
 @pytest.mark.parametrize(
     ("transform", "y", "most_lines"),
     [

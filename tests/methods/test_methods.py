@@ -66,7 +66,6 @@ def algorithm_box(name, residual, x, solve, steps):
     ids=["exact", "cauchy", "cg"],
 )
 @pytest.mark.slow
-@pytest.mark.every_case
 def test_presets_follow_the_box_step_for_step(name, solver, solve):
     case, steps = mgh.CASES["rosex"], 16
     start = 0.3 * case.start + np.linspace(0, 0.3, 10)

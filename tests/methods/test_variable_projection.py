@@ -114,7 +114,6 @@ def _steps(p):
     return jax.lax.scan(lambda y, t: (jnp.cos(p[1]) * y + p[2] * t, y), p[0], T)[1]
 
 
-@pytest.mark.every_case
 @pytest.mark.parametrize(
     ("model", "linear", "other"),
     [

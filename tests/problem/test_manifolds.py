@@ -4,13 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxlie import SE2, SO3
 from numpy.testing import assert_array_equal
 
 import jaxlm
 
-from ..common import assert_allclose, central
+from ..common import assert_allclose, central, optional
 
+jaxlie = optional("jaxlie")
+SE2, SO3 = jaxlie.SE2, jaxlie.SO3
 RNG = np.random.default_rng(0)
 POINTS, NOISE = RNG.normal(size=(8, 3)) * [1, 2, 3], 0.3 * RNG.normal(size=(8, 3))
 AXIS = np.array([2, -1, 2]) / 3

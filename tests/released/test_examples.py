@@ -22,6 +22,5 @@ def released_examples():
 
 @pytest.mark.parametrize("code", list(released_examples()))
 @pytest.mark.slow
-@pytest.mark.every_case
 def test_a_released_example_runs(code):
     run_example(code)

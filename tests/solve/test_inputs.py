@@ -153,7 +153,6 @@ def test_common_slips_get_advice(mistake, advice):
         mistake()
 
 
-@pytest.mark.every_case
 @pytest.mark.parametrize(
     ("make", "named"),
     [
@@ -236,10 +235,3 @@ def test_import_changes_no_setting():
         "import jax; before = dict(jax.config.values); import jaxlm\n"
         "assert all(jax.config.values[k] == v for k, v in before.items())"
     )
-
-
-@pytest.mark.slow
-@pytest.mark.study  # CI runs the demonstration itself, from the built wheel.
-def test_the_demonstration_runs():
-    output = run_python("import runpy; runpy.run_module('jaxlm', run_name='__main__')")
-    assert "finite differences" in output

@@ -7,13 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 from jax import lax
 from jax.experimental import checkify
 
 import jaxlm
 
-from ..common import START, T, Y, assert_allclose, decay, noisy, scipy_fit
+from ..common import START, T, Y, assert_allclose, decay, noisy, optional, scipy_fit
 
 MODES = {
     "strict promotion": lambda: jax.numpy_dtype_promotion("strict"),
@@ -70,6 +69,7 @@ def test_a_residual_has_exact_products_unless_the_user_chose_otherwise(chosen):
 
 
 def test_the_weights_of_a_flax_module_with_dropout_are_fitted():
+    nnx = optional("flax.nnx")
     rngs = nnx.Rngs(0)
     net = nnx.Sequential(nnx.Linear(1, 1, rngs=rngs), nnx.Dropout(0.5, rngs=rngs))
     net.eval()

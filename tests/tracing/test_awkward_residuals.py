@@ -214,7 +214,6 @@ WITH_NEW_FUNCTIONS = {
 
 @pytest.mark.parametrize("name", WITH_NEW_FUNCTIONS)
 @pytest.mark.slow
-@pytest.mark.every_case
 def test_a_second_solve_compiles_nothing(name, dtype):
     def fit(y):
         return jaxlm.least_squares(lambda k: WITH_NEW_FUNCTIONS[name](k) - y, 1.0)

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from flax import nnx
 from jax import lax
 
 import jaxlm
@@ -19,7 +18,7 @@ from jaxlm._backend import MOST_CACHED_PROGRAMS
 from jaxlm._tracing.cache import jitted
 from jaxlm._tracing.record import record
 
-from ..common import START, Y, assert_allclose, compilations, decay
+from ..common import START, Y, assert_allclose, compilations, decay, optional
 
 BOTH_PRECISIONS = pytest.mark.parametrize("x64", [True, False], ids=["float64", "float32"])
 
@@ -67,6 +66,7 @@ def test_an_object_in_args_is_read_again_and_differentiated():
 
 
 def test_a_flax_module_is_read_again():
+    nnx = optional("flax.nnx")
     layer = nnx.Linear(1, 1, rngs=nnx.Rngs(0))
     for bias in (1.0, 2.0):
         layer.bias[...] = jnp.full(1, bias, "f4")
