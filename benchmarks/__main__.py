@@ -31,6 +31,7 @@ NAMES = [
     "reference",
     "trust",
     "papers",
+    "studies",
     "gpu",
     "device",
 ]

@@ -14,8 +14,7 @@ from benchmarks.problems import lorenz96
 from benchmarks.problems.network import network
 from jaxlm.assimilation import FourDVar
 
-from .common import START, Y, decay, peak_gigabytes
-from .loop.test_loop import linux
+from .common import START, Y, decay
 from .sparse.test_sparse import START as SPARSE_START
 from .sparse.test_sparse import VALUES, small
 
@@ -43,49 +42,12 @@ def test_cycled_analyses_beat_the_observations():
     assert np.sqrt(np.mean((states - experiment.truth) ** 2, axis=1)).max() < lorenz96.ERROR
 
 
-@pytest.mark.optimised
-@pytest.mark.slow
-@pytest.mark.study
-def test_training_recovers_the_forcing():
-    experiment = lorenz96.experiment(40, windows=16)
-    backgrounds = experiment.truth + 0.5 * np.random.default_rng(1).normal(size=(16, 40))
-
-    def forecast_error(forcing):
-        seen, held_out = experiment.observations[:, :4], experiment.observations[:, 5]
-        last = jax.vmap(lorenz_layer(forcing))(backgrounds, seen).trajectory[:, -1]
-        ahead = jax.lax.fori_loop(0, 4, lambda _, x: jax.vmap(Lorenz(forcing))(x), last)
-        return jnp.mean((ahead[:, ::2] - held_out) ** 2)
-
-    forcing = train(
-        forecast_error, jnp.array(6.0), optax.adam(optax.linear_schedule(0.4, 0, 40), b1=0.5), 40
-    )
-    assert abs(forcing - 8) < 0.16
-
-
 def train(loss, params, optimiser, steps):
     def step(carry, _):
         updates, state = optimiser.update(jax.grad(loss)(carry[0]), carry[1])
         return (optax.apply_updates(carry[0], updates), state), None
 
     return jax.lax.scan(step, (params, optimiser.init(params)), length=steps)[0][0]
-
-
-@linux
-@pytest.mark.slow
-@pytest.mark.study
-def test_a_window_of_100_000_variables():
-    code = """
-from benchmarks.problems import lorenz96
-e = lorenz96.experiment(100_000)
-def error(forcing):
-    model = lambda x: lorenz96.step(x, forcing)
-    layer = jaxlm.assimilation.FourDVar(model, lorenz96.observe, 0.25, 0.25, None, 2, ftol=1e-4)
-    analysis = layer(e.background, e.observations[0, :2])
-    return jnp.mean((analysis.initial_state - e.truth[0]) ** 2), analysis.solution.success
-(value, success), slope = jax.value_and_grad(error, has_aux=True)(8.5)
-assert success and value < 0.25 and slope > 0
-"""
-    assert peak_gigabytes(code) < 4
 
 
 @pytest.mark.slow

@@ -142,20 +142,6 @@ def test_a_plain_function_needs_only_a_few_times_its_jacobian():
     assert memory < 4 * 8 * 2000 * ravel_pytree(params)[0].size
 
 
-@pytest.mark.optimised
-@pytest.mark.slow
-def test_a_physics_informed_network_solves_its_equation():
-    parts, params = pinn.ALLEN_CAHN.residuals(0, 250), pinn.weights(0, (16, 16))
-    optimiser = levenberg_marquardt(geodesic=True)
-
-    def step(_, carry):
-        updates, state = optimiser.update(None, carry[1], carry[0], residual_fn=parts)
-        return optax.apply_updates(carry[0], updates), state
-
-    params = jax.lax.fori_loop(0, 150, step, (params, optimiser.init(params)))[0]
-    assert pinn.ALLEN_CAHN.error(params) < 1e-4
-
-
 def test_a_fitted_batch_leaves_the_optimiser_ready_for_the_next():
     optimiser, targets = (
         levenberg_marquardt(),

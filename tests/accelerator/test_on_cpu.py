@@ -50,7 +50,6 @@ def test_easy_hard_and_invalid_fits_in_one_batch(both, narrow_early, caplog):
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_each_device_of_a_mesh_gets_the_same_program(both, caplog):
     def fit(ys):
         mesh = jax.make_mesh((3,), ("batch",))
@@ -62,7 +61,6 @@ def test_each_device_of_a_mesh_gets_the_same_program(both, caplog):
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_bounds_take_the_loop_of_arrays(both, narrow_early, caplog):
     def fit(y):
         return jaxlm.least_squares(decay, START, (y,), bounds=(0, np.array([2.15, 9]))).x
@@ -88,7 +86,6 @@ def test_gradients_with_some_singular_hessians(both):
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_one_fit_and_its_derivative(both):
     y = noisy(1)[0]
     _, slopes = both(jax.grad(lambda y: jaxlm.least_squares(decay, START, (y,)).x[1]), y)
@@ -109,7 +106,6 @@ def test_cg_in_groups_has_the_same_iterates(both, most):
 
 @pytest.mark.parametrize("solver", [None, jaxlm.CG()], ids=["banded", "cg"])
 @pytest.mark.slow
-@pytest.mark.study
 def test_a_sparse_problem(both, solver):
     survey = network.network(200)
 

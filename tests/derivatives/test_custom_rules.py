@@ -128,7 +128,6 @@ def test_a_missing_second_derivative_names_the_remedy():
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_the_gradient_through_the_default_adjoint_of_diffrax(dtype):
     diffrax = pytest.importorskip("diffrax")
 

@@ -178,7 +178,6 @@ def test_a_derivative_solve_that_fails_is_not_silent():
     ids=["cholesky", "cg", "qr with bounds and loss", "singular scaling"],
 )
 @pytest.mark.slow
-@pytest.mark.study
 def test_unrolled_differentiates_an_early_stop(options):
     @jax.jit
     def fit(s):
@@ -194,7 +193,6 @@ def test_unrolled_differentiates_an_early_stop(options):
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_unrolled_survives_a_nan_trial():
     def fit(s):
         return jaxlm.least_squares(
@@ -205,7 +203,6 @@ def test_unrolled_survives_a_nan_trial():
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_unrolled_memory_grows_slowly_with_the_steps():
     def memory(steps):
         def total(y):

@@ -117,7 +117,6 @@ def test_gauge_freedom_is_flagged_and_what_it_leaves_alone_is_right(form):
 
 @pytest.mark.parametrize("form", ["sparse", "dense", "matrix-free"])
 @pytest.mark.slow
-@pytest.mark.study
 def test_the_forms_agree_with_a_loss_and_gradients_equal_finite_differences(form):
     ys, shift = global_fit.data(30), np.cos(np.arange(30 * 32)).reshape(30, 32)
     solver = jaxlm.CG() if form == "matrix-free" else None
@@ -169,7 +168,6 @@ def test_intervals_of_a_dense_fit_cover_the_truth(held):
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_intervals_of_a_shared_parameter_cover_the_truth():
     def covers(ys):
         problem, start = global_fit.problem(ys)

@@ -43,7 +43,6 @@ def test_a_preconditioner_may_close_over_traced_values():
 
 @pytest.mark.optimised
 @pytest.mark.slow
-@pytest.mark.study
 def test_nystrom_halves_the_products():
     from benchmarks.problems.inverse import deconvolution
 

@@ -130,7 +130,6 @@ linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 
 @linux
 @pytest.mark.slow
-@pytest.mark.study
 def test_a_million_unknowns_solve_and_differentiate():
     code = """
 y = jnp.linspace(1, 9, 10**6)

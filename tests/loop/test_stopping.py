@@ -7,7 +7,7 @@ import pytest
 import scipy.optimize
 
 import jaxlm
-from benchmarks.problems import random_fits, survey
+from benchmarks.problems import random_fits
 from jaxlm import Status
 from jaxlm._loop.stopping import confirmed
 
@@ -215,18 +215,6 @@ def test_one_huge_column_excuses_no_other_gradient():
     sol = jaxlm.least_squares(residual, np.array([1.0, 5.0]))
     assert sol.success
     assert_allclose(np.exp(sol.x[1]) * (np.exp(sol.x[1]) - 2), -sol.x[1], rtol=1e-6)
-
-
-@pytest.mark.optimised
-@pytest.mark.slow
-@pytest.mark.study
-def test_the_split_method_claims_no_false_minimum_of_the_survey():
-    for noise in ("0.5", "1.0"):
-        problem, start = survey.load(noise)
-        sol = jaxlm.least_squares(problem, start, method=jaxlm.SplitLM(blocks=4))
-        further = jaxlm.least_squares(problem, sol.x, max_steps=30)
-        assert further.cost < 0.999 * sol.cost  # So the split method has not reached a minimum.
-        assert not sol.success
 
 
 @DTYPES

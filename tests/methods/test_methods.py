@@ -80,22 +80,6 @@ def test_presets_follow_the_box_step_for_step(name, solver, solve):
     assert_array_equal(history.accepted, rows[:, 2] >= 0.01)
 
 
-@pytest.mark.slow
-@pytest.mark.study
-def test_the_papers_findings():
-    runs = {
-        name: [papers.run(case, name) for case in mgh.PAPER_CASES.values()]
-        for name in papers.PRESETS
-    }
-    assert all(run.steps_to(1e-5 * run.scale) < np.inf for run in runs["2017"])
-    fast = [
-        sum(run.order(1e-5) >= 1.1 for run in runs[name])
-        for name in ("variant 1", "variant 2", "Zhao-Fan")
-    ]
-    assert fast[0] >= 0.75 * 33
-    assert fast[0] > fast[1] > fast[2]
-
-
 def gradient_norms(residual, start, method):
     sol = jaxlm.least_squares(residual, np.array(start), method=method, history=True)
     assert sol.success
@@ -207,7 +191,6 @@ def regularise(problem, L, **options):
 
 @pytest.mark.optimised
 @pytest.mark.slow
-@pytest.mark.study
 def test_the_coefficient_problem():
     problem = inverse.coefficient()
     plain = regularise(problem, np.eye(64), max_steps=200)
@@ -223,7 +206,6 @@ def test_the_coefficient_problem():
 
 @pytest.mark.optimised
 @pytest.mark.slow
-@pytest.mark.study
 def test_conductivity_on_a_grid():
     problem = inverse.conductivity()
     smooth, plain = (regularise(problem, L) for L in (jaxlm.first_differences(), lambda x: x))

@@ -26,7 +26,6 @@ def test_nist_values_and_standard_errors(name):
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_mgh_from_near_and_far():
     missed = {1: [], 10: [], 100: []}
     for name, case in mgh.CASES.items():
@@ -97,7 +96,6 @@ def test_puromycin_as_one_padded_batch():
 
 @pytest.mark.optimised
 @pytest.mark.slow
-@pytest.mark.study
 def test_lynx_and_hare_through_diffrax():
     diffrax = pytest.importorskip("diffrax")
     year, lynx, hare = np.loadtxt(data_path("real", "lynx_hare.csv"), delimiter=",", skiprows=1).T

@@ -134,7 +134,6 @@ def test_nearly_parallel_equalities_are_told_from_contradictory_ones():
 
 @pytest.mark.slow
 @pytest.mark.optimised
-@pytest.mark.study
 def test_hundreds_of_inequalities_without_a_matrix():
     y = np.linspace(0, 1, 300) + 0.2 * np.random.default_rng(0).normal(size=300)
 
@@ -191,7 +190,6 @@ def test_curve_fit_equals_the_fit_with_a_parameter_substituted():
 
 @pytest.mark.optimised
 @pytest.mark.slow
-@pytest.mark.study
 def test_an_analysis_conserves_its_total():
     n, rng = 10_000, np.random.default_rng(0)
     background, observations = 3 + rng.normal(size=n), 3.5 + rng.normal(size=(2, n // 2))

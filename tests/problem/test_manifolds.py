@@ -49,7 +49,6 @@ def test_a_rotation_and_its_derivative_equal_the_svd_for_any_turn():
 
 @pytest.mark.parametrize("options", [{}, {"linear_solver": jaxlm.CG()}], ids=["dense", "cg"])
 @pytest.mark.slow
-@pytest.mark.study
 def test_second_derivatives_equal_the_svd(options):
     def curvature(solve):
         target = turned(2.5)
@@ -89,7 +88,6 @@ def test_a_batch_with_a_bounded_scale_and_errors_in_the_tangent_space():
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_a_robust_pose_graph_equals_the_one_in_angles():
     i, j = np.array([0, 1, 2, 3, 4, 5, 0, 1]), np.array([1, 2, 3, 4, 5, 0, 3, 4])
     angles = np.arange(6) * 0.9

@@ -163,7 +163,6 @@ def test_sharded_data_are_not_gathered(solver, explicit):
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import qdldl
+import scipy.optimize
 import scipy.sparse as sp
 
 import jaxlm
@@ -164,7 +165,6 @@ def test_an_exported_solve_needs_no_callback():
 
 @pytest.mark.parametrize("solver", [None, jaxlm.CG()], ids=["direct", "cg"])
 @pytest.mark.slow
-@pytest.mark.study
 def test_a_noisy_network_converges_in_few_steps(solver):
     survey = network(3000, seed=1)
     problem = survey.problem()
@@ -176,5 +176,8 @@ def test_a_noisy_network_converges_in_few_steps(solver):
         terms = zip(problem.terms, survey.indices, strict=True)
         return sum(jnp.sum(jax.vmap(t.fn)(*points[index], *t.data) ** 2) for t, index in terms) / 2
 
-    # The priors keep the eigenvalues of JᵀJ above one, so this bounds what it could promise.
-    assert jnp.sum(jax.jit(jax.grad(cost))(sol.x["points"]) ** 2) / 2 < 1e-5 * sol.cost
+    with_gradient = jax.jit(jax.value_and_grad(lambda flat: cost(flat.reshape(-1, 2))))
+    tight = {"ftol": 0, "gtol": 0, "maxiter": 1000}
+    start = np.ravel(sol.x["points"])
+    best = scipy.optimize.minimize(with_gradient, start, jac=True, method="L-BFGS-B", options=tight)
+    assert abs(1 - best.fun / sol.cost) < 1e-6

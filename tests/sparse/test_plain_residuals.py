@@ -23,7 +23,6 @@ def smooth(x, y):
 
 @pytest.mark.optimised  # XLA 0.12 miscompiles the dense covariance without its optimiser.
 @pytest.mark.slow
-@pytest.mark.study
 def test_dense_rows_and_columns_held_unknowns_and_a_loss():
     start, shared = np.ones(N + 1), {"fixed": np.arange(N + 1) == 7, "loss": jaxlm.Huber(0.2)}
     sparse, dense = (
@@ -69,7 +68,6 @@ def test_the_pattern_follows_the_indices_and_nothing_else():
 
 @pytest.mark.slow
 @pytest.mark.optimised
-@pytest.mark.study
 @pytest.mark.parametrize("side", [20, 80])
 def test_the_gradient_of_an_inverse_problem_in_its_data(side):
     residual, start, (data,) = pde.conductivity(side)

@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 
 import jaxlm
 from benchmarks.problems import geometry
-from benchmarks.problems.network import network, stopping_rule
+from benchmarks.problems.network import network
 from benchmarks.problems.survey import load
 from jaxlm._sparse.supernodal import Supernodal
 
@@ -58,7 +58,6 @@ PARTS = {
 
 @pytest.mark.parametrize("name", PARTS)
 @pytest.mark.slow
-@pytest.mark.study
 def test_every_solver_matches_the_dense_problem(name):
     def outcome(fit):
         def total(values):
@@ -92,7 +91,6 @@ def test_direct_solvers_take_the_exact_step(solver):
 
 @pytest.mark.parametrize("solver", [None, jaxlm.SparseCholesky()], ids=type)
 @pytest.mark.slow
-@pytest.mark.study
 def test_a_loss_for_one_term_under_vmap(solver):
     def robust(x, values):
         first, second = dense(x, values)
@@ -169,21 +167,8 @@ def test_the_split_step_follows_its_formulas(correction):
     assert any(np.allclose(step, t * (beta * y - z), rtol=1e-7, atol=1e-12) for t in (4, 2, 1, 0.5))
 
 
-@pytest.mark.parametrize("options", [{}, {"method": jaxlm.SplitLM()}], ids=["default", "split"])
 @pytest.mark.optimised
 @pytest.mark.slow
-@pytest.mark.study
-def test_a_large_network_reaches_the_stopping_rule(options):
-    survey = network(30_000)
-    sol = jaxlm.least_squares(
-        survey.problem(), {"points": survey.start}, stop_when=stopping_rule, **options
-    )
-    assert sol.status == jaxlm.Status.STOP_WHEN
-
-
-@pytest.mark.optimised
-@pytest.mark.slow
-@pytest.mark.study
 def test_network_gradient_matches_finite_differences():
     survey = network(100)
 
