@@ -65,6 +65,7 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     logging.basicConfig(stream=sys.stdout, format="  %(message)s")
     logging.getLogger("jaxlm").setLevel("INFO")
+    logging.getLogger("jaxlm").addFilter(lambda record: record.getMessage().startswith("The solve"))
     print(f"jaxlm on {jax.default_backend()}, JAX {jax.__version__}, float64")
     _batch(np.random.default_rng(0))
     _large()
