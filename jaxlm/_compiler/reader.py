@@ -302,7 +302,8 @@ def _complex(name: str, params: dict[str, Any], zs: list[Value], likes: list[Any
         real = _real(name, params | {"fill_value": fill.real}, [z[0] for z in zs], likes)
         imaginary = _real(name, params | {"fill_value": fill.imag}, [z[-1] for z in zs], likes)
         return list(zip(real, imaginary, strict=True))
-    if name in ("dot_general", "conv_general_dilated") and len(zs[0]) == len(zs[1]) == 2:
+    if name in ("dot_general", "conv_general_dilated") and len(dtypes) == 2:
+        zs = [z if z[1:] else (*z, uniform(z[0].shape, const(0, z[0].dtype))) for z in zs]
         p = [_real(name, params, list(pair), likes)[0] for pair in itertools.product(*zs)]
         return [(mapped(sub, shape, dtypes[0], p[::3]), mapped(add, shape, dtypes[0], p[1:3]))]
     if (formula := complex_formula(name, params, likes[0].dtype)) is None:

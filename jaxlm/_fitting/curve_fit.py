@@ -122,7 +122,8 @@ def curve_fit(
     - NumPy code in the model needs a `jax.pure_callback` with a `jax.custom_jvp`. Give its result
       the dtype of its input, since the fit is in float64.
     - With x64 off, a model that closes over 64-bit NumPy arrays runs as a copy with its own views
-      of them. A callback that reads such an array is then compiled again at each fit.
+      of them. What it writes to itself stays in the copy, and a callback that reads such an array
+      is compiled again at each fit.
     """
     max_nfev = options.pop("max_nfev", None)
     options = _solver_options(method, maxfev if max_nfev is None else max_nfev, options)
@@ -275,7 +276,7 @@ def _working_residual(
     """
 
     def tried(residual: Callable[..., Array], data: CurveData) -> tuple[Callable, CurveData]:
-        _warn_of_stale_copies(lambda: record_residual(residual, checked_start(start), (data,)))
+        _check_precision(lambda: record_residual(residual, checked_start(start), (data,)))
         return residual, data
 
     try:
@@ -292,16 +293,15 @@ def _working_residual(
         return on_concrete, data
 
 
-def _warn_of_stale_copies(record: Callable[[], Any]) -> None:
+def _check_precision(record: Callable[[], Any]) -> None:
     """A rounded array that a second trace returns again is JAX's, and not the model's own work."""
     first = jax.tree.leaves(record())
     rounded = {id(leaf) for leaf in first if jax.enable_x64.value and is_converted_copy(leaf)}
     if rounded and not rounded.isdisjoint(map(id, jax.tree.leaves(record()))):
-        message = (
+        raise RuntimeError(
             "`f` reads a 64-bit NumPy array that JAX has already rounded to 32 bits for another "
-            "function, so the fit has only that accuracy. Pass it in `xdata`, or turn x64 on."
+            "function. Let `f` read a copy of it, pass it in `xdata`, or turn x64 on."
         )
-        warnings.warn(message, RuntimeWarning, stacklevel=5)
 
 
 def _parameter_names(f: Callable[..., Any]) -> list[str]:

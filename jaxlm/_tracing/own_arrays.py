@@ -24,15 +24,19 @@ from .x64 import WIDE_DTYPES
 # Their functions may wrap one of the user's, but read no global of the user's.
 _LIBRARIES = sys.stdlib_module_names | {"equinox", "jax", "jaxlm", "numpy", "pandas", "scipy"}
 _JITTED: Any = type(jax.jit(abs)), type(eqx.filter_jit(abs))
+_MEMOISED: Any = type(functools.cache(abs))
 _WITHOUT_PARTS = int, float, complex, str, bytes, type(None), np.ndarray, np.generic, jax.Array
 
 
 def with_own_arrays(function: Callable[..., Any], *others: Any) -> tuple[Any, ...]:
     """Only what leads to such an array is copied, and nothing that is given is changed."""
-    given = function, *others
-    function, *copies = _Copier(given).copied(given)
+    function, *copies = _copied((function, *others))
     # Python takes `__call__` from an object's class, where the copy of that method is not.
     return getattr(function, "__dict__", {}).get("__call__", function), *copies
+
+
+def _copied(value: Any) -> Any:
+    return _Copier(value).copied(value)
 
 
 class _Copier:
@@ -69,11 +73,18 @@ class _Copier:
                 return type(value)(self.copied(value.func), *self.copied(value.args), **keywords)
             case tuple():
                 return tuple.__new__(type(value), map(self.copied, value))
-            case list() | dict():
+            case set() | frozenset():
+                return type(value)(map(self.copied, value))
+            case list():
                 new = copy.copy(value)
-                for key, part in self._changed(value).items():
-                    new[key] = part
+                new[:] = map(self.copied, value)
                 return new
+            case dict():
+                (table := copy.copy(value)).clear()
+                table.update({self.copied(key): self.copied(part) for key, part in value.items()})
+                return table
+        if isinstance(value, _MEMOISED):
+            return lambda *args, **keywords: _copied(value(*args, **keywords))
         if isinstance(value, _JITTED):  # The original keeps its traces, and this one has its own.
             return eqx.filter_jit(self._changed(value)["__wrapped__"])
         return self._object(value)
@@ -98,10 +109,13 @@ class _Copier:
     def _object(self, old: Any) -> Any:
         new = ModuleType(old.__name__) if isinstance(old, ModuleType) else copy.copy(old)
         self._copies[id(old)] = new
-        vars(new).update(vars(old))
+        getattr(new, "__dict__", {}).update(getattr(old, "__dict__", {}))
         for name, part in self._changed(old).items():
-            is_method = isinstance(part, FunctionType) and name not in vars(old)
-            vars(new)[name] = MethodType(part, new) if is_method else part
+            if inspect.ismemberdescriptor(slot := getattr(type(old), name, None)):
+                slot.__set__(new, part)
+            elif hasattr(new, "__dict__"):
+                is_method = isinstance(part, FunctionType) and name not in vars(old)
+                vars(new)[name] = MethodType(part, new) if is_method else part
         return new
 
 
@@ -111,7 +125,7 @@ def _explore(root: Any, names: set[str]) -> tuple[dict[int, dict[Hashable, Any]]
     holders, arrays, stack = collections.defaultdict(list), [], [root]
     while stack:
         value = stack.pop()
-        if isinstance(value, np.ndarray) and value.dtype in WIDE_DTYPES:
+        if _is_source(value):
             arrays.append(id(value))
         elif not isinstance(value, _WITHOUT_PARTS) and id(value) not in parts:
             parts[id(value)] = _parts_of(value, names)
@@ -126,13 +140,20 @@ def _explore(root: Any, names: set[str]) -> tuple[dict[int, dict[Hashable, Any]]
     return parts, wanted
 
 
+def _is_source(value: Any) -> bool:
+    """What a memoised function holds cannot be seen, so it may be such an array."""
+    if isinstance(value, _MEMOISED):
+        return not _is_library({"__name__": value.__module__})
+    return isinstance(value, np.ndarray) and value.dtype in WIDE_DTYPES
+
+
 def _parts_of(value: Any, names: set[str]) -> dict[Hashable, Any]:
     """What the value leads to. A function adds the names that it uses."""
     match value:
         case FunctionType():
-            own = set() if _is_library(value.__globals__) else set(_names(value.__code__))
-            names |= own
-            read = {name: value.__globals__[name] for name in own & value.__globals__.keys()}
+            used = set() if _is_library(value.__globals__) else set(_names(value.__code__))
+            names |= used
+            read = {name: value.__globals__[name] for name in used & value.__globals__.keys()}
             defaults = {"__defaults__": value.__defaults__, "__kwdefaults__": value.__kwdefaults__}
             cells = enumerate(value.__closure__ or ())
             closed: dict[Any, Any] = {k: c.cell_contents for k, c in cells if _is_filled(c)}
@@ -141,10 +162,10 @@ def _parts_of(value: Any, names: set[str]) -> dict[Hashable, Any]:
             return {0: value.__func__, 1: value.__self__}
         case functools.partial():
             return {0: value.func, 1: value.args, 2: value.keywords}
-        case tuple() | list():
+        case tuple() | list() | set() | frozenset():
             return {k: part for k, part in enumerate(value) if type(part) not in (int, float)}
         case dict():
-            return dict(value)
+            return dict(enumerate([*value, *value.values()]))
         case property():  # Its code names attributes, but it cannot be replaced.
             names.update(_names(value.fget.__code__) if inspect.isfunction(value.fget) else ())
             return {}
@@ -154,17 +175,17 @@ def _parts_of(value: Any, names: set[str]) -> dict[Hashable, Any]:
             return {}
     if isinstance(value, _JITTED):
         return {"__wrapped__": value.__wrapped__}
-    if not hasattr(value, "__dict__"):
-        return {}
-    is_whole = callable(value) or dataclasses.is_dataclass(value)
-    chosen = names | vars(value).keys() if is_whole else names
-    return {name: part for name, part in _attributes(value) if name in chosen}
+    own, is_whole = _own_attributes(value), callable(value) or dataclasses.is_dataclass(value)
+    inherited = collections.ChainMap(*map(dict, map(vars, type(value).__mro__)))
+    chosen = own.keys() if is_whole else own.keys() & names
+    return {k: inherited[k] for k in inherited.keys() & names} | {k: own[k] for k in chosen}
 
 
-def _attributes(value: Any) -> Iterator[tuple[str, Any]]:
-    """Those of its classes, and then its own, which hide them. None of the object's code runs."""
-    for owner in (*reversed(type(value).__mro__), value):
-        yield from vars(owner).items()
+def _own_attributes(value: Any) -> dict[str, Any]:
+    """Those in its `__slots__` and its `__dict__`, which can be read without running its code."""
+    slots = [name for kind in type(value).__mro__ for name in vars(kind).get("__slots__", ())]
+    filled = {k: getattr(value, k) for k in slots if not k.startswith("__") and hasattr(value, k)}
+    return filled | dict(getattr(value, "__dict__", {}))
 
 
 def _is_library(scope: dict[str, Any]) -> bool:

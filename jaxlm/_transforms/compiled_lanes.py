@@ -10,6 +10,7 @@ from jax.core import max_dim, min_dim
 from jax.custom_derivatives import SymbolicZero
 
 from .._backend import by_platform, chosen_compiler
+from .._compiler.locations import location, nestings
 from .._compiler.worker import Program
 from .._tracing.context import full_precision
 from .._tracing.traced import names_devices
@@ -49,7 +50,8 @@ def in_lanes(
 def _why_it_cannot_wait(program: Program, inputs: Any) -> str | None:
     """JAX must know of effects and shardings while it traces, which is before the target is."""
     if any(part.effects for part in program):
-        return "it has side effects"
+        found = [n for n in nestings([part.jaxpr for part in program]) if n[-1].effects]
+        return f"it has side effects{location(max(found, key=len, default=()))}"
     if any(names_devices(part.jaxpr) for part in program):
         return "it spreads its own work over devices"
     # Inside a `shard_map` that checks nothing, a device's part is an array like any other.

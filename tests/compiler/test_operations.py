@@ -203,6 +203,12 @@ def test_an_indefinite_matrix_has_a_factor_of_nans(n):
     )
 
 
+def test_a_real_matrix_times_a_complex_vector():
+    rng = np.random.default_rng(0)
+    z, matrix = rng.normal(size=(6, 10, 2)) @ [1, 1j], rng.normal(size=(3, 10))
+    assert_allclose(in_lanes(lambda v, a: a @ v, z, matrix), z @ matrix.T)
+
+
 def test_complex_inputs_and_results():
     z = np.random.default_rng(0).normal(size=(6, 10, 2)) @ [1, 1j]
     assert_allclose(in_lanes(lambda a, b: a / b + a.sum(), z, z[0]), z / z[0] + z.sum(1)[:, None])

@@ -70,6 +70,15 @@ def test_a_solve_names_the_line_that_calls_a_library(wrap, log):
     assert "goes through XLA" in message and "`step = expm(rates * T[1])[0, 0]`" in message
 
 
+def test_a_side_effect_is_named_by_its_line(log):
+    def residual(p):
+        jax.debug.callback(lambda _: None, p)
+        return decay(p, Y)
+
+    jax.jit(lambda: jaxlm.least_squares(residual, START).x).trace()
+    assert "side effects" in log.text and "`jax.debug.callback(lambda _: None, p)`" in log.text
+
+
 def test_a_parameter_that_a_later_jax_adds_is_refused():
     (equation,) = jax.make_jaxpr(lax.neg)(1.0).eqns
     check_signature(equation)

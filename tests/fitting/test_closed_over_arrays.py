@@ -52,7 +52,7 @@ class Instrument:
         return (line(TIMES, a, b) + line(self.shared, a, b)) / 2
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, slots=True, eq=False)
 class Frozen:
     times: np.ndarray
 
@@ -67,6 +67,7 @@ class Layer(eqx.Module):
 with_rule = jax.custom_jvp(lambda a: line(TIMES, a, 0))
 with_rule.defjvp(lambda a, da: (with_rule(*a), line(TIMES, *da, 0)))
 jitted, frozen = jax.jit(from_global), Frozen(TIMES)
+weights, memoised = {frozen: 1.0}, functools.cache(lambda: TIMES + 0)
 
 MODELS = {
     "global": from_global,
@@ -77,6 +78,8 @@ MODELS = {
     "method": Instrument().model,
     "callable": Instrument(),
     "dataclass": lambda _, a, b: line(frozen.times, a, b),
+    "key": lambda _, a, b: line(frozen.times, a * weights.get(frozen, 2), b),
+    "memoised": lambda _, a, b: line(memoised(), a, b),
     "equinox": Layer(TIMES),
     "jitted": jitted,
     "jitted callee": lambda x, a, b: jitted(x, a, b),
@@ -146,6 +149,6 @@ def test_an_array_that_cannot_be_found_is_named():
         return a * jnp.asarray(vars(sys.modules[__name__])["T"]) + b
 
     live = jax.make_jaxpr(model)(0.0, 1.0, 1.0)
-    with pytest.warns(RuntimeWarning, match="already rounded to 32 bits"):
-        popt, _ = jaxlm.curve_fit(model, np.zeros(len(Y)), Y)
-    assert_allclose(popt, np.polyfit(live.consts[0], Y, 1), rtol=1e-5)
+    assert live.consts[0].dtype == np.float32
+    with pytest.raises(RuntimeError, match="already rounded to 32 bits"):
+        jaxlm.curve_fit(model, np.zeros(len(Y)), Y)
