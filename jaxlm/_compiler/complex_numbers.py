@@ -10,18 +10,31 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from . import special
 from .elementwise import formula_for, integer_power
+from .exponentials import cosh, exp, log, sinh, tanh
 from .graph import Node, const
-from .scalars import add, apply, both, convert, div, equal, less, mul, select, sub
+from .scalars import (
+    absolute,
+    add,
+    apply,
+    both,
+    convert,
+    copysign,
+    div,
+    either,
+    equal,
+    less,
+    mul,
+    neg,
+    select,
+    sqrt,
+    sub,
+)
+from .trigonometry import atan2, cos, hypot, sin
 
 Pair: TypeAlias = tuple[Node, Node]
 # It takes the parts of each operand, and returns those of the result. A real number has one part.
 Formula: TypeAlias = Callable[..., tuple[Node, ...]]
-
-
-def _neg(x: Node) -> Node:
-    return apply("neg", x)
 
 
 def _times(a: Pair, b: Pair) -> Pair:
@@ -29,28 +42,24 @@ def _times(a: Pair, b: Pair) -> Pair:
 
 
 def _is_infinite(x: Node) -> Node:
-    return equal(apply("abs", x), np.inf)
+    return equal(absolute(x), np.inf)
 
 
 def _over(a: Pair, b: Pair) -> Pair:
     """Smith's formula, which squares neither part of the divisor."""
-    is_tall = less(apply("abs", b[0]), apply("abs", b[1]))
+    is_tall = less(absolute(b[0]), absolute(b[1]))
     larger, smaller = select(is_tall, b[1], b[0]), select(is_tall, b[0], b[1])
     ratio = select(_is_zero(b), 0, div(smaller, larger))
     size = select(_is_zero(b), larger, add(larger, mul(smaller, ratio)))
     direction = select(is_tall, ratio, 1), select(is_tall, 1, ratio)
     # 1 / 0 has a NaN for one part, and yet dividing by it gives zero, as for a capacitor at rest.
-    is_infinite = apply("or", *map(_is_infinite, b))
+    is_infinite = either(*map(_is_infinite, b))
     real, imaginary = (
-        select(is_infinite, apply("copysign", convert(_is_infinite(x), x.dtype), x), part)
+        select(is_infinite, copysign(convert(_is_infinite(x), x.dtype), x), part)
         for x, part in zip(b, direction, strict=True)
     )
-    product, size = _times(a, (real, _neg(imaginary))), select(is_infinite, np.inf, size)
+    product, size = _times(a, (real, neg(imaginary))), select(is_infinite, np.inf, size)
     return div(product[0], size), div(product[1], size)
-
-
-def _modulus(z: Pair) -> Node:
-    return special.from_library("hypot", *z)
 
 
 def _zero_with(x: Node, value: Node) -> Node:
@@ -59,23 +68,23 @@ def _zero_with(x: Node, value: Node) -> Node:
 
 
 def _polar(size: Node, angle: Node) -> Pair:
-    return mul(size, special.cos(angle)), mul(size, special.sin(angle))
+    return mul(size, cos(angle)), mul(size, sin(angle))
 
 
 def _exp(z: Pair) -> Pair:
-    real, imaginary = _polar(special.exp(z[0]), z[1])
+    real, imaginary = _polar(exp(z[0]), z[1])
     return real, _zero_with(z[1], imaginary)
 
 
 def _log(z: Pair) -> Pair:
-    return special.log(_modulus(z)), special.from_library("atan2", z[1], z[0])
+    return log(hypot(*z)), atan2(z[1], z[0])
 
 
 def _root_sizes(z: Pair) -> Pair:
     """The absolute values of the parts of √z."""
     is_tall = _is_infinite(z[1])
-    larger = apply("sqrt", add(mul(_modulus(z), 0.5), mul(apply("abs", z[0]), 0.5)))
-    smaller = select(equal(larger, 0), 0, div(apply("abs", z[1]), mul(larger, 2)))
+    larger = sqrt(add(mul(hypot(*z), 0.5), mul(absolute(z[0]), 0.5)))
+    smaller = select(equal(larger, 0), 0, div(absolute(z[1]), mul(larger, 2)))
     larger, smaller = select(is_tall, np.inf, larger), select(is_tall, np.inf, smaller)
     is_left = less(z[0], 0)
     return select(is_left, smaller, larger), select(is_left, larger, smaller)
@@ -84,13 +93,13 @@ def _root_sizes(z: Pair) -> Pair:
 def _sqrt(z: Pair) -> Pair:
     """On the cut, XLA takes the upper side whatever the sign of the zero, unlike NumPy."""
     real, imaginary = _root_sizes(z)
-    return real, select(less(z[1], 0), _neg(imaginary), imaginary)
+    return real, select(less(z[1], 0), neg(imaginary), imaginary)
 
 
 def _rsqrt(z: Pair) -> Pair:
     """Here XLA does follow the sign of the zero."""
     real, imaginary = _over(_one(z[0]), _root_sizes(z))
-    return apply("abs", real), apply("copysign", imaginary, _neg(z[1]))
+    return absolute(real), copysign(imaginary, neg(z[1]))
 
 
 def _one(like: Node) -> Pair:
@@ -104,10 +113,10 @@ def _is_zero(z: Pair) -> Node:
 def _pow(z: Pair, power: tuple[Node, ...]) -> Pair:
     exponent = _converted(power, z[0].dtype)
     growth, angle = _times(_log(z), exponent)
-    real, imaginary = _polar(special.exp(growth), angle)
+    real, imaginary = _polar(exp(growth), angle)
     vanishes = both(_is_zero(z), both(less(0, exponent[0]), equal(exponent[1], 0)))
-    is_one = apply("or", _is_zero(exponent), _equal(z, _one(z[0])))
-    is_real = apply("or", vanishes, is_one)
+    is_one = either(_is_zero(exponent), _equal(z, _one(z[0])))
+    is_real = either(vanishes, is_one)
     return select(is_one, 1, select(vanishes, 0, real)), select(is_real, 0, imaginary)
 
 
@@ -121,9 +130,8 @@ def _converted(parts: tuple[Node, ...], dtype: np.dtype) -> Pair:
 
 
 def _hyperbolic(is_sine: bool, z: Pair) -> Pair:
-    sinh, cosh = (special.from_library(f, z[0]) for f in ("sinh", "cosh"))
     first, second = (sinh, cosh) if is_sine else (cosh, sinh)
-    return mul(first, special.cos(z[1])), _zero_with(z[1], mul(second, special.sin(z[1])))
+    return mul(first(z[0]), cos(z[1])), _zero_with(z[1], mul(second(z[0]), sin(z[1])))
 
 
 def _without_negative_zeros(z: Pair) -> Pair:
@@ -132,16 +140,16 @@ def _without_negative_zeros(z: Pair) -> Pair:
 
 def _tanh(z: Pair) -> Pair:
     """In terms of the real tanh and sech, neither of which overflows."""
-    tanh, sech = special.from_library("tanh", z[0]), div(1, special.from_library("cosh", z[0]))
-    sin, cos = mul(sech, special.sin(z[1])), mul(sech, special.cos(z[1]))
-    size = add(mul(tanh, tanh), mul(cos, cos))
-    return div(tanh, size), _zero_with(z[1], div(mul(sin, cos), size))
+    real, sech = tanh(z[0]), div(1, cosh(z[0]))
+    sine, cosine = mul(sech, sin(z[1])), mul(sech, cos(z[1]))
+    size = add(mul(real, real), mul(cosine, cosine))
+    return div(real, size), _zero_with(z[1], div(mul(sine, cosine), size))
 
 
 def _circular(odd: Callable[[Pair], Pair], z: Pair) -> Pair:
     """−i odd(iz), which turns sinh into sin, and tanh into tan."""
-    real, imaginary = odd((_neg(z[1]), z[0]))
-    return imaginary, _neg(real)
+    real, imaginary = odd((neg(z[1]), z[0]))
+    return imaginary, neg(real)
 
 
 def _polynomial(z: Pair, *coefficients: Pair) -> Pair:
@@ -157,10 +165,10 @@ def _equal(a: Pair, b: Pair) -> Node:
 
 
 _FORMULAS: dict[str, Formula] = {
-    "abs": lambda z: (_modulus(z),),
+    "abs": lambda z: (hypot(*z),),
     "complex": lambda real, imaginary: (*real, *imaginary),
-    "conj": lambda z: (z[0], _neg(z[1]) if z[1:] else const(0, z[0].dtype)),
-    "cos": lambda z: _hyperbolic(False, (_neg(z[1]), z[0])),
+    "conj": lambda z: (z[0], neg(z[1]) if z[1:] else const(0, z[0].dtype)),
+    "cos": lambda z: _hyperbolic(False, (neg(z[1]), z[0])),
     "cosh": lambda z: _without_negative_zeros(_hyperbolic(False, z)),
     "div": _over,
     "eq": lambda a, b: (_equal(a, b),),
@@ -168,7 +176,7 @@ _FORMULAS: dict[str, Formula] = {
     "imag": lambda z: z[1:],
     "log": _log,
     "mul": _times,
-    "one_minus_square": lambda z: _times((add(1, z[0]), z[1]), (sub(1, z[0]), _neg(z[1]))),
+    "one_minus_square": lambda z: _times((add(1, z[0]), z[1]), (sub(1, z[0]), neg(z[1]))),
     "ne": lambda a, b: (apply("not", _equal(a, b)),),
     "polynomial": _polynomial,
     "pow": _pow,

@@ -7,17 +7,21 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from . import special
+from . import exponentials, special, trigonometry
 from .arrays import Array, Index, derived
+from .floats import remainder
 from .graph import BOOL, Node, absent, const
+from .polynomials import horner
 from .scalars import (
     add,
     apply,
     bitcast,
     both,
+    clip,
     convert,
     div,
     equal,
+    is_finite,
     less,
     maximum,
     minimum,
@@ -27,10 +31,6 @@ from .scalars import (
 )
 
 Formula = Callable[..., Node]
-
-
-def _is_finite(x: Node) -> Node:
-    return less(apply("abs", x), np.inf)
 
 
 def _abs(x: Node) -> Node:
@@ -55,14 +55,14 @@ def _div(a: Node, b: Node) -> Node:
 
 def _rem(a: Node, b: Node) -> Node:
     if a.dtype.kind == "f":
-        return special.from_library("fmod", a, b)
+        return remainder(a, b)
     return sub(a, mul(_whole_quotient(a, b), b))
 
 
 def _pow(a: Node, b: Node) -> Node:
     if b.value in (0, 1, 2):
         return integer_power(a, int(b.value), mul, const(1, a.dtype))
-    return special.from_library("pow", a, convert(b, a.dtype))
+    return exponentials.power(a, convert(b, a.dtype))
 
 
 def integer_power(x: Any, n: int, times: Callable[[Any, Any], Any], one: Any) -> Any:
@@ -106,32 +106,37 @@ def _compare(op: str, a: Node, b: Node) -> Node:
     return apply(op, a, b)
 
 
+# These are worth a loop of their own, and memory for their results.
+TRANSCENDENTAL: dict[str, Formula] = {
+    name: getattr(module, name)
+    for module, names in {
+        exponentials: "acosh asinh atanh cbrt cosh exp exp2 expm1 log log1p logistic sinh tanh",
+        trigonometry: "acos asin atan atan2 cos sin tan",
+        special: "erf erfc lgamma",
+    }.items()
+    for name in names.split()
+} | {"pow": _pow}
 _FORMULAS: dict[str, Formula] = {
     **{op: functools.partial(apply, op) for op in "sub neg and or xor not".split()},
     **{op: functools.partial(apply, op) for op in "sqrt floor ceil".split()},
     **{op: functools.partial(_compare, op) for op in "eq ne lt le".split()},
-    **{op: functools.partial(special.from_library, op) for op in special.IN_C_LIBRARY},
+    **TRANSCENDENTAL,
     "add": lambda a, b: apply("or" if a.dtype == BOOL else "add", a, b),
     "mul": lambda a, b: apply("and" if a.dtype == BOOL else "mul", a, b),
     "max": lambda a, b: apply("or", a, b) if a.dtype == BOOL else maximum(a, b),
     "min": lambda a, b: both(a, b) if a.dtype == BOOL else minimum(a, b),
     "add_any": add,
     "abs": _abs,
-    "clamp": lambda low, x, high: minimum(maximum(x, low), high),
-    "cos": special.cos,
+    "clamp": lambda low, x, high: clip(x, low, high),
     "div": _div,
-    "exp": special.exp,
     "fmuladd": lambda a, b, c: add(mul(a, b), c),
     "ge": lambda a, b: _compare("le", b, a),
     "gt": lambda a, b: _compare("lt", b, a),
-    "is_finite": _is_finite,
+    "is_finite": is_finite,
     "le_to": functools.partial(_in_total_order, "le"),
-    "log": special.log,
-    "logistic": special.logistic,
     "lt_to": functools.partial(_in_total_order, "lt"),
     "one_minus_square": lambda x: mul(add(1, x), sub(1, x)),
-    "polynomial": lambda x, *coefficients: special.horner(x, coefficients),
-    "pow": _pow,
+    "polynomial": lambda x, *coefficients: horner(x, coefficients),
     "rem": _rem,
     "rsqrt": lambda x: div(1, apply("sqrt", x)),
     "select_n": _select_n,
@@ -139,7 +144,6 @@ _FORMULAS: dict[str, Formula] = {
     "shift_right_arithmetic": functools.partial(_shift, "shift_right", "i"),
     "shift_right_logical": functools.partial(_shift, "shift_right", "u"),
     "sign": _sign,
-    "sin": special.sin,
     "square": lambda x: mul(x, x),
 }
 
@@ -157,7 +161,7 @@ def formula_for(name: str, params: dict[str, Any], dtype: np.dtype) -> Formula |
             is_even = params["rounding_method"] == lax.RoundingMethod.TO_NEAREST_EVEN
             return functools.partial(apply, "roundeven" if is_even else "round")
         case "drop_overflow":
-            return lambda x: select(_is_finite(x), x, 0) if params["modes"][0] else x
+            return lambda x: select(is_finite(x), x, 0) if params["modes"][0] else x
         case "mul" if params.get("out_dtype") is not None:
             return lambda a, b: mul(convert(a, dtype), convert(b, dtype))
     return _FORMULAS.get(name)

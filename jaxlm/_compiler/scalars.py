@@ -99,6 +99,27 @@ def div(a: Any, b: Any) -> Node:
     return apply("div", a, b)
 
 
+def fma(a: Node, b: Any, c: Any) -> Node:
+    """ab + c, with one rounding or two."""
+    return apply("fma", a, b, c)
+
+
+def neg(a: Node) -> Node:
+    return apply("neg", a)
+
+
+def absolute(a: Node) -> Node:
+    return apply("abs", a)
+
+
+def sqrt(a: Node) -> Node:
+    return apply("sqrt", a)
+
+
+def copysign(size: Node, sign: Node) -> Node:
+    return apply("copysign", size, sign)
+
+
 def less(a: Any, b: Any) -> Node:
     return apply("lt", a, b)
 
@@ -109,6 +130,14 @@ def equal(a: Any, b: Any) -> Node:
 
 def both(a: Node, b: Node) -> Node:
     return apply("and", a, b)
+
+
+def either(a: Node, b: Node) -> Node:
+    return apply("or", a, b)
+
+
+def is_finite(a: Node) -> Node:
+    return less(absolute(a), np.inf)
 
 
 def is_nan(a: Node) -> Node:
@@ -139,6 +168,10 @@ def maximum(a: Node, b: Any) -> Node:
 
 def minimum(a: Node, b: Any) -> Node:
     return apply("minimum", a, b) if a.dtype.kind == "f" else select(less(a, b), a, b)
+
+
+def clip(a: Node, low: Any, high: Any) -> Node:
+    return minimum(maximum(a, low), high)
 
 
 def convert(a: Node, dtype: np.dtype) -> Node:
@@ -193,7 +226,7 @@ def split(position: Position, length: int) -> tuple[Position, Position]:
 def clamped(position: Position, last: int) -> Position:
     if not isinstance(position, Node):
         return min(max(position, 0), last)
-    return as_position(minimum(maximum(convert(position, INDEX), 0), last)) if last else 0
+    return as_position(clip(convert(position, INDEX), 0, last)) if last else 0
 
 
 def load(memory: Node, position: Position) -> Node:
