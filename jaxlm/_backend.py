@@ -58,6 +58,8 @@ _CPU_CHUNK_BYTES = 2**19
 _ACCELERATOR_CHUNK_BYTES = 2**30
 # Chunks are a multiple of the widest vector register, and gain nothing beyond 512 lanes.
 _CPU_VECTOR_LANES, _MOST_CPU_LANES = 16, 512
+# It stands among the names of platforms, where only jaxlm's compiler answers to it.
+OWN_COMPILER = "jaxlm"
 
 
 def chosen_compiler() -> str:
@@ -69,10 +71,13 @@ def chosen_compiler() -> str:
 
 
 def by_platform(cpu: Callable[..., Any], accelerator: Callable[..., Any], *args: Any) -> Any:
-    """Two forms of one function. Both are traced, and the target of the compilation picks one."""
+    """Two forms of one function. Both are traced, and the target of the compilation picks one.
+
+    The second spares XLA's kernels. Inside a kernel of our own, the first is better on any device.
+    """
     if chosen_compiler() == "lockstep":
         return accelerator(*args)
-    return lax.platform_dependent(*args, cpu=cpu, default=accelerator)
+    return lax.platform_dependent(*args, cpu=cpu, default=accelerator, **{OWN_COMPILER: cpu})
 
 
 def cores() -> int:
@@ -100,17 +105,24 @@ def lower_fusion_barrier(context: mlir.LoweringRuleContext, value: Any, at_any_p
     def in_call(array: Array) -> Array:
         return set_xla_metadata(jax.jit(lax.optimization_barrier)(array), inlineable="false")
 
-    needs_call = at_any_price and jax.__version_info__ < (0, 12) and lowers_for_one_cpu(context)
+    needs_call = at_any_price and jax.__version_info__ < (0, 12) and lowers_for_one(context, "cpu")
     barrier = in_call if needs_call else lax.optimization_barrier
     return mlir.lower_fun(barrier, multiple_results=False)(context, value)
 
 
-def lowers_for_one_cpu(context: mlir.LoweringRuleContext) -> bool:
-    """Whether the program will run here, with no communication between devices to be added."""
+def lowers_here_for(context: mlir.LoweringRuleContext, platform: str) -> bool:
+    """Whether the program is for that platform alone, and is not being exported."""
     module = context.module_context
-    if tuple(module.platforms) != ("cpu",) or module.lowering_parameters.for_export:
+    return tuple(module.platforms) == (platform,) and not module.lowering_parameters.for_export
+
+
+def lowers_for_one(context: mlir.LoweringRuleContext, platform: str) -> bool:
+    """Whether it also has no communication between devices that is yet to be added."""
+    if not lowers_here_for(context, platform):
         return False
-    if isinstance(axes := module.axis_context, mlir.SPMDAxisContext):  # inside `shard_map`
+    if isinstance(
+        axes := context.module_context.axis_context, mlir.SPMDAxisContext
+    ):  # inside `shard_map`
         return axes.manual_axes == set(axes.mesh.axis_names)
     return isinstance(axes, mlir.ShardingContext) and axes.num_devices == 1
 

@@ -1,4 +1,4 @@
-"""A compiler from jaxprs to machine code that runs one problem in each SIMD lane.
+"""A compiler from jaxprs to one program that runs a whole batch of small loops, on a CPU or a GPU.
 
 It takes four jaxprs for one problem: its first state, a step, a test for the end, and its result.
 
@@ -7,13 +7,10 @@ It takes four jaxprs for one problem: its first state, a step, a test for the en
    not list. Only such a refusal, `Unsupported`, sends a program to XLA. Any other error is a bug.
 2. `schedule` hoists what a loop does not change, joins loops of one length, and leaves a branch's
    own work inside it.
-3. `emitter`, `instructions`, `worker` and `handler` write LLVM's text: the nodes, the refilling of
-   lanes, and XLA's foreign function interface.
-4. `native` and `kernel` generate machine code, and register it under a hash of the text and the
-   processor.
-
-For an accelerator, `scalar_program` and `write_back` take the place of the last two stages. They
-turn the graph into JAX operations, with one reduction for each pass over the residuals.
+3. `emitter` and `instructions` write LLVM's text, and `allocation` lets buffers share memory.
+4. A target subclasses the emitter, wraps its code in a loop that takes one problem after another,
+   and hands the result to XLA. In `cpu/` each SIMD lane has a problem. In `gpu/` each thread or
+   each warp has one, and counts as a single lane.
 
 These rules hold throughout.
 
@@ -26,6 +23,7 @@ These rules hold throughout.
   `while_loop` turns only for the lanes that JAX would bring to it.
 - Memory is written once. The exception is a loop's state, which is replaced only after all of the
   next state is computed. Every index that depends on data is clamped.
+- Every function is a formula of nodes, since a GPU has no C library.
 - There is no fast-math. As in XLA, a product may fuse with a sum. The derivatives of a quotient
   share its divisor's reciprocal.
 

@@ -19,13 +19,14 @@ from .graph import (
     STRANDS,
     Node,
     Unsupported,
+    absent,
     after,
     buffer,
     const,
     counter,
-    is_written_back,
-    longest_unrolled,
+    is_absent,
     node,
+    tiling,
 )
 from .scalars import Position, as_node, as_position, load, minimum, scaled, split, store
 
@@ -34,12 +35,10 @@ Entry: TypeAlias = Callable[[Index], Node]
 
 # So many entries of an array are written out. Those of a Jacobian must be, to skip its zeros.
 MOST_UNROLLED, _MOST_UNROLLED_SPARSE = 64, 1200
-# A long loop runs in blocks of this length, which keeps the rounding of a sum small.
-_BLOCK, _LONGEST_UNBLOCKED = 32, 128
+# A loop of up to so many blocks runs as one.
+_FEW_BLOCKS = 4
 # An array that is read in more ways than this is stored, or stencils of stencils would explode.
 _MOST_PATTERNS = 8
-# So many long chains of dependent instructions, interleaved, keep a processor busy.
-_STRANDS = 3
 _MOST_CONSTANT_BYTES = 2**20
 
 
@@ -72,9 +71,8 @@ class Nest(NamedTuple):
             elif is_unrolled:
                 positions.append(range(length))
             else:
-                is_stepped = in_steps and axis == len(shape) - 1 and not is_written_back()
-                steps = (3, 2, 1) if is_stepped else (1,)
-                step = next(k for k in steps if length % k == 0)
+                widest = tiling().strands if in_steps and axis == len(shape) - 1 else 1
+                step = next(k for k in range(widest, 0, -1) if length % k == 0)
                 loops, turn = _loops(length // step, level + len(counters))
                 counters += loops
                 positions.append([scaled(turn, step, k) for k in range(step)])
@@ -88,12 +86,13 @@ class Nest(NamedTuple):
 
 def _loops(turns: int, level: int) -> tuple[list[Node], Position]:
     """The counters for so many turns, and the number of the turn."""
-    if turns <= _LONGEST_UNBLOCKED or is_written_back():
+    length = tiling().block
+    if turns <= _FEW_BLOCKS * length:
         only = counter(turns, (ENTRIES, level))
         return [only], only
-    block = counter(math.ceil(turns / _BLOCK), (BLOCKS, level))
-    inner = counter(minimum(as_node(scaled(block, -_BLOCK, turns)), _BLOCK), (ENTRIES, level + 1))
-    return [block, inner], scaled(block, _BLOCK, inner)
+    block = counter(math.ceil(turns / length), (BLOCKS, level))
+    inner = counter(minimum(as_node(scaled(block, -length, turns)), length), (ENTRIES, level + 1))
+    return [block, inner], scaled(block, length, inner)
 
 
 def is_small(shape: Sequence[int]) -> bool:
@@ -102,7 +101,8 @@ def is_small(shape: Sequence[int]) -> bool:
 
 
 def _unrolled_axes(shape: Sequence[Position], most: int) -> list[bool]:
-    flags, longest = [], longest_unrolled()
+    flags = []
+    longest = tiling().longest_sparse if most > MOST_UNROLLED else tiling().longest_unrolled
     for length in reversed(shape):
         if fits := not isinstance(length, Node) and length <= min(longest, most):
             most //= max(length, 1)  # type: ignore[operator]
@@ -131,13 +131,14 @@ class Array:
         self._entries: dict[Index, Node] = {}
         self._patterns: set[tuple[Node | None, ...]] = set()
         self._memory: Node | None = None
+        self._absent: set[Index] = set()  # by the positions on the axes that are written out
 
     def at(self, index: Sequence[Position]) -> Node:
         """The index must be in range, whatever the data."""
         index = tuple([k if type(k) is int else as_position(k) for k in index])
         if (found := self._entries.get(index)) is None:
             is_stored = self.kind is not Kind.VIEW and self._is_read_from_memory(index)
-            found = load(self.memory, flat(self.shape, index)) if is_stored else self._entry(index)
+            found = self._loaded(index) if is_stored else self._entry(index)
             self._entries[index] = found
         return found
 
@@ -159,8 +160,15 @@ class Array:
     def kept_at(self, index: Sequence[Position]) -> Node:
         """An entry that is not computed afresh in a loop."""
         if self.kind is Kind.FORMULA and any(isinstance(k, Node) for k in index):
-            return load(self.memory, flat(self.shape, index))
+            return self._loaded(index)
         return self.at(index)
+
+    def _loaded(self, index: Sequence[Position]) -> Node:
+        """A derivative that is absent in every turn of the loops stays absent."""
+        memory, written_out = self.memory, tuple(itertools.compress(index, self._unrolled))
+        if written_out in self._absent:
+            return absent(self.dtype)
+        return load(memory, flat(self.shape, index))
 
     @property
     def memory(self) -> Node:
@@ -169,6 +177,9 @@ class Array:
             nest = self._nest()
             values = [self._entry(index) for index in nest.indices]
             self._memory = filled(self.shape, self.dtype, [(nest, nest.indices, values)])
+            places = [tuple(itertools.compress(index, self._unrolled)) for index in nest.indices]
+            present = {k for k, value in zip(places, values, strict=True) if not is_absent(value)}
+            self._absent = set(places) - present
         return self._memory
 
     def _nest(self) -> Nest:
@@ -196,12 +207,12 @@ class Stranded(Array):
         super().__init__(array.shape, array.dtype, array.at, Kind.ONCE, array.is_sparse)
 
     def _nest(self) -> Nest:
-        usual = super()._nest()
-        if len(usual.indices) != 1 or not self.shape or self._unrolled[-1] or is_written_back():
+        usual, is_looped = super()._nest(), self.shape and not self._unrolled[-1]
+        if len(usual.indices) != 1 or not is_looped or tiling().strands == 1:
             return usual
-        outer, length = Nest.over(self.shape[:-1], 1), self.shape[-1]
-        turn = counter(turns := math.ceil(length / _STRANDS), (STRANDS, len(outer.counters)))
-        starts = [min(k * turns, length - turns) for k in range(_STRANDS)]
+        outer, length, strands = Nest.over(self.shape[:-1], 1), self.shape[-1], tiling().strands
+        turn = counter(turns := math.ceil(length / strands), (STRANDS, len(outer.counters)))
+        starts = [min(k * turns, length - turns) for k in range(strands)]
         indices = [(*outer.indices[0], scaled(turn, 1, start)) for start in starts]
         return Nest([*outer.counters, turn], indices)
 
@@ -212,9 +223,11 @@ def filled(
     parts: Sequence[tuple[Nest, Sequence[Index], Sequence[Node]]],
     varies: bool = False,
 ) -> Node:
-    """New memory. Each part has loops, and the indices and values that one turn of them stores."""
+    """Memory. Each part has loops, and the indices and values that one turn of them stores."""
     varies |= any(value.varies for _, _, values in parts for value in values)
-    memory = buffer(math.prod(shape), dtype, varies)
+    # A custom rule often repeats its function's work, which is then done only once.
+    contents = tuple((*nest.counters, *indices, *values) for nest, indices, values in parts)
+    memory = buffer(math.prod(shape), dtype, varies, (tuple(shape), contents))
     events = [
         nest.repeated(store(memory, flat(shape, index), value))
         for nest, indices, values in parts
@@ -224,7 +237,7 @@ def filled(
 
 
 def copy_of(array: Array) -> Node:
-    """New memory with the entries, in which each lane has its own."""
+    """Memory with the entries, in which each lane has its own."""
     nest = Nest.over(array.shape, array.most_unrolled)
     values = [array.at(index) for index in nest.indices]
     return filled(array.shape, array.dtype, [(nest, nest.indices, values)], varies=True)

@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 
 class Assembly:
@@ -10,6 +10,7 @@ class Assembly:
         self.lines = ["entry:"]
         self.block = "entry"
         self.declarations: dict[str, str] = {}  # by name, for the module
+        self.loops: list[tuple[int, int]] = []  # the first and last line of each, inner ones first
         self._numbers = itertools.count()
 
     def name(self, prefix: str = "%v") -> str:
@@ -38,7 +39,11 @@ class Assembly:
         """Each argument is a type and a value."""
         types = ", ".join(kind for kind, _ in args)
         self.declarations[function] = f"declare {result} @{function}({types})"
-        return self.let(f"call {result} @{function}({', '.join(map(' '.join, args))})")
+        call = f"call {result} @{function}({', '.join(map(' '.join, args))})"
+        if result != "void":
+            return self.let(call)
+        self.do(call)
+        return ""
 
     @contextlib.contextmanager
     def when(self, flag: str) -> Iterator[None]:
@@ -62,6 +67,7 @@ class Assembly:
             sources = f"[{first}, %{before}], [{following[k]}, %{self.block}]"
             self.lines[place + k] += f" = phi {kind} {sources}"
         self.do(f"br label %{head}")
+        self.loops.append((place, len(self.lines) - 1))
         self.label(end)
 
     @contextlib.contextmanager
@@ -73,6 +79,19 @@ class Assembly:
 
     def offset(self, kind: str, pointer: str, position: int | str) -> str:
         return self.let(f"getelementptr {kind}, ptr {pointer}, i64 {position}")
+
+    def row_of(self, problem: str, lengths: Sequence[str], levels: Sequence[bool]) -> str:
+        """A problem's row in an array that has only some axes of the batch."""
+        if all(levels) or not any(levels):
+            return problem if any(levels) else "0"
+        let, row, stride = self.let, "0", "1"
+        for length, has_axis in zip(reversed(lengths), reversed(levels), strict=True):
+            if has_axis:
+                position = let(f"urem i64 {problem}, {length}")
+                row = let(f"add i64 {row}, {let(f'mul i64 {position}, {stride}')}")
+                stride = let(f"mul i64 {stride}, {length}")
+            problem = let(f"udiv i64 {problem}, {length}")
+        return row
 
     def read(self, kind: str, pointer: str, position: int | str = 0) -> str:
         return self.let(f"load {kind}, ptr {self.offset(kind, pointer, position)}")

@@ -20,7 +20,6 @@ from .graph import (
     node,
     only_where,
     serial,
-    skipped_flags,
 )
 from .indexing import all_of, part, transpose
 from .reductions import identity
@@ -39,9 +38,6 @@ def switch(
     """A body runs only if some lane takes it, except for a first one that costs nothing."""
     if which.value is not None:
         return bodies[min(max(int(which.value), 0), len(bodies) - 1)](operands)
-    if (skipped := skipped_flags()) is not None and is_first_free and len(bodies) == 2:
-        skipped.append(_selects(which, 1, 2))
-        return bodies[0](operands)
     # A branch stores a long operand once, which keeps short the code that seldom runs.
     kept = [
         x if x.is_small or x.kind is Kind.VIEW else in_memory(x.shape, x.memory) for x in operands

@@ -4,12 +4,13 @@ Besides the arithmetic in `scalars.py`, a node is one of these:
 
     const                               a number
     counter(bound?)                     the turn of a loop
-    buffer, shared, table               memory: scratch, an input that all lanes share, or constants
+    buffer, shared, table               memory: scratch, an array of XLA's, or constants
     load(memory, position)
     store(memory, position, value)
     after(memory, *events)              the same memory, to be read only after those events
     repeat(counter, event)              the event for each turn
     fold(counter, partial, first, next) a reduction, in which `partial` is the value so far
+    call(*args)                         a formula in float64 whose code is written only once
     merge(flag, new, old)               `new` if any lane's flag is set, and otherwise `old`
     loop(counter, begin, goes_on, compute, commit)   whose last four are events, or `group`s of them
 """
@@ -19,7 +20,7 @@ import contextvars
 import functools
 import itertools
 from collections.abc import Hashable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax.extend.core import JaxprEqn
@@ -57,12 +58,23 @@ class Node:
     value: Any  # of a constant, and otherwise None
 
 
+class Tiling(NamedTuple):
+    """How the axes of arrays become loops."""
+
+    # An axis up to this length is written out, or up to the second in an array of derivatives.
+    longest_unrolled: int
+    longest_sparse: int
+    # A long loop runs in blocks of this length, which keeps the rounding of a sum small.
+    block: int = 32
+    # A turn may cover up to so many entries, whose chains of instructions then interleave.
+    strands: int = 1
+
+
 class Graph:
-    def __init__(self, longest_unrolled: int, is_written_back: bool) -> None:
-        self.longest_unrolled, self.is_written_back = longest_unrolled, is_written_back
+    def __init__(self, tiling: Tiling, platform: str) -> None:
+        self.tiling, self.platform = tiling, platform
         self.nodes: dict[Hashable, Node] = {}
         self.serials = itertools.count()
-        self.skipped: list[Node] | None = None  # see `without_branches`
         self.conditions: list[Node] = []  # see `only_where`
 
 
@@ -71,35 +83,21 @@ _NO_COUNTERS: frozenset[Node] = frozenset()
 
 
 @contextlib.contextmanager
-def new_graph(longest_unrolled: int, is_written_back: bool = False) -> Iterator[None]:
-    token = _graph.set(Graph(longest_unrolled, is_written_back))
+def new_graph(tiling: Tiling, platform: str) -> Iterator[None]:
+    token = _graph.set(Graph(tiling, platform))
     try:
         yield
     finally:
         _graph.reset(token)
 
 
-def longest_unrolled() -> int:
-    """An axis up to this length is written out, and a longer one becomes a loop."""
-    return _graph.get().longest_unrolled
+def tiling() -> Tiling:
+    return _graph.get().tiling
 
 
-def is_written_back() -> bool:
-    """Whether the graph goes back to XLA, which has its own functions and order of loops."""
-    return _graph.get().is_written_back
-
-
-@contextlib.contextmanager
-def without_branches(skips: bool) -> Iterator[list[Node]]:
-    """Leave out each branch whose other side is free. The list gets the flags that ask for them."""
-    graph, flags = _graph.get(), list[Node]()
-    graph.skipped = flags if skips else None
-    yield flags
-    graph.skipped = None
-
-
-def skipped_flags() -> list[Node] | None:
-    return _graph.get().skipped
+def platform() -> str:
+    """JAX's name for it, which chooses the branch of a `lax.platform_dependent`."""
+    return _graph.get().platform
 
 
 @contextlib.contextmanager
@@ -176,8 +174,9 @@ def counter(bound: int | Node, level: tuple[int, int]) -> Node:
     return node("counter", INDEX, bound, detail=level)
 
 
-def buffer(size: int, dtype: np.dtype, varies: bool) -> Node:
-    return node("buffer", dtype, detail=(size, serial()), varies=varies)
+def buffer(size: int, dtype: np.dtype, varies: bool, contents: Hashable = None) -> Node:
+    """New memory. Buffers that are said to have equal contents are one."""
+    return node("buffer", dtype, detail=(size, contents or serial()), varies=varies)
 
 
 def after(memory: Node, *events: Node) -> Node:

@@ -1,8 +1,7 @@
 """The LLVM instructions for one node.
 
-A node that varies is a vector with an entry for each lane, and any other is a scalar. A boolean is
-an integer of all ones or all zeros, as wide as the floats that it selects. Without mask registers,
-LLVM would pack and unpack a vector of single bits wherever it crosses a branch.
+A boolean is an integer of all ones or all zeros. Every node is a scalar here, and a target that has
+vectors overrides the methods that take `varies`.
 """
 
 import struct
@@ -11,7 +10,7 @@ from collections.abc import MutableMapping
 import numpy as np
 
 from .assembly import Assembly
-from .graph import BOOL, INDEX, Node
+from .graph import BOOL, Node
 
 # For floats, signed integers and unsigned ones. `contract` allows a fused multiply-add, as in XLA.
 _BINARY = {
@@ -34,9 +33,9 @@ _INTRINSICS = {"abs": "fabs", "fma": "fmuladd"}
 
 
 class Instructions:
-    def __init__(self, code: Assembly, width: int, mask_bytes: int) -> None:
-        self.code, self.width, self._mask_bytes = code, width, mask_bytes
-        # The name of each node's value and, under a pair, that of a scalar's copy in every lane.
+    def __init__(self, mask_bytes: int) -> None:
+        self.code, self._mask_bytes = Assembly(), mask_bytes
+        # The name of each node's value and, under a pair, that of another form of it.
         self.values: MutableMapping[Node | tuple[Node, str], str] = {}
 
     def bytes_of(self, dtype: np.dtype) -> int:
@@ -48,59 +47,39 @@ class Instructions:
         return f"i{8 * self.bytes_of(dtype)}"
 
     def widened(self, scalar: str, varies: bool = True) -> str:
-        return f"<{self.width} x {scalar}>" if varies else scalar
+        return scalar
 
     def type(self, node: Node) -> str:
         return self.widened(self.scalar(node.dtype), node.varies)
 
-    def _suffix(self, dtype: np.dtype, varies: bool) -> str:
+    def suffix(self, dtype: np.dtype, varies: bool) -> str:
         """The type as it is spelt in the name of an intrinsic."""
-        lanes = f"v{self.width}" if varies else ""
-        return f"{lanes}{'f' if dtype.kind == 'f' else 'i'}{8 * self.bytes_of(dtype)}"
+        return f"{'f' if dtype.kind == 'f' else 'i'}{8 * self.bytes_of(dtype)}"
 
     def literal(self, value: float, dtype: np.dtype, varies: bool) -> str:
         if dtype.kind == "f":
-            text = "0x" + struct.pack(">d", value).hex()
-        else:
-            text = str(-int(value) if dtype == BOOL else int(value))
-        return f"splat ({self.scalar(dtype)} {text})" if varies else text
+            return "0x" + struct.pack(">d", value).hex()
+        return str(-int(value) if dtype == BOOL else int(value))
 
     def operand(self, node: Node, varies: bool) -> str:
         if node.value is not None:
             return self.literal(node.value, node.dtype, varies)
-        if node.varies or not varies:
-            return self.values[node]
-        if (node, "vector") not in self.values:
-            scalar, let = self.scalar(node.dtype), self.code.let
-            kind, zeros = self.widened(scalar), f"{self.widened('i32')} zeroinitializer"
-            first = let(f"insertelement {kind} poison, {scalar} {self.values[node]}, i32 0")
-            self.values[node, "vector"] = let(
-                f"shufflevector {kind} {first}, {kind} poison, {zeros}"
-            )
-        return self.values[node, "vector"]
+        return self.values[node]
 
     def bits(self, flag: Node, varies: bool) -> str:
         """A boolean as LLVM's own type."""
         kind = self.widened(self.scalar(BOOL), varies)
         return self.code.let(f"icmp slt {kind} {self.operand(flag, varies)}, zeroinitializer")
 
-    def packed(self, flag: Node) -> str:
-        """An integer with a bit for each lane."""
-        return self.code.let(
-            f"bitcast {self.widened('i1')} {self.bits(flag, True)} to i{self.width}"
-        )
-
     def any_lane(self, flag: Node) -> str:
-        if not flag.varies:
-            return self.bits(flag, False)
-        return self.code.let(f"icmp ne i{self.width} {self.packed(flag)}, 0")
+        return self.bits(flag, False)
 
     def emit(self, node: Node) -> str:
         op, kind, let = node.op, self.type(node), self.code.let
         if op == "load":
-            return self._load(node)
+            return self.load(*node.args)
         if op == "store":
-            return self._store(*node.args)
+            return self.store(*node.args)
         args = [self.operand(arg, node.varies) for arg in node.args]
         source = node.args[-1].dtype
         given, flags = (
@@ -126,15 +105,13 @@ class Instructions:
                 return let(f"bitcast {given} {args[0]} to {kind}")
             case "convert":
                 return self._convert(node, given, args[0])
-            case "call":
-                return self._call(node, args)
-        name = f"llvm.{_INTRINSICS.get(op, op)}.{self._suffix(node.dtype, node.varies)}"
+        name = f"llvm.{_INTRINSICS.get(op, op)}.{self.suffix(node.dtype, node.varies)}"
         return self.code.call(kind, name, *((kind, arg) for arg in args))
 
     def _convert(self, node: Node, given: str, value: str) -> str:
         old, new = node.args[0].dtype, node.dtype
         if old.kind == "f" and new.kind != "f":
-            types = ".".join(self._suffix(dtype, node.varies) for dtype in (new, old))
+            types = ".".join(self.suffix(dtype, node.varies) for dtype in (new, old))
             name = f"llvm.fpto{'s' if new.kind == 'i' else 'u'}i.sat.{types}"
             return self.code.call(self.type(node), name, (given, value))
         if new.kind == "f" and old.kind != "f":
@@ -147,38 +124,34 @@ class Instructions:
             instruction = {"f": "fpext", "i": "sext", "u": "zext"}[old.kind]
         return self.code.let(f"{instruction} {given} {value} to {self.type(node)}")
 
-    def _call(self, node: Node, args: list[str]) -> str:
-        kind, let, result = self.type(node), self.code.let, "poison"
-        if kind == "double":
-            return self.code.call(kind, node.detail, *((kind, arg) for arg in args))
-        for lane in range(self.width):
-            own = [("double", let(f"extractelement {kind} {arg}, i32 {lane}")) for arg in args]
-            value = self.code.call("double", node.detail, *own)
-            result = let(f"insertelement {kind} {result}, double {value}, i32 {lane}")
-        return result
+    def call(self, function: str, args: list[str], varies: bool) -> str:
+        """A function of the module's own, on float64."""
+        return self.code.let(f"call double @{function}({', '.join(f'double {a}' for a in args)})")
 
-    def _load(self, node: Node) -> str:
-        memory, position = node.args
-        pointer, place = self.values[memory], self.operand(position, position.varies)
-        # Inputs and constants hold a boolean in one byte.
-        is_byte = node.dtype == BOOL and memory.op in ("shared", "table")
-        scalar, let = "i8" if is_byte else self.scalar(node.dtype), self.code.let
-        kind = self.widened(scalar, node.varies)
-        if not position.varies:
-            value = self.code.read(kind, pointer, place)
-        else:  # On many processors, separate loads are quicker than a gather.
-            value, row = "poison", self.width if memory.varies else 1
-            for lane in range(self.width):
-                own = let(f"extractelement {self.widened(self.scalar(INDEX))} {place}, i32 {lane}")
-                where = f"[{row} x {scalar}], ptr {pointer}, i64 {own}, i64 {lane % row}"
-                entry = let(f"load {scalar}, ptr {let(f'getelementptr {where}')}")
-                value = let(f"insertelement {kind} {value}, {scalar} {entry}, i32 {lane}")
-        if not is_byte:
-            return value
-        flags = let(f"icmp ne {kind} {value}, zeroinitializer")
-        return let(f"sext {self.widened('i1', node.varies)} {flags} to {self.type(node)}")
+    def fetch(self, scalar: str, memory: Node, position: Node) -> str:
+        kind = self.widened(scalar, memory.varies)
+        return self.code.read(kind, self.values[memory], self.operand(position, False))
 
-    def _store(self, memory: Node, position: Node, value: Node) -> str:
-        pointer, place = self.values[memory], self.operand(position, False)
-        self.code.write(self.type(memory), self.operand(value, memory.varies), pointer, place)
+    def load(self, memory: Node, position: Node) -> str:
+        if not _has_byte_flags(memory):
+            return self.fetch(self.scalar(memory.dtype), memory, position)
+        kind, flags, mask = (
+            self.widened(k, position.varies) for k in ("i8", "i1", self.scalar(BOOL))
+        )
+        value = self.code.let(
+            f"icmp ne {kind} {self.fetch('i8', memory, position)}, zeroinitializer"
+        )
+        return self.code.let(f"sext {flags} {value} to {mask}")
+
+    def store(self, memory: Node, position: Node, value: Node) -> str:
+        if _has_byte_flags(memory):
+            kind, name = "i8", self.code.let(f"zext i1 {self.bits(value, False)} to i8")
+        else:
+            kind, name = self.type(memory), self.operand(value, memory.varies)
+        self.code.write(kind, name, self.values[memory], self.operand(position, False))
         return ""
+
+
+def _has_byte_flags(memory: Node) -> bool:
+    """XLA's arrays and the constants hold a boolean in one byte."""
+    return memory.dtype == BOOL and memory.op in ("shared", "table")

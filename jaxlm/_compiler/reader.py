@@ -14,6 +14,7 @@ import jax
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
+from .._backend import OWN_COMPILER
 from .._tracing.control_flow import take_apart
 from .._tracing.interpret import evaluate
 from .._tracing.traced import equations
@@ -21,12 +22,18 @@ from . import control, gathers, indexing, reductions, triangular
 from .arrays import Array, Index, Kind, Stranded, constant, derived, flat, uniform
 from .complex_numbers import complex_formula
 from .convolution import convolve
-from .elementwise import entry_of, formula_for, mapped, times_reciprocal, zero_as_absent
-from .graph import BOOL, Node, TooLong, Unsupported, const, node
+from .elementwise import (
+    TRANSCENDENTAL,
+    entry_of,
+    formula_for,
+    mapped,
+    times_reciprocal,
+    zero_as_absent,
+)
+from .graph import BOOL, Node, TooLong, Unsupported, const, node, platform
 from .locations import location, most_operations
 from .scalars import add, load, scaled, sub
 from .signatures import check_signature
-from .special import TRANSCENDENTAL
 
 # A real array, or the real and imaginary parts of a complex one.
 Value: TypeAlias = tuple[Array, ...]
@@ -92,10 +99,14 @@ def part_types(like: Any) -> list[np.dtype]:
     return 2 * [np.finfo(dtype).dtype] if dtype.kind == "c" else [dtype]
 
 
+def shared_array(number: int, like: Any) -> Node:
+    """The memory of one of XLA's inputs or results."""
+    return node("shared", part_types(like)[0], detail=number)
+
+
 def shared_input(number: int, like: Any) -> list[Array]:
     """The parts of an input that is read where it lies."""
-    dtypes = part_types(like)
-    memory = node("shared", dtypes[0], detail=number)
+    dtypes, memory = part_types(like), shared_array(number, like)
 
     def part(k: int) -> Array:
         def entry(index: Index) -> Node:
@@ -151,8 +162,7 @@ def _equation(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
     if name == "platform_index":
         return [(uniform((), const(0, np.dtype(np.int32))),)]
     if platforms := params.get("branches_platforms"):
-        own = next(k for k, names in enumerate(platforms) if names is None or "cpu" in names)
-        return _grouped(read(params["branches"][own], _parts(operands[1:])), results)
+        return _grouped(read(params["branches"][_own(platforms)], _parts(operands[1:])), results)
     likes: list[Any] = [v.aval for v in results]
     if not any(math.prod(getattr(like, "shape", ())) for like in likes):
         return [_constant(np.zeros(like.shape), like) for like in likes]
@@ -162,6 +172,14 @@ def _equation(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
     if 2 in counts:
         return _complex(name, params, operands, likes)
     return [(x,) for x in _real(name, params, _parts(operands), likes)]
+
+
+def _own(platforms: Sequence[Sequence[str] | None]) -> int:
+    """The branch of a `lax.platform_dependent` to read. The default comes last."""
+    for k, names in enumerate(platforms):
+        if names is None or platform() in names or OWN_COMPILER in names:
+            return k
+    raise Unsupported(f"it has no branch for {platform()}")
 
 
 def _expanded(equation: JaxprEqn) -> Any:

@@ -1,4 +1,4 @@
-"""Which way the loop runs: in SIMD lanes, in lockstep, or through XLA alone or as a queue."""
+"""Which way the loop runs: by jaxlm's compiler, or through XLA alone or as a queue."""
 
 import equinox as eqx
 import jax

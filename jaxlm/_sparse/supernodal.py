@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from .._compiler import native
+from .._compiler.cpu import native
 from .._compiler.graph import Unsupported
 from .supernodal_code import OVERREAD, module_text
 from .supernodes import Supernodes, find_supernodes

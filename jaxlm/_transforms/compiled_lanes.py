@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax.core import max_dim, min_dim
 from jax.custom_derivatives import SymbolicZero
 
-from .._backend import by_platform, chosen_compiler
+from .._backend import chosen_compiler
 from .._compiler.locations import location, nestings
-from .._compiler.worker import Program
+from .._compiler.program import Program
 from .._tracing.context import full_precision
 from .._tracing.traced import names_devices
 from .._util.arrays import Flag, Tree
@@ -31,20 +31,15 @@ def in_lanes(
     No function may close over a traced value, and the result cannot be differentiated.
     """
     program, like = traced_loop(loop, inputs)
-    if (reason := _why_it_cannot_wait(program, inputs)) is not None:
-        log_xla(name, lanes.obstacle or reason)
-
-        def at_either_width(batch: Batch) -> Any:
-            cpu, other = (min_dim(lanes.width(on_cpu), batch.size) for on_cpu in (True, False))
-            if cpu == other:
-                return many(batch, cpu)
-            return by_platform(lambda: many(batch, cpu), lambda: many(batch, other))
-
-        return with_batch_rule(alone, at_either_width, inputs)
     if chosen_compiler() == "xla":
         lanes = lanes._replace(obstacle=lanes.obstacle or "JAXLM_COMPILER is xla")
     ways = Ways(name, loop, alone, many, lanes, program, like)
-    return with_batch_rule(lambda inputs: ways.run(Batch((), [], inputs)), ways.run, inputs)
+    if (reason := _why_it_cannot_wait(program, inputs)) is None:
+        return with_batch_rule(lambda inputs: ways.run(Batch((), [], inputs)), ways.run, inputs)
+    if reason is ON_A_MESH and not lanes.obstacle:
+        return with_batch_rule(alone, ways.run_on_mesh, inputs)
+    log_xla(name, lanes.obstacle or reason)
+    return with_batch_rule(alone, ways.run_plainly, inputs)
 
 
 def _why_it_cannot_wait(program: Program, inputs: Any) -> str | None:

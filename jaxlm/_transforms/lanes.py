@@ -130,9 +130,7 @@ class Batch(eqx.Module):
         out_axes = jax.tree.map(lambda is_mapped: 0 if is_mapped else None, mapped)
         return Batch(lanes.shape, [mapped], jax.vmap(self._take, out_axes=out_axes)(lanes))
 
-    def map_all(
-        self, function: Callable[..., Any], *extra: Any, in_axis: int = 0, out_axis: int = 0
-    ) -> Any:
+    def map_all(self, function: Callable[..., Any], *extra: Any) -> Any:
         """`function(inputs, *extra)` for every problem at once, as plain `vmap` has it.
 
         Only a batch of one level can have the other arguments.
@@ -140,8 +138,8 @@ class Batch(eqx.Module):
         structure = jax.tree.structure(self.inputs)
         for level in reversed(range(len(self.shape))):
             axes = jax.tree.unflatten(structure, [0 if own[level] else None for own in self.axes])
-            in_axes = axes, *[in_axis] * len(extra)
-            function = jax.vmap(function, in_axes, out_axis, axis_size=self.shape[level])
+            in_axes = axes, *[0] * len(extra)
+            function = jax.vmap(function, in_axes, axis_size=self.shape[level])
         results = function(self.inputs, *extra)
         if len(self.shape) == 1:
             return results

@@ -1,4 +1,4 @@
-"""A batch on an accelerator: its problems step together, and fewer of them as they finish."""
+"""A batch through XLA on an accelerator: its problems step together, and fewer as they finish."""
 
 import functools
 import itertools
@@ -30,44 +30,26 @@ def narrowing(size: int, widest: int, bytes_each: int) -> list[int]:
     return widths
 
 
-def run_in_lockstep(
-    loop: Loop, batch: Batch, widths: list[int], axis: int = 0, opening: Loop | None = None
-) -> Any:
-    """The loop's results. Its step must keep a finished state, which has the batch on `axis`.
+def run_in_lockstep(loop: Loop, batch: Batch, widths: list[int]) -> Any:
+    """The loop's results. Its step must keep a finished state."""
 
-    An `opening` takes its place at the first width. Its result is the loop's state.
-    """
-    first = opening or loop._replace(result=lambda _, state: state)
-
-    def each(function: Any, lanes: Batch, state: Any) -> Any:
-        return lanes.map_all(function, state, in_axis=axis, out_axis=axis)
-
-    def running(loop: Loop, lanes: Batch, state: Any) -> Array:
-        return lanes.map_all(loop.running, state, in_axis=axis)
-
-    def until_few_run(loop: Loop, lanes: Batch, state: Any, few: int, body: Any = None) -> Any:
+    def until_few_run(lanes: Batch, state: Any, few: int) -> Any:
         def are_many(state: Any) -> Flag:
-            return jnp.sum(running(loop, lanes, state), dtype=jnp.int32) > few
+            return jnp.sum(lanes.map_all(loop.running, state), dtype=jnp.int32) > few
 
-        return lax.while_loop(are_many, body or functools.partial(each, loop.step, lanes), state)
+        return lax.while_loop(are_many, functools.partial(lanes.map_all, loop.step), state)
 
-    def advance_some(lanes: Batch, width: int, few: int, state: Any) -> Any:
-        chosen = jnp.argsort(~running(loop, lanes, state))[:width]
-        place = (*[slice(None)] * axis, chosen)
-        theirs = until_few_run(
-            loop, lanes.some(chosen), jax.tree.map(lambda a: a[place], state), few
-        )
-        return jax.tree.map(lambda a, b: a.at[place].set(b, unique_indices=True), state, theirs)
+    def advance_some(lanes: Batch, state: Any, width: int, few: int) -> Any:
+        chosen = jnp.argsort(~lanes.map_all(loop.running, state))[:width]
+        theirs = until_few_run(lanes.some(chosen), jax.tree.map(lambda a: a[chosen], state), few)
+        return jax.tree.map(lambda a, b: a.at[chosen].set(b, unique_indices=True), state, theirs)
 
     def of_piece(problems: Array) -> Any:
         lanes, stages = batch.some(problems), list(itertools.pairwise([*widths, 0]))
-        state = until_few_run(first, lanes, lanes.map_all(first.start, out_axis=axis), stages[0][1])
-        state = each(first.result, lanes, state)
+        state = until_few_run(lanes, lanes.map_all(loop.start), stages[0][1])
         for width, few in stages[1:]:
-            # An opening may leave more problems than fit, and they then take turns.
-            body = functools.partial(advance_some, lanes, width, few)
-            state = until_few_run(loop, lanes, state, few, body)
-        return lanes.map_all(loop.result, state, in_axis=axis)
+            state = advance_some(lanes, state, width, few)
+        return lanes.map_all(loop.result, state)
 
     return map_in_pieces(of_piece, batch.size, widths[0])
 

@@ -1,30 +1,30 @@
-"""The way that a batch runs on each target: in SIMD lanes, in lockstep, or plainly through XLA."""
+"""The way that a batch runs on each target: in SIMD lanes, as a GPU kernel, or through XLA."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+from jax.core import min_dim
 
-from .._backend import lanes_that_fit
+from .._backend import by_platform, lanes_that_fit
+from .._compiler.cpu.kernel import run_in_lanes
+from .._compiler.gpu.kernel import run_in_teams
+from .._compiler.gpu.probe import check_devices
 from .._compiler.graph import Unsupported
-from .._compiler.kernel import run_in_lanes
 from .._compiler.locations import location, nestings
-from .._compiler.worker import Program
+from .._compiler.program import Program
 from .lanes import Batch, Loop
 from .lockstep import narrowing, resting_when_finished, run_in_lockstep
+from .meshes import on_each_device
 from .target import Target, for_target
-from .written_out import LoopInScalars, function_in_scalars
 
 _LOG = logging.getLogger("jaxlm")
 # Beyond this, XLA solves a single problem as quickly and compiles it sooner.
 _LONGEST_ALONE = 21
 # One problem fills one lane, where XLA works on all the entries of a simulation's state at once.
 _WIDEST_SCAN_ALONE = 256
-# Beyond this, a GPU's compiler takes many minutes over the scalars.
-_LONGEST_WRITTEN_OUT = 9
-# A narrower batch leaves an accelerator idle, and so gains little from a shorter step.
-_LEAST_WITH_OPENING = 2**14
 ON_A_MESH = "its arrays belong to a mesh of devices"
 
 Many = Callable[[Batch, int], Any]  # a batch through XLA, so many problems at a time
@@ -59,12 +59,34 @@ class Ways(NamedTuple):
     def run(self, batch: Batch) -> Any:
         return for_target(self._run_on, batch, batch.types_for(self.like))
 
+    def run_plainly(self, batch: Batch) -> Any:
+        """Through XLA, in a program that is traced now."""
+        cpu, other = (min_dim(self.lanes.width(on_cpu), batch.size) for on_cpu in (True, False))
+        if cpu == other:
+            return self.many(batch, cpu)
+        return by_platform(lambda: self.many(batch, cpu), lambda: self.many(batch, other))
+
+    def run_on_mesh(self, batch: Batch) -> Any:
+        """JAX must know the results' shardings now, so the plain program is traced to find them."""
+        plain = jax.jit(self.run_plainly)
+
+        def run_on(target: Target, batch: Batch) -> Any:
+            try:
+                if target not in (Target.THIS_GPU, Target.THESE_GPUS):
+                    raise Unsupported(ON_A_MESH)
+                return self._flat(batch, on_each_device(partial(self._in_teams, batch), batch))
+            except Unsupported as reason:
+                log_xla(self.name, reason)
+            return plain(batch)
+
+        return for_target(run_on, batch, plain(batch))
+
     def _run_on(self, target: Target, batch: Batch) -> Any:
         try:
             return self._by_own_compiler(target, batch)
         except Unsupported as reason:
             log_xla(self.name, reason)
-        on_cpu = target is not Target.ACCELERATOR
+        on_cpu = target in (Target.THIS_CPU, Target.ANY_CPU)
         if not batch.shape:
             return self.alone(batch.inputs)
         if on_cpu or not self._has_state:
@@ -83,46 +105,34 @@ class Ways(NamedTuple):
     def _by_own_compiler(self, target: Target, batch: Batch) -> Any:
         if self.lanes.obstacle is not None:
             raise Unsupported(self.lanes.obstacle)
-        if target is Target.ANY_CPU:
-            raise Unsupported("the program is exported, or is not for a single CPU device")
-        if target is Target.THIS_CPU:
-            results, way = self._in_simd_lanes(batch), "compiled to SIMD lanes"
-        elif self.lanes.longest_unrolled > _LONGEST_WRITTEN_OUT:
-            raise Unsupported(
-                "an accelerator gets scalars only for a dense fit of up to 8 unknowns"
-            )
-        else:
-            write = self._loop_in_scalars if self._has_state else self._function_in_scalars
-            results, way = write(batch), "written out in scalars for an accelerator"
-        _LOG.info("%s is %s.", self.name, way)
-        return results
+        if target not in (Target.THIS_CPU, Target.THIS_GPU):
+            raise Unsupported("the program is exported, or is not for one CPU or one NVIDIA GPU")
+        if not batch.shape:
+            _check_worth_a_lane(self.program, self.lanes.longest_unrolled)
+        run = self._in_teams if target is Target.THIS_GPU else self._in_simd_lanes
+        return self._flat(batch, run(batch, jax.tree.leaves(batch.inputs), batch.shape))
 
-    def _in_simd_lanes(self, batch: Batch) -> Any:
-        leaves, shape = jax.tree.leaves(batch.inputs), batch.shape or (1,)
-        levels = batch.axes if batch.shape else [(False,)] * len(leaves)
-        longest = self.lanes.longest_unrolled
+    def _in_simd_lanes(self, batch: Batch, leaves: Sequence[Any], shape: Sequence[int]) -> Any:
         if not jax.sharding.get_abstract_mesh().empty:
             raise Unsupported(ON_A_MESH)
-        if not batch.shape:
-            _check_worth_a_lane(self.program, longest)
-        results = run_in_lanes(self.program, leaves, levels, shape, longest)
+        results = run_in_lanes(*self._arguments(batch, leaves, shape))
+        _LOG.info("%s is compiled to SIMD lanes.", self.name)
+        return results
+
+    def _in_teams(self, batch: Batch, leaves: Sequence[Any], shape: Sequence[int]) -> Any:
+        check_devices()
+        results, team = run_in_teams(*self._arguments(batch, leaves, shape))
+        _LOG.info("%s is compiled to one GPU kernel, with a %s for each problem.", self.name, team)
+        return results
+
+    def _arguments(self, batch: Batch, leaves: Sequence[Any], shape: Sequence[int]) -> Any:
+        """A single problem is a batch of one."""
+        levels = batch.axes if shape else [(False,)] * len(leaves)
+        return self.program, leaves, levels, shape or (1,), self.lanes.longest_unrolled
+
+    def _flat(self, batch: Batch, results: list[Any]) -> list[Any]:
         types = jax.tree.leaves(batch.types_for(self.like))
         return [result.reshape(like.shape) for result, like in zip(results, types, strict=True)]
-
-    def _function_in_scalars(self, batch: Batch) -> Any:
-        function = function_in_scalars(self.program.result, self.like, self.lanes.longest_unrolled)
-        if not batch.shape:
-            return function(batch.inputs)
-        return batch.map_in_chunks(function, self.lanes.width(on_cpu=False))
-
-    def _loop_in_scalars(self, batch: Batch) -> Any:
-        inputs = jax.tree.unflatten(jax.tree.structure(batch.inputs), self.program.start.in_avals)
-        loop = LoopInScalars(self.loop, self.program, inputs, self.lanes.longest_unrolled)
-        if not batch.shape:
-            return loop.whole.run(batch.inputs)
-        widths = self._widths(batch)
-        opening = loop.opening if widths[1:] and widths[0] >= _LEAST_WITH_OPENING else None
-        return run_in_lockstep(loop.whole, batch, widths, axis=1, opening=opening)
 
 
 def _check_worth_a_lane(program: Program, longest_unrolled: int) -> None:

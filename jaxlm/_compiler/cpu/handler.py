@@ -10,8 +10,7 @@ other threads may outlast the handler. Whichever ends last completes the future 
 
 from string import Template
 
-from .emitter import CACHE_LINE
-
+CACHE_LINE = 64
 # The counter of problems has the first cache line to itself.
 _JOB_BYTES = 3 * CACHE_LINE
 
@@ -30,8 +29,9 @@ _MODULE = Template("""
 @message = private constant [$message_bytes x i8] c"$message\\00"
 $declarations
 
+; Without the alignment, many spilt vectors would straddle two cache lines.
 define internal void @worker(ptr %job, ptr noalias %scratch, ptr %buffers, ptr %shape, i64 %size,
-                             i64 %chunk) noinline nounwind "min-legal-vector-width"="512" {
+                             i64 %chunk) noinline nounwind alignstack(64) "min-legal-vector-width"="512" {
 $worker
 }
 

@@ -1,4 +1,4 @@
-"""The compiler's entry point: a loop for one problem, run over a batch as one call in XLA."""
+"""A loop for one problem, run over a batch as one call in XLA."""
 
 import math
 import threading
@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._backend import cores
+from ..._backend import cores
+from ..allocation import packed
+from ..graph import Tiling, Unsupported, new_graph
+from ..locations import largest_array
+from ..program import Program
+from ..reader import reading
 from . import handler, native
-from .graph import Unsupported, new_graph
-from .locations import largest_array
-from .reader import reading
-from .worker import Program, write_worker
+from .worker import write_worker
 
 # A thread's lanes may take this much memory. Beyond it they would live outside the cache.
 _MOST_SCRATCH_BYTES = 2**23
@@ -21,6 +23,8 @@ _MOST_SCRATCH_BYTES = 2**23
 _WORK_PER_THREAD = 400_000
 # A loop takes about this many turns for each problem.
 _USUAL_TURNS = 6
+# So many long chains of dependent instructions, interleaved, keep a processor busy.
+_STRANDS = 3
 _lock = threading.Lock()
 
 
@@ -44,19 +48,26 @@ def write_kernel(
     # Vectors of two registers ran no faster, and took three times as long to compile.
     # One problem gets two lanes, since LLVM can take minutes over so much scalar code.
     width = 2 if size == 1 else processor.register_bytes // float_bytes
-    with reading(program), new_graph(longest_unrolled):
+    with (
+        reading(program),
+        new_graph(Tiling(longest_unrolled, longest_unrolled, strands=_STRANDS), "cpu"),
+    ):
         emitter = write_worker(program, levels, len(shape), width, float_bytes)
-    if emitter.scratch_bytes > _MOST_SCRATCH_BYTES:
+    offsets, scratch_bytes = packed(emitter.allocations(), handler.CACHE_LINE)
+    if scratch_bytes > _MOST_SCRATCH_BYTES:
         raise Unsupported(
-            f"{width} problems need {emitter.scratch_bytes:,} bytes, where the limit is "
+            f"{width} problems need {scratch_bytes:,} bytes, where the limit is "
             f"{_MOST_SCRATCH_BYTES:,}{largest_array(program)}"
         )
     code, counts = emitter.code, (len(shape), len(levels), len(program.result.out_avals))
-    worker, declarations = "\n".join(code.lines), "\n".join(code.declarations.values())
+    worker = "\n".join(
+        [code.lines[0], *emitter.pointers_into("%scratch", offsets), *code.lines[1:]]
+    )
+    declarations = "\n".join(code.declarations.values())
     return Kernel(
-        text=handler.module_text(worker, declarations, emitter.scratch_bytes, *counts),
+        text=handler.module_text(worker, declarations, scratch_bytes, *counts),
         width=width,
-        row_bytes=handler.row_bytes(emitter.scratch_bytes, *counts),
+        row_bytes=handler.row_bytes(scratch_bytes, *counts),
         work=emitter.work * (_USUAL_TURNS if program.start.out_avals else 1),
     )
 

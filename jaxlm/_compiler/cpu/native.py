@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 import jax
 
-from .graph import Unsupported
+from ..binding import llvm
+from ..graph import Unsupported
 from .handler import NAME
 
 # A kernel stays for good, and takes two of the 65,530 memory maps that Linux allows a process.
@@ -32,34 +33,23 @@ class Processor(NamedTuple):
 
 
 @functools.cache
-def _llvm() -> Any:
-    """The import takes a while, and a solve that goes to XLA anyway should not wait for it."""
-    try:
-        import llvmlite.binding as llvm
-
-        llvm.initialize_all_targets()
-        llvm.initialize_all_asmprinters()
-        llvm.check_jit_execution()
-    except (ImportError, OSError, RuntimeError) as error:
-        raise Unsupported(f"llvmlite does not work here ({error})") from error
-    return llvm
-
-
-@functools.cache
 def host() -> Processor:
-    llvm = _llvm()
-    triple = llvm.get_process_triple()
+    triple = llvm().get_process_triple()
     if sys.platform not in ("linux", "darwin") or not re.match("x86_64|aarch64|arm64", triple):
         raise Unsupported(f"it is not made for {triple}")
     try:
-        features = llvm.get_host_cpu_features().flatten()
+        llvm().check_jit_execution()
+    except OSError as error:
+        raise Unsupported(f"this process may not run new machine code ({error})") from error
+    try:
+        features = llvm().get_host_cpu_features().flatten()
     except RuntimeError:  # The processor's name then implies them.
         features = ""
-    return Processor(triple, llvm.get_host_cpu_name(), features)
+    return Processor(triple, llvm().get_host_cpu_name(), features)
 
 
 def _new_machine(processor: Processor) -> Any:
-    target = _llvm().Target.from_triple(processor.triple)
+    target = llvm().Target.from_triple(processor.triple)
     return target.create_target_machine(processor.name, processor.features, opt=1, jit=True)
 
 
@@ -68,9 +58,9 @@ _machine = functools.cache(_new_machine)
 
 def object_code(text: str, processor: Processor) -> bytes:
     """The graph has already shared and hoisted all that it can, so LLVM only generates code."""
-    llvm, machine = _llvm(), _machine(processor)
+    machine = _machine(processor)
     # A context keeps every constant that it has seen, so each module has its own.
-    with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
+    with llvm().create_context() as context, llvm().parse_assembly(text, context) as module:
         module.triple, module.data_layout = processor.triple, str(machine.target_data)
         module.verify()
         return machine.emit_object(module)
@@ -79,8 +69,7 @@ def object_code(text: str, processor: Processor) -> bytes:
 @functools.cache
 def _engine() -> Any:
     """It holds all the machine code for good, since XLA cannot withdraw a target."""
-    llvm = _llvm()
-    return llvm.create_mcjit_compiler(llvm.parse_assembly(""), _new_machine(host()))
+    return llvm().create_mcjit_compiler(llvm().parse_assembly(""), _new_machine(host()))
 
 
 def _link(function: str) -> None:
@@ -89,7 +78,7 @@ def _link(function: str) -> None:
         address = ctypes.cast(getattr(ctypes.CDLL(None), function), ctypes.c_void_p).value
     except AttributeError as error:
         raise Unsupported(f"the C library has no `{function}`") from error
-    _llvm().add_symbol(function, address)
+    llvm().add_symbol(function, address)
 
 
 def addresses(text: str, names: Sequence[str], called: Sequence[str]) -> list[int]:
@@ -97,7 +86,7 @@ def addresses(text: str, names: Sequence[str], called: Sequence[str]) -> list[in
     with _lock:
         for function in called:
             _link(function)
-        _engine().add_object_file(_llvm().ObjectFileRef.from_data(object_code(text, host())))
+        _engine().add_object_file(llvm().ObjectFileRef.from_data(object_code(text, host())))
         _engine().finalize_object()
         return [_engine().get_function_address(name) for name in names]
 
@@ -107,14 +96,13 @@ def registered(text: str) -> str:
 
     It follows from the code and the processor alone, so JAX's persistent cache can hold it.
     """
-    digest = hashlib.sha256(repr((text, host(), _llvm().llvm_version_info)).encode()).hexdigest()
+    digest = hashlib.sha256(repr((text, host(), llvm().llvm_version_info)).encode()).hexdigest()
     name = f"{NAME}_{digest[:32]}"
     if name in _registered:
         return name
     if len(_registered) >= _MOST_KERNELS:
         raise Unsupported(f"this process already holds {_MOST_KERNELS:,} compiled kernels")
-    called = re.findall(r"^declare double @(\w+)\(", text, re.MULTILINE)
-    (handler,) = addresses(text.replace(f"@{NAME}(", f"@{name}("), [name], called)
+    (handler,) = addresses(text.replace(f"@{NAME}(", f"@{name}("), [name], [])
     jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(ctypes.c_void_p(handler)), platform="cpu")
     _registered.add(name)
     return name

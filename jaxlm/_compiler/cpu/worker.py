@@ -10,25 +10,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .arrays import Array, in_memory
-from .assembly import Assembly
-from .control import Variables, where
-from .emitter import Emitter
-from .graph import BOOL, INDEX, Node, buffer, const, node
-from .reader import part_types, read, shared_input
-from .scalars import apply, load
+from ..arrays import Array, in_memory
+from ..control import Variables, where
+from ..graph import BOOL, INDEX, Node, buffer, const, node
+from ..program import Program
+from ..reader import part_types, read, shared_array, shared_input
+from ..scalars import apply, load
+from .lanes import Lanes
 
 # A problem with fewer entries than this in an array has them copied without a loop.
 _LEAST_LOOPED_COPY = 9
-
-
-class Program(NamedTuple):
-    """Closed jaxprs for one problem. All take its inputs, and all but `start` then its state."""
-
-    start: Any
-    step: Any
-    running: Any
-    result: Any
 
 
 class Slot(NamedTuple):
@@ -42,20 +33,20 @@ class Slot(NamedTuple):
 
 def write_worker(
     program: Program, levels: Sequence[Sequence[bool]], rank: int, width: int, mask_bytes: int
-) -> Emitter:
+) -> Lanes:
     """The body of `worker(job, scratch, buffers, shape, size, chunk)`.
 
     `levels` says for each input which of the batch's `rank` axes it has. The job's first word is
     the number of the next problem, which the threads take `chunk` at a time.
     """
-    emitter = Emitter(Assembly(), width, mask_bytes)
+    emitter = Lanes(width, mask_bytes)
     _Worker(emitter, program, levels, rank).write()
     return emitter
 
 
 class _Worker:
     def __init__(
-        self, emitter: Emitter, program: Program, levels: Sequence[Sequence[bool]], rank: int
+        self, emitter: Lanes, program: Program, levels: Sequence[Sequence[bool]], rank: int
     ) -> None:
         self.emitter, self.code, self.program, self.rank = emitter, emitter.code, program, rank
         self.lanes = f"i{emitter.width}"  # the type of a set of lanes
@@ -63,16 +54,19 @@ class _Worker:
         self.sources: list[Slot] = []
         for number, (like, own) in enumerate(zip(program.start.in_avals, levels, strict=True)):
             if not any(own):
-                self.code.do(f"%shared{number} = load ptr, ptr {self._buffer(number)}")
+                pointer = self.code.let(f"load ptr, ptr {self._buffer(number)}")
+                emitter.values[shared_array(number, like)] = pointer
                 self.inputs += shared_input(number, like)
                 continue
             size = math.prod(like.shape)
             memories = [buffer(size, dtype, varies=True) for dtype in part_types(like)]
+            emitter.keep(*memories)
             self.sources.append(Slot(number, own, like, memories))
             self.inputs += [in_memory(like.shape, memory) for memory in memories]
         self.count = len(levels)
         self.problems = buffer(1, INDEX, varies=True)  # the one in each lane
         self.is_fresh = buffer(1, BOOL, varies=True)
+        emitter.keep(self.problems, self.is_fresh)
 
     def _buffer(self, number: int) -> str:
         return self.code.offset("ptr", "%buffers", number)
@@ -81,6 +75,7 @@ class _Worker:
         code, lanes, program = self.code, self.lanes, self.program
         first = read(program.start, self.inputs)
         state = Variables(first)
+        self.emitter.keep(*state.memories)
         given, is_fresh = self.inputs + state.read(), load(self.is_fresh, 0)
         begun = [where(is_fresh, new, old) for new, old in zip(first, state.read(), strict=True)]
         following = read(program.step, self.inputs + begun)
@@ -139,34 +134,21 @@ class _Worker:
         idle = let(f"xor {lanes} {busy}, {bit}")
         code.write(lanes, let(f"select i1 {exists}, {lanes} {busy}, {lanes} {idle}"), "%busy")
         problem = let(f"select i1 {exists}, i64 {number}, i64 {let('sub i64 %size, 1')}")
-        code.write("i64", problem, self.emitter.pointer(self.problems), lane)
+        code.write("i64", problem, self.emitter.values[self.problems], lane)
         for slot in self.sources:
             self._copy(slot, lane, problem, is_input=True)
 
     def _hand_in(self, results: list[Array], ended: str) -> None:
         code, variables = self.code, Variables(results)
+        self.emitter.keep(*variables.memories)
         self._run(variables.set(results))
         memories = iter(variables.memories)
         finished = code.let(f"and {self.lanes} {ended}, {code.read(self.lanes, '%busy')}")
         with self._each_lane(finished) as (lane, _):
-            problem = code.read("i64", self.emitter.pointer(self.problems), lane)
+            problem = code.read("i64", self.emitter.values[self.problems], lane)
             for number, like in enumerate(self.program.result.out_avals, self.count):
                 own = [next(memories) for _ in part_types(like)]
                 self._copy(Slot(number, [True] * self.rank, like, own), lane, problem, False)
-
-    def _row(self, problem: str, levels: Sequence[bool]) -> str:
-        """The problem's row in an array that has only some axes of the batch."""
-        if all(levels):
-            return problem
-        let, row, stride = self.code.let, "0", "1"
-        for axis in reversed(range(self.rank)):
-            length = self.code.read("i64", "%shape", axis)
-            if levels[axis]:
-                position = let(f"urem i64 {problem}, {length}")
-                row = let(f"add i64 {row}, {let(f'mul i64 {position}, {stride}')}")
-                stride = let(f"mul i64 {stride}, {length}")
-            problem = let(f"udiv i64 {problem}, {length}")
-        return row
 
     def _copy(self, slot: Slot, lane: str, problem: str, is_input: bool) -> None:
         """Between a lane and XLA's array, where booleans are bytes and complex parts alternate."""
@@ -174,12 +156,11 @@ class _Worker:
         size, dtype, parts = math.prod(slot.like.shape), slot.memories[0].dtype, len(slot.memories)
         inner = emitter.scalar(dtype)
         outer = "i8" if dtype == np.bool_ else inner
-        array, row = (
-            let(f"load ptr, ptr {self._buffer(slot.number)}"),
-            self._row(problem, slot.levels),
-        )
+        array = let(f"load ptr, ptr {self._buffer(slot.number)}")
+        lengths = [code.read("i64", "%shape", axis) for axis in range(self.rank)]
+        row = code.row_of(problem, lengths, slot.levels)
         array = code.offset(f"[{size * parts} x {outer}]", array, row)
-        columns = [code.offset(inner, emitter.pointer(memory), lane) for memory in slot.memories]
+        columns = [code.offset(inner, emitter.values[memory], lane) for memory in slot.memories]
 
         def copy_entry(k: int | str) -> None:
             for part, column in enumerate(columns):

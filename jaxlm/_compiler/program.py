@@ -1,0 +1,12 @@
+"""What the compiler is given."""
+
+from typing import Any, NamedTuple
+
+
+class Program(NamedTuple):
+    """Closed jaxprs for one problem. All take its inputs, and all but `start` then its state."""
+
+    start: Any
+    step: Any
+    running: Any
+    result: Any
