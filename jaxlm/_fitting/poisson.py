@@ -1,5 +1,6 @@
 """The residual whose least-squares fit maximises the likelihood of counts."""
 
+import itertools
 import math
 import warnings
 from typing import Any, NamedTuple
@@ -78,10 +79,12 @@ def _parts(mean: Array, counts: Array) -> _Parts:
 def _atanh_remainder(v: Array) -> Array:
     """(atanh v − v) / v³, with enough terms for its derivatives too."""
     terms = math.ceil(math.log(epsilon(v)) / math.log(_LARGEST_IN_SERIES**2))
-    total = jnp.zeros_like(v)
-    for k in reversed(range(terms)):
-        total = total * (v * v) + 1 / (2 * k + 3)
-    return total
+    # Estrin's scheme joins the terms in pairs, so that few operations wait for one another.
+    parts: list[Any] = [1 / (2 * k + 3) for k in range(terms)]
+    while parts[1:]:
+        v, pairs = v * v, itertools.zip_longest(parts[::2], parts[1::2])
+        parts = [low if high is None else low + high * v for low, high in pairs]
+    return parts[0]
 
 
 @jax.custom_jvp
