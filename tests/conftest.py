@@ -12,7 +12,7 @@ jax.config.update("jax_num_cpu_devices", 3)
 
 def pytest_addoption(parser):
     parser.addoption("--optimise", action="store_true", help="compile every test as users do")
-    parser.addoption("--residuals", type=int, default=14, help="how many random residuals to try")
+    parser.addoption("--residuals", type=int, help="how many random residuals to try")
 
 
 @pytest.fixture(params=[np.float64, np.float32])

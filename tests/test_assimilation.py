@@ -267,6 +267,7 @@ def test_numpy_in_the_model_and_a_misspelt_option_get_advice_that_applies():
 
 
 @pytest.mark.filterwarnings("ignore:The uncertainty is NaN")
+@pytest.mark.slow
 def test_a_member_that_has_blown_up_is_a_failure_and_a_distant_one_is_not(dtype):
     members = np.random.default_rng(0).normal(size=(6, 4))
 

@@ -106,6 +106,7 @@ PROGRAMS = {
 
 
 @pytest.mark.parametrize("name", PROGRAMS)
+@pytest.mark.slow
 def test_programs_and_gradients_lower_for_cuda_without_callbacks(name):
     exported = jax.export.export(jax.jit(jax.value_and_grad(PROGRAMS[name])), platforms=["cuda"])(
         1.0

@@ -9,8 +9,7 @@ import jax
 import numpy as np
 import pytest
 
-from benchmarks import gpu
-from benchmarks.problems.batches import spectra, spots
+from benchmarks import gpu, h100
 
 pytestmark = [
     pytest.mark.slow,
@@ -26,16 +25,23 @@ def as_users_have_it(monkeypatch):
         yield
 
 
-def test_a_turn_of_a_wide_batch_is_lean_and_its_gradient_calls_no_library():
-    program = gpu.batch(spots(gpu.SPOTS, np.float32), gradient=True)
-    launches, waits, megabytes = program.turns[0].work
-    # The data alone are 21 MB, so this is the turn at full width.
-    assert launches <= 15 and waits == 1 and 100 < megabytes <= 400
-    assert not any("cusolver" in name or "cublas" in name for name in program.libraries)
+def assert_lean(program):
+    assert program.loops == 0 and program.libraries == {"__gpu$xla.gpu.ptx"}
+    for kernel in program.kernels:
+        for architecture in (h100.OLDEST, h100.NEWEST):
+            assert h100.assembled(kernel.ptx, architecture).stack_bytes <= 8192
 
 
-def test_a_batch_with_more_unknowns_factorises_without_a_library():
-    assert not any("cusolver" in name for name in gpu.batch(spectra(16, np.float32)).libraries)
+@pytest.mark.parametrize("name", gpu.BATCHES)
+def test_a_batch_is_a_few_kernels_for_any_architecture(name):
+    program = gpu.batch(gpu.BATCHES[name](2, np.float32), size=10**6)
+    assert_lean(program)
+    assert len(program.kernels) <= 3 and program.temporary_bytes < 2e9
+
+
+def test_so_is_its_gradient_in_float64():
+    with jax.enable_x64(True):
+        assert_lean(gpu.batch(gpu.BATCHES["spots with bounds"](2, np.float64), gradient=True))
 
 
 @pytest.mark.parametrize("build", [gpu.lorenz, gpu.four_d_var, gpu.sparse])

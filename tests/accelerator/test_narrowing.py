@@ -30,14 +30,10 @@ def test_every_problem_gets_its_own_result(widths):
     assert_array_equal(run_in_lockstep(SUMS, batch_of(counts), widths), counts * (counts + 1))
 
 
-def test_nested_batches_and_an_opening_that_leaves_most_problems():
+def test_nested_batches():
     counts, factors = np.arange(9), np.arange(1, 6)
     batch = Batch((9, 5), [(True, False), (False, True)], jax.device_put((counts, factors)))
-    opening = SUMS._replace(
-        running=lambda inputs, state: state[0] < jnp.minimum(inputs[0], 2),
-        result=lambda _, state: state,
-    )
-    found = run_in_lockstep(SUMS, batch, [45, 4], opening=resting_when_finished(opening))
+    found = run_in_lockstep(SUMS, batch, [45, 4])
     assert_array_equal(found.reshape(9, 5), np.outer(counts * (counts + 1) // 2, factors))
 
 
@@ -45,10 +41,10 @@ def test_stragglers_do_not_keep_the_batch_wide(monkeypatch):
     rng, widths, map_all = np.random.default_rng(0), [], Batch.map_all
     counts = np.where(rng.random(65_536) < 0.001, 1000, rng.integers(4, 8, 65_536))
 
-    def counted(batch, function, *args, **axes):
+    def counted(batch, function, *args):
         if function is SUMS.step:
             jax.debug.callback(lambda: widths.append(batch.size))
-        return map_all(batch, function, *args, **axes)
+        return map_all(batch, function, *args)
 
     monkeypatch.setattr(Batch, "map_all", counted)
     run_in_lockstep(SUMS, batch_of(counts), narrowing(65_536, 10**6, 2000)).block_until_ready()

@@ -1,4 +1,4 @@
-"""An accelerator's programs, run on the CPU."""
+"""The programs that XLA gets for an accelerator, run on the CPU."""
 
 import logging
 
@@ -18,8 +18,6 @@ from jaxlm._sparse.cyclic_reduction import cyclic_reduction
 
 from ..common import START, T, assert_allclose, central, decay, noisy, scipy_fit
 
-IN_SCALARS = "The solve is written out in scalars for an accelerator."
-
 
 @pytest.fixture
 def both(monkeypatch, caplog):
@@ -31,9 +29,8 @@ def both(monkeypatch, caplog):
 
 @pytest.fixture
 def narrow_early(monkeypatch):
-    """A batch of 48 then has an opening, and two widths."""
+    """A batch of 48 then has two widths."""
     monkeypatch.setattr("jaxlm._transforms.lockstep._LEAST_NARROWED_BYTES", 8000)
-    monkeypatch.setattr("jaxlm._transforms.ways._LEAST_WITH_OPENING", 2)
 
 
 @pytest.mark.slow
@@ -42,7 +39,7 @@ def test_easy_hard_and_invalid_fits_in_one_batch(both, narrow_early, caplog):
     ys[1, 3], starts[2, 0], ys[3] = np.nan, np.inf, 0
     starts[8:20, 1] = np.geomspace(30, 400, 12)  # The finisher must bring these off a plateau.
     usual, found = both(jax.vmap(lambda x, y: jaxlm.least_squares(decay, x, (y,))), starts, ys)
-    assert IN_SCALARS in caplog.messages
+    assert "runs on an accelerator" in caplog.text
     assert_array_equal(found.status[1:3], usual.status[1:3])
     assert_array_equal(found.success, usual.success)
     assert_allclose(found.cost[4:], usual.cost[4:], rtol=1e-10)
@@ -56,17 +53,17 @@ def test_each_device_of_a_mesh_gets_the_same_program(both, caplog):
         return jaxlm.least_squares_batch(decay, START, (ys,), in_axes=(None, 0), mesh=mesh).x
 
     usual, found = both(fit, noisy(7))
-    assert IN_SCALARS in caplog.messages
+    assert "runs on an accelerator" in caplog.text
     assert_allclose(found, usual, rtol=1e-7)
 
 
 @pytest.mark.slow
-def test_bounds_take_the_loop_of_arrays(both, narrow_early, caplog):
+def test_bounds(both, narrow_early):
     def fit(y):
         return jaxlm.least_squares(decay, START, (y,), bounds=(0, np.array([2.15, 9]))).x
 
     usual, found = both(jax.vmap(fit), noisy(48))
-    assert IN_SCALARS not in caplog.messages and 0 < np.mean(found[:, 0] == 2.15) < 1
+    assert 0 < np.mean(found[:, 0] == 2.15) < 1
     assert_allclose(found, usual, rtol=1e-7)
 
 
@@ -117,16 +114,11 @@ def test_a_sparse_problem(both, solver):
     assert_allclose(found.cost, usual.cost, rtol=1e-12)
 
 
-def test_an_optax_step(monkeypatch):
+def test_an_optax_step(both):
     params, parts = pinn.weights(0, (8, 8)), pinn.POISSON.residuals(0, 30)
     optimiser = jaxlm.training.levenberg_marquardt(geodesic=True)
-
-    def update(compiler):
-        # With fusion off, as `both` has it, JAX 0.10's older code generator gets this wrong.
-        monkeypatch.setenv("JAXLM_COMPILER", compiler)
-        return optimiser.update(None, optimiser.init(params), params, residual_fn=parts)
-
-    usual, found = update("auto"), update("lockstep")
+    state = optimiser.init(params)
+    usual, found = both(lambda p: optimiser.update(None, state, p, residual_fn=parts), params)
     assert found[1].accepted
     jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-10), found, usual)
 

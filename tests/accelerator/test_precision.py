@@ -72,6 +72,7 @@ def precisions(function):
 
 @pytest.mark.parametrize("layer", [pushed, pulled, factorised], ids=["jvp", "vjp", "jax"])
 @pytest.mark.parametrize("use", USES)
+@pytest.mark.slow
 def test_every_product_has_full_precision(use, layer):
     assert precisions(lambda y: USES[use](layer, y)) == {"HIGHEST"}
 

@@ -3,11 +3,18 @@ import logging
 import jax
 import pytest
 
+from .compiled import TARGETS
+
 
 @pytest.fixture(autouse=True)
 def own_compiler(monkeypatch):
     """These tests need the compiler, even in a run that turns it off for the others."""
     monkeypatch.delenv("JAXLM_COMPILER", raising=False)
+
+
+@pytest.fixture(params=TARGETS)
+def target(request):
+    return request.param
 
 
 @pytest.fixture

@@ -10,6 +10,7 @@ from jax import lax
 
 import jaxlm
 
+from ..accelerator.emulator import need_gcc
 from ..common import assert_allclose, run_python
 from .compiled import COMPILED, in_lanes
 
@@ -19,9 +20,9 @@ floor is_finite lgamma log log1p logistic neg round rsqrt sign sin sinh sqrt squ
 COMPLEX_FUNCTIONS = "abs conj cos cosh exp log neg rsqrt sin sinh sqrt square tan tanh"
 
 
-def assert_as_in_jax(function, batch):
+def assert_as_in_jax(function, batch, target):
     """The reference runs one operation at a time, so XLA cannot simplify `x + 0` to `x`."""
-    found, wanted = in_lanes(function, batch), jax.vmap(function)(batch)
+    found, wanted = in_lanes(function, batch, target=target), jax.vmap(function)(batch)
     for name, part in itertools.product(wanted, (np.real, np.imag)):
         ours, theirs = part(found[name]), part(wanted[name])
         assert (ours.shape, ours.dtype) == (theirs.shape, theirs.dtype), name
@@ -35,7 +36,7 @@ def pairs_of(values, dtype):
     return np.array(list(itertools.product(values, values)), dtype)
 
 
-def test_real_operations_at_zeros_and_infinities(dtype):
+def test_real_operations_at_zeros_and_infinities(dtype, target):
     def function(pair):
         a, b = pair
         found = {name: getattr(lax, name)(a) for name in REAL_FUNCTIONS.split()}
@@ -57,10 +58,10 @@ def test_real_operations_at_zeros_and_infinities(dtype):
             "filled": pair.at[2 * (a > 0)].get(mode="fill", fill_value=-0.0),
         }
 
-    assert_as_in_jax(function, pairs_of([*FINITE, np.inf, -np.inf, np.nan], dtype))
+    assert_as_in_jax(function, pairs_of([*FINITE, np.inf, -np.inf, np.nan], dtype), target)
 
 
-def test_complex_operations_on_the_axes(dtype):
+def test_complex_operations_on_the_axes(dtype, target):
     def function(pair):
         a, b = pair
         found = {name: getattr(lax, name)(a) for name in COMPLEX_FUNCTIONS.split()}
@@ -68,7 +69,7 @@ def test_complex_operations_on_the_axes(dtype):
         return found | {"powers": jnp.stack([a**3, a**-1, a**0.3]), "over zero": abs(1 / (1 / a))}
 
     numbers = [complex(*parts) for parts in pairs_of(FINITE[:-1], dtype)]
-    assert_as_in_jax(function, pairs_of(numbers, np.result_type(dtype, 1j)))
+    assert_as_in_jax(function, pairs_of(numbers, np.result_type(dtype, 1j)), target)
 
 
 def test_a_reflection_past_the_critical_angle(dtype, log):
@@ -94,7 +95,7 @@ def test_a_loop_that_would_never_end_runs_only_where_jax_runs_it():
     code = """
 import jax, jax.numpy as jnp, jaxlm, numpy as np
 from jax import lax
-from tests.compiler.compiled import in_lanes
+from tests.compiler.compiled import TARGETS, in_lanes
 
 def count(step):
     return lax.while_loop(lambda k: k < 3, lambda k: k + step, 0 * step)
@@ -110,15 +111,17 @@ def in_loop(step):
 for dtype in (np.float32, np.float64):
     with jax.enable_x64(dtype is np.float64):
         steps = dtype([0, 1, 0, 2])
-        assert in_lanes(in_branch, steps).tolist() == [0, 30, 0, 40]
-        assert in_lanes(in_loop, steps).tolist() == [0, 6, 0, 8]
+        for target in TARGETS:
+            assert in_lanes(in_branch, steps, target=target).tolist() == [0, 30, 0, 40]
+            assert in_lanes(in_loop, steps, target=target).tolist() == [0, 6, 0, 8]
         assert jaxlm.least_squares(lambda x, s: x - in_branch(s) - 1, 0.0, (steps[0],)).success
 """
-    run_python(code, timeout=120)
+    need_gcc()
+    run_python(code, timeout=300)
 
 
 @pytest.mark.parametrize("kind", [np.uint64, np.uint8, np.int64])
-def test_an_index_at_the_end_of_its_type(kind):
+def test_an_index_at_the_end_of_its_type(kind, target):
     def function(k):
         table = jnp.arange(300.0)
         dims = lax.GatherDimensionNumbers((), (0,), (0,))
@@ -128,11 +131,24 @@ def test_an_index_at_the_end_of_its_type(kind):
 
     top = np.iinfo(kind).max
     indices = np.array([0, 7, top // 2 + 1, top], kind)
-    for found in in_lanes(function, indices):
+    for found in in_lanes(function, indices, target=target):
         assert found.ravel().tolist() == [min(int(k), 299) for k in indices]
 
 
-def test_arrays_and_loops_that_are_empty():
+def test_every_other_entry_is_set_and_no_more(dtype, target):
+    rows = np.arange(30, dtype=dtype).reshape(2, 15)
+    assert_as_in_jax(lambda v: {"set": v.at[::2].set(-v[:8])}, rows, target)
+
+
+def test_each_target_takes_its_own_platforms_branch(dtype, target):
+    def function(x):
+        return lax.platform_dependent(x, cpu=jnp.negative, cuda=jnp.square, default=jnp.sin)
+
+    found = in_lanes(function, dtype([3, 4]), target=target)
+    assert found.tolist() == ([-3, -4] if target == "lanes" else [9, 16])
+
+
+def test_arrays_and_loops_that_are_empty(target):
     def function(v):
         none = v[:0]
         last, rows = lax.scan(lambda c, a: (c + a, c * v), v[0], none)
@@ -143,11 +159,11 @@ def test_arrays_and_loops_that_are_empty():
             "update": v.at[np.zeros(0, int)].set(none),
         }
 
-    assert_as_in_jax(function, np.arange(6.0).reshape(2, 3))
+    assert_as_in_jax(function, np.arange(6.0).reshape(2, 3), target)
 
 
 @pytest.mark.parametrize("length", [3, 12])
-def test_every_kind_of_triangular_solve(length):
+def test_every_kind_of_triangular_solve(length, target):
     names = "left_side", "lower", "transpose_a", "unit_diagonal"
 
     def function(a):
@@ -158,4 +174,4 @@ def test_every_kind_of_triangular_solve(length):
         }
 
     noise = np.random.default_rng(0).uniform(-0.3, 0.3, (2, length, length))
-    assert_as_in_jax(function, 2 * np.eye(length) + noise)
+    assert_as_in_jax(function, 2 * np.eye(length) + noise, target)

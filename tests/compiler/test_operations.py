@@ -8,11 +8,10 @@ from jax import lax
 from jax.scipy import special
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from jaxlm._compiler.graph import Unsupported
 from jaxlm._transforms.autodiff import jacobian
 
 from ..common import assert_allclose
-from .compiled import in_lanes, in_scalars
+from .compiled import in_lanes
 
 TABLE = np.random.default_rng(0).normal(size=200)
 
@@ -135,39 +134,36 @@ def test_gradients_in_float32(name):
         assert_allclose(ours, theirs, atol=3e-4 * np.abs(theirs).max())
 
 
-WITH_LOOPS = {
-    "running sums",
-    "interp",
-    "cholesky",
-    "triangles",
-    "runge-kutta",
-    "diffusion",
-    "nested loops",
-}
-WITH_LOOPS |= {"peaks", "voigt"}  # In JAX 0.10, `polyval` is a loop.
+@pytest.mark.parametrize(("team", "length"), [("thread", 14), ("warp", 150)])
+@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
+def test_jacobians_and_their_sums_on_a_gpu(name, team, length):
+    def sums(p, t):
+        value, columns = jacobian(lambda p: MODELS[name](p, t).ravel(), p, forward=True)
+        return value, columns, columns @ columns.T, columns @ value, value.max()
 
-
-@pytest.mark.parametrize("length", [14, 150])
-@pytest.mark.parametrize("name", sorted(set(MODELS) - WITH_LOOPS))
-def test_sums_that_are_written_back(name, length):
-    def sums(inputs):
-        value, columns = jacobian(lambda p: MODELS[name](p, inputs[1]).ravel(), inputs[0], True)
-        return columns @ columns.T, columns @ value, value.max()
-
-    ps, t = np.random.default_rng(1).uniform(0.6, 1.4, (4, 3)), np.linspace(0.1, 2.03, length)
-    functions = in_scalars(sums, (ps[0], t)), sums
-    found, wanted = (jax.jit(jax.vmap(f, [(0, None)]))((ps, t)) for f in functions)
-    for ours, theirs in zip(found, wanted, strict=True):
+    ps, t = np.random.default_rng(1).uniform(0.6, 1.4, (3, 3)), np.linspace(0.1, 2.03, length)
+    wanted = jax.jit(jax.vmap(sums, (0, None)))(ps, t)
+    for ours, theirs in zip(in_lanes(sums, ps, t, target=team), wanted, strict=True):
         assert_allclose(ours, theirs, rtol=1e-9, atol=1e-11 * np.abs(theirs).max())
 
 
-def test_a_loop_is_not_written_back():
-    with pytest.raises(Unsupported):
-        in_scalars(lambda a: runge_kutta(*a).sum(), (np.ones(3), np.ones(9)))
+@pytest.mark.parametrize("dtype", [bool, np.int8, np.uint32, np.int64, np.float32])
+def test_every_reduction_of_a_long_axis(dtype, target):
+    def function(v):
+        arithmetic = (
+            (v.any(), v.all()) if dtype is bool else (v.sum(dtype=dtype), v[:20].prod(dtype=dtype))
+        )
+        return *arithmetic, v.max(), v.min(), v.argmax(), v.reshape(9, -1).max(1).min()
+
+    rows = np.random.default_rng(0).integers(-2, 3, (4, 4500)).astype(dtype)
+    rows[0] = 1
+    found = in_lanes(function, rows, target=target)
+    jax.tree.map(np.testing.assert_array_equal, found, jax.vmap(function)(rows))
 
 
 @pytest.mark.parametrize("dtype", [np.int32, np.uint8, np.int64])
-def test_integers_where_a_processor_would_trap(dtype):
+def test_integers_where_a_processor_would_trap(dtype, target):
     def function(pair):
         a, b = pair
         shifts = lax.shift_left, lax.shift_right_logical, lax.shift_right_arithmetic
@@ -178,11 +174,13 @@ def test_integers_where_a_processor_would_trap(dtype):
     values = np.array([limits.min, limits.max, -1, 0, 1, 7, 64]).astype(dtype)
     pairs = np.stack(np.meshgrid(values, values), axis=-1).reshape(-1, 2)
     jax.tree.map(
-        np.testing.assert_array_equal, in_lanes(function, pairs), jax.vmap(function)(pairs)
+        np.testing.assert_array_equal,
+        in_lanes(function, pairs, target=target),
+        jax.vmap(function)(pairs),
     )
 
 
-def test_infinities_and_nans_go_where_xla_sends_them():
+def test_infinities_and_nans_go_where_xla_sends_them(target):
     def function(pair, flags):
         a, b = pair
         extremes = jnp.maximum(a, b), jnp.minimum(a, 1), pair.max(), jnp.argmax(pair)
@@ -191,16 +189,29 @@ def test_infinities_and_nans_go_where_xla_sends_them():
     values = np.array([np.nan, np.inf, -np.inf, 0, -2.5, 1e300])
     pairs = np.stack(np.meshgrid(values, values), axis=-1).reshape(-1, 2)
     flags = np.arange(20) % 3 == 0
-    found, wanted = in_lanes(function, pairs, flags), jax.vmap(function, (0, None))(pairs, flags)
+    found = in_lanes(function, pairs, flags, target=target)
+    wanted = jax.vmap(function, (0, None))(pairs, flags)
     jax.tree.map(np.testing.assert_array_equal, found, wanted)
 
 
 @pytest.mark.parametrize("n", [3, 12])
-def test_an_indefinite_matrix_has_a_factor_of_nans(n):
+def test_an_indefinite_matrix_has_a_factor_of_nans(n, target):
     matrices = np.stack([np.diag(np.where(np.arange(n) == k, -1.0, 2)) for k in (0, n - 1, n)])
     assert_allclose(
-        in_lanes(jnp.linalg.cholesky, matrices), jnp.linalg.cholesky(matrices), equal_nan=True
+        in_lanes(jnp.linalg.cholesky, matrices, target=target),
+        jnp.linalg.cholesky(matrices),
+        equal_nan=True,
     )
+
+
+def test_buffers_that_are_never_needed_together_share_memory():
+    def function(v):
+        for _ in range(40):  # Together, these would be over the limit.
+            v = jnp.sin(v - v.mean())
+        return v.sum()
+
+    rows = np.random.default_rng(0).normal(size=(2, 20_000))
+    assert_allclose(in_lanes(function, rows), jax.vmap(function)(rows), atol=1e-8)
 
 
 def test_a_real_matrix_times_a_complex_vector():
@@ -209,6 +220,8 @@ def test_a_real_matrix_times_a_complex_vector():
     assert_allclose(in_lanes(lambda v, a: a @ v, z, matrix), z @ matrix.T)
 
 
-def test_complex_inputs_and_results():
+def test_complex_inputs_and_results(target):
     z = np.random.default_rng(0).normal(size=(6, 10, 2)) @ [1, 1j]
-    assert_allclose(in_lanes(lambda a, b: a / b + a.sum(), z, z[0]), z / z[0] + z.sum(1)[:, None])
+    assert_allclose(
+        in_lanes(lambda a, b: a / b + a.sum(), z, z[0], target=target), z / z[0] + z.sum(1)[:, None]
+    )

@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 
 import jaxlm
 from benchmarks.problems.batches import spectra, spots
-from jaxlm._compiler import kernel, native
+from jaxlm._compiler.cpu import kernel, native
 
 from ..common import START, T, Y, assert_allclose, decay, noisy, run_python, scipy_fit
 from .compiled import COMPILED

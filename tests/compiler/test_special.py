@@ -33,14 +33,16 @@ def arguments(dtype):
     return np.concatenate([turns, sizes, -sizes, ends.ravel(), *usual]).astype(dtype)
 
 
-def assert_within_four_ulp(function, reference, *arguments):
+def assert_within_four_ulp(function, reference, *arguments, target):
     dtype, limits = arguments[0].dtype, np.finfo(arguments[0].dtype)
     with mpmath.workprec(120):
         exact = [reference(*(mpmath.mpf(float(a)) for a in row)) for row in np.stack(arguments, 1)]
     is_real = np.array([isinstance(e, mpmath.mpf) and not mpmath.isnan(e) for e in exact])
     with np.errstate(over="ignore"):
         wanted = np.array([float(e) for e in np.array(exact)[is_real]]).astype(dtype)
-    found = np.asarray(in_lanes(lambda row: function(*row), np.stack(arguments, 1)))[is_real]
+    found = np.asarray(in_lanes(lambda row: function(*row), np.stack(arguments, 1), target=target))[
+        is_real
+    ]
     is_finite = np.isfinite(wanted)
     np.testing.assert_array_equal(found[~is_finite], wanted[~is_finite])
     found, wanted = found[is_finite], wanted[is_finite]
@@ -49,18 +51,39 @@ def assert_within_four_ulp(function, reference, *arguments):
     assert np.all(abs(found - wanted) <= allowed)
 
 
+# A warp computes each function just as a thread does.
+on_both = pytest.mark.parametrize("target", ["lanes", "thread"])
+
+
+@on_both
 @pytest.mark.parametrize("name", REFERENCES)
-def test_within_four_ulp(name):
+def test_within_four_ulp(name, target):
     for dtype in (np.float64, np.float32):
-        assert_within_four_ulp(getattr(lax, name), REFERENCES[name], arguments(dtype))
+        assert_within_four_ulp(
+            getattr(lax, name), REFERENCES[name], arguments(dtype), target=target
+        )
 
 
-def test_functions_of_two_arguments(dtype):
+@on_both
+def test_functions_of_two_arguments(dtype, target):
     x, rng = arguments(dtype), np.random.default_rng(1)
-    assert_within_four_ulp(lax.atan2, mpmath.atan2, x, rng.permutation(x))
+    assert_within_four_ulp(lax.atan2, mpmath.atan2, x, rng.permutation(x), target=target)
     powers = rng.normal(0, 4, len(x))
     powers[::3] = powers[::3].round()
-    assert_within_four_ulp(lax.pow, mpmath.power, x, powers.astype(dtype))
+    assert_within_four_ulp(lax.pow, mpmath.power, x, powers.astype(dtype), target=target)
+    # The logarithm of the base must have far more digits than the result.
+    bases = rng.uniform(0.6, 1.5, 300)
+    powers = rng.uniform(-1, 1, 300) * np.log(np.finfo(dtype).max) / np.log(bases)
+    assert_within_four_ulp(lax.pow, mpmath.power, dtype(bases), dtype(powers), target=target)
+    y = rng.permutation(x)
+    found = in_lanes(lambda row: lax.rem(*row), np.stack([x, y], 1), target=target)
+    np.testing.assert_allclose(found, np.fmod(x, y), rtol=0, atol=np.finfo(dtype).tiny)
+
+
+def test_a_gpu_keeps_subnormal_numbers(dtype):
+    x = np.finfo(dtype).smallest_subnormal * dtype([1, 3, 1000, 77777])
+    for name in ("log", "cbrt", "lgamma", "rsqrt"):
+        assert_within_four_ulp(getattr(lax, name), REFERENCES[name], x, target="thread")
 
 
 def test_infinities_nans_zeros_and_subnormals_are_as_in_xla(dtype):

@@ -45,6 +45,7 @@ def test_grad_of_vmap_and_vmap_of_grad(solver):
 
 
 @SOLVERS
+@pytest.mark.slow
 def test_gauss_newton_is_the_pseudo_inverse_of_the_jacobian(solver):
     def fit(y):
         adjoint = jaxlm.Implicit(hessian="gauss_newton")
@@ -133,6 +134,7 @@ def test_bad_problems_leave_a_shared_gradient_clean(options):
 
 
 @SOLVERS
+@pytest.mark.slow
 def test_a_shape_whose_amplitude_ends_on_its_bound_has_no_derivative(solver, dtype):
     def fit(y):
         def residual(p):  # The second amplitude vanishes at an upper bound that is not zero.
@@ -225,6 +227,7 @@ def test_unrolled_memory_grows_slowly_with_the_steps():
 
 
 @pytest.mark.parametrize("others", [0, 100])
+@pytest.mark.slow
 def test_a_matrix_free_line_far_from_the_origin(others, dtype):
     t = np.linspace(0, 1, 20) + (1e5 if dtype is np.float64 else 50)
 

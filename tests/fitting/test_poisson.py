@@ -123,6 +123,7 @@ def test_an_empty_bin_whose_expectation_reaches_zero_gives_no_false_success(dtyp
 
 
 @pytest.mark.parametrize("solver", [None, jaxlm.CG()], ids=["dense", "matrix-free"])
+@pytest.mark.slow
 def test_a_dark_pixel_is_fitted_exactly_on_its_bounds(solver, dtype):
     def deviance(p):
         return jaxlm.poisson_residual(p[0] * jnp.exp(-p[1] * np.linspace(0, 1, 41)) + p[2], 0)

@@ -134,12 +134,14 @@ def fits_with_bounds(ys):
     ],
     ids=["fixed", "symbolic", "symbolic in chunks"],
 )
+@pytest.mark.slow
 def test_an_exported_batch_runs(fits, platforms, size):
     like = jax.ShapeDtypeStruct(jax.export.symbolic_shape(f"{size}, {len(Y)}"), float)
     exported = jax.export.export(jax.jit(fits), platforms=platforms)(like)
     assert_allclose(exported.call(noisy(4)).x, [scipy_fit(y).x for y in noisy(4)], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_gradient_and_error_bars_are_exported_for_any_batch_size(dtype):
     def both(ys):
         def one(y):

@@ -21,6 +21,7 @@ DTYPES = pytest.mark.parametrize("dtype", [np.float64, np.float32])
     [{}, {"linear_solver": jaxlm.CG()}, {"method": jaxlm.LM.bergou()}],
     ids=["default", "cg", "preset"],
 )
+@pytest.mark.slow
 def test_an_ill_conditioned_polynomial_gets_the_least_cost(options):
     t = np.linspace(0, 1, 60)
     basis, y = np.vander(t, 15), np.abs(t - 0.4)
@@ -40,6 +41,7 @@ def test_a_large_matrix_free_problem_does_not_hide_a_weak_direction():
 
 @pytest.mark.parametrize("spectrum", ["graded", "one tiny"])
 @pytest.mark.parametrize("shape", [(10, 100), (30, 100)])
+@pytest.mark.slow
 def test_a_wide_matrix_free_problem_gets_the_least_cost_or_fails(shape, spectrum, dtype):
     rng, least = np.random.default_rng(0), 1e-12 if dtype is np.float64 else 3e-5
     left, right = (np.linalg.qr(rng.normal(size=(rows, shape[0])))[0] for rows in shape)
@@ -62,6 +64,7 @@ def test_the_shoulder_of_a_sigmoid_is_no_minimum(dtype):
         assert_allclose(sol.cost, 0.00942, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_an_ill_conditioned_polynomial_in_float32_gets_what_qr_would():
     t = np.linspace(0, 1, 60, dtype=np.float32)
     basis, y = np.vander(t, 8).astype(np.float32), np.abs(t - 0.4)
@@ -157,6 +160,7 @@ def test_a_minimum_on_a_kink_is_a_success(dtype):
     assert_allclose(sol.x, np.insert(np.polyfit(template, y, 1), 1, 0), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_kink_that_is_no_minimum_is_followed_or_is_a_stall(dtype):
     def residual(p):
         return jnp.stack([3 * jnp.abs(p[0] - 2 * p[1]) + 1, p[0] - 1, p[1] - 1])
@@ -219,6 +223,7 @@ def test_one_huge_column_excuses_no_other_gradient():
 
 @DTYPES
 @pytest.mark.parametrize("family", ["linear", "two decays"])
+@pytest.mark.slow
 def test_random_fits_leave_nothing_for_an_svd_step_in_float64(family, dtype):
     fits = random_fits.random_fits(family, 200, dtype, seed=1)
     sol = jaxlm.least_squares_batch(fits.residual, fits.starts, fits.data)

@@ -133,6 +133,7 @@ class Constant(jaxlm.Damping):
     ids=["cholesky", "qr", "cauchy", "cg", "one cg step"],
 )
 @pytest.mark.parametrize("shape", [(9, 4), (5, 12)])
+@pytest.mark.slow
 def test_every_solver_reaches_the_cauchy_decrease(solver, shape):
     rng = np.random.default_rng(0)
     for _ in range(30):
@@ -214,6 +215,7 @@ def test_conductivity_on_a_grid():
 
 
 @pytest.mark.parametrize("solver", [None, jaxlm.QR(), jaxlm.CG()], ids=type)
+@pytest.mark.slow
 def test_a_null_direction_shared_with_the_jacobian(solver):
     method = jaxlm.SingularScalingLM(jaxlm.first_differences())
     sol = jaxlm.least_squares(

@@ -29,6 +29,7 @@ def test_hock_and_schittkowskis_optima(number):
 
 
 @pytest.mark.parametrize("family", constrained.FAMILIES[::-1])
+@pytest.mark.slow
 def test_no_success_is_infeasible_or_can_be_improved(family):
     fits = family(40, seed=3)
     sol = fits.solve(fits.starts, fits.data)
@@ -48,6 +49,7 @@ def test_a_projection_on_a_circle_has_its_closed_form(dtype):
 
 
 @pytest.mark.parametrize("solver", [None, jaxlm.CG()], ids=["dense", "cg"])
+@pytest.mark.slow
 def test_derivatives_include_the_curvature(solver):
     def fitted(z):
         sol = on_circle(z[:2], z[2], linear_solver=solver)

@@ -61,6 +61,7 @@ def test_the_shape_has_a_derivative_and_a_new_one_is_not_compiled_again():
     assert_allclose(jax.grad(rate)(0.3), expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_term_of_a_sparse_problem_takes_one():
     def fit(loss):
         rows = [("p", np.zeros(len(T), int))]

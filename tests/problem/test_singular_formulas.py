@@ -50,6 +50,7 @@ MODELS = {
     ]
     + [("hill", False, jaxlm.CG())],
 )
+@pytest.mark.slow
 def test_the_fit_its_covariance_and_its_gradient(name, x64, solver):
     model, truth, start = MODELS[name]
 

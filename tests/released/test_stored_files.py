@@ -99,6 +99,7 @@ def test_training_goes_on_from_a_stored_state(folder):
 
 
 @each_stored(record.options())
+@pytest.mark.slow
 def test_stored_options_keep_their_values_and_solve(folder, name):
     options = unpickle(folder, "options")[name]
     assert_same_contents(options, record.options()[name])

@@ -144,6 +144,7 @@ def test_a_mesh_needs_no_communication():
 
 
 @pytest.mark.parametrize(("solver", "explicit"), [(None, False), (None, True), (jaxlm.CG(), False)])
+@pytest.mark.slow
 def test_sharded_data_are_not_gathered(solver, explicit):
     mesh = jax.make_mesh((3,), ("d",)) if explicit else Mesh(jax.devices(), ("d",))
     t = np.linspace(0, 3, 3000)

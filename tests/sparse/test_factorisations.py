@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 import jaxlm
 from benchmarks.problems.network import network
-from jaxlm._compiler import native
+from jaxlm._compiler.cpu import native
 from jaxlm._linear.krylov import conjugate_gradient
 from jaxlm._solve.choices.sparse_solver import sparse_solver
 from jaxlm._sparse.fill import is_affordable

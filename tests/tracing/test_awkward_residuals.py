@@ -35,6 +35,7 @@ NEAR_THE_LARGEST = {
 
 
 @pytest.mark.parametrize("name", NEAR_THE_LARGEST)
+@pytest.mark.slow
 def test_a_divisor_or_a_base_near_the_largest_number(name, dtype):
     size = 1e33 if dtype is np.float32 else 1e303
 
@@ -91,6 +92,7 @@ def test_a_custom_rule_may_close_over_a_value_that_is_not_differentiated(make):
     assert_allclose(jax.jit(jax.value_and_grad(root))(3.0, 2.0), [np.log(1.5), 1 / 3])
 
 
+@pytest.mark.slow
 def test_a_stencil_draws_the_numbers_of_its_own_setting(dtype):
     def draw():
         with jax.threefry_partitionable(False):
@@ -100,6 +102,7 @@ def test_a_stencil_draws_the_numbers_of_its_own_setting(dtype):
     assert_allclose(np.roll(sol.x, 1), draw(), atol=tolerance(dtype))
 
 
+@pytest.mark.slow
 def test_a_zero_of_the_residuals_own_times_nan_is_nan_in_a_sparse_problem(dtype):
     def observation(x, y):
         return x - 1 + jnp.eye(2)[0, 1] * y + jax.jit(lambda y: 0 * y)(y)
@@ -137,6 +140,7 @@ def with_callback(t, a, k):
 
 
 @pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.slow
 def test_curve_fit_with_a_callback_on_many_points(x64, globally):
     t = np.linspace(0, 3, 20_000)
     with globally(x64):
@@ -145,6 +149,7 @@ def test_curve_fit_with_a_callback_on_many_points(x64, globally):
 
 
 @pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.slow
 def test_a_host_factorisation_under_a_setting_that_is_not_the_global_one(x64, globally):
     i, y = np.arange(3000), np.sin(np.arange(3000))
     terms = [jaxlm.Term(lambda a, b, y: 3 * a - b - y, [("x", i), ("x", np.roll(i, 1))], (y,))]
@@ -171,6 +176,7 @@ def test_a_residual_that_fills_a_ref(dtype):
     assert_allclose(slopes, [[1, 0]] * 2, atol=tolerance(dtype))
 
 
+@pytest.mark.slow
 def test_random_keys_in_the_aux_of_a_batch_in_pieces(dtype, monkeypatch):
     monkeypatch.setattr("jaxlm._solve.streaming._PIECE_BYTES", 8000)
     seeds = np.arange(1024)

@@ -170,6 +170,7 @@ def test_a_preconditioner_is_read_again():
         assert_allclose(sol.x, weights, atol=0.02)
 
 
+@pytest.mark.slow
 def test_old_programs_are_released():
     def apply(function, x):
         return function(x)

@@ -1,12 +1,11 @@
 """On every path, the solver works with the value and the derivatives that JAX itself gives.
 
-`pytest --residuals 2000` tries that many random residuals in place of the quick sample.
+`pytest --residuals 2000` tries that many random residuals in place of the usual sample.
+Each of the first 200 also runs as a GPU's kernels, which takes twice as long.
 """
 
 import dataclasses
-import os
 from functools import partial
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -23,10 +22,8 @@ from jaxlm._sparse.blocks import _differentiate
 from jaxlm._tracing.columns import sparse_columns
 from jaxlm._tracing.stencils import with_stored_stages
 from jaxlm._transforms.autodiff import linearise, transposable_jvp
-from jaxlm._transforms.compiled_lanes import in_one_lane
-from jaxlm._transforms.ways import Lanes
 
-from ..compiler.compiled import in_lanes
+from ..compiler.compiled import TARGETS, in_lanes
 from . import random_residuals
 from .random_residuals import LENGTH, UNKNOWNS, random_case
 
@@ -35,7 +32,9 @@ WEIGHTS = np.cos(np.arange(LENGTH))
 
 def pytest_generate_tests(metafunc):
     if "seed" in metafunc.fixturenames:
-        metafunc.parametrize("seed", range(metafunc.config.getoption("residuals")))
+        count = metafunc.config.getoption("residuals")
+        sample = [*range(7), *(pytest.param(k, marks=pytest.mark.slow) for k in range(7, 28))]
+        metafunc.parametrize("seed", sample if count is None else range(count))
 
 
 def recorded(fn, x, *args):
@@ -131,34 +130,21 @@ def dense(problem_for, inputs):
     return {"value": values, mode: columns.T}
 
 
-def in_a_lane(case, problem_for, *inputs):
+def compiled(case, problem_for, target, *inputs):
     """The dense path again, beside a problem that takes other branches."""
     x, y, size = inputs
     pairs = jnp.stack([-x[::-1], x]), jnp.stack([y[::-1], y]), jnp.stack([size, size])
+    # The Jacobian's columns are written out, and the residuals are a loop.
+    longest = UNKNOWNS + 1
     try:
-        found = in_lanes(partial(dense, problem_for), pairs, longest_unrolled=UNKNOWNS + 1)
+        found = in_lanes(
+            partial(dense, problem_for), pairs, longest_unrolled=longest, target=target
+        )
     except Unsupported:
         if case.may_be_refused:
             return {}
         raise
-    return {("lanes", name): values[1] for name, values in found.items()}
-
-
-def written_back(problem_for, *inputs):
-    """The dense path as an accelerator gets it."""
-
-    def by_sums(inputs):
-        """Each row is picked by a sum, so that it comes from a loop, as in JᵀJ."""
-
-        def row(array, k):
-            return jnp.where(np.arange(LENGTH) == k, array.T, 0).sum(-1)
-
-        found = dense(problem_for, inputs)
-        return {name: [row(a, k) for k in range(LENGTH)] for name, a in found.items()}
-
-    with mock.patch.dict(os.environ, JAXLM_COMPILER="lockstep"):
-        found = in_one_lane("The test", by_sums, inputs, Lanes(longest_unrolled=UNKNOWNS + 1))
-    return {("written back", name): jnp.asarray(rows) for name, rows in found.items()}
+    return {(target, name): values[1] for name, values in found.items()}
 
 
 def disagreements(seed):
@@ -168,7 +154,8 @@ def disagreements(seed):
     @jax.jit
     def everything(*inputs):
         found = as_function(problem_for, *inputs) | as_example(case, *inputs)
-        found |= in_a_lane(case, problem_for, *inputs) | written_back(problem_for, *inputs)
+        for target in TARGETS if seed < 200 else TARGETS[:1]:
+            found |= compiled(case, problem_for, target, *inputs)
         return by_jax(case, *inputs), found | as_observation(case, 2 + seed // 2 % 2, *inputs)
 
     with jax.enable_x64(dtype is np.float64):
@@ -207,8 +194,10 @@ def agrees(found, plain, name, sizes):
 
 
 @pytest.fixture(autouse=True)
-def small_stencils(monkeypatch):
+def small_stencils_and_loops(monkeypatch):
+    """Even these short arrays are then stored, and divided among the threads of a warp."""
     monkeypatch.setattr("jaxlm._tracing.stencils.LEAST_STORED_STAGE", 2)
+    monkeypatch.setattr("jaxlm._compiler.gpu.teams._LEAST_DIVIDED", LENGTH - 1)
 
 
 def test_every_path_agrees_with_jax(seed):

@@ -100,6 +100,7 @@ SMOOTH = [
 
 
 @pytest.mark.parametrize("seed", range(24))
+@pytest.mark.slow
 def test_every_rewrite_equals_jacfwd_on_random_programs(seed):
     rng = np.random.default_rng(seed)
     choices = [len(UNARY) + seed % (len(SMOOTH) - len(UNARY)), *rng.integers(len(SMOOTH), size=3)]
