@@ -1,5 +1,6 @@
-"""For the owner of a GPU: check its answers against the CPU's, and then time both."""
+"""For the owner of a GPU: check its answers against the CPU's, and time it beside Optimistix."""
 
+import contextlib
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,13 +11,14 @@ import numpy as np
 
 import jaxlm
 
+from . import gpu
 from .harness import Report, as_on_accelerator, timed
 from .problems import batches, lorenz96, network, pinn
+from .problems.fields import BoundedFits
 
 
 class Workload(NamedTuple):
     name: str
-    count: int  # of the problems in it
     function: Callable[..., jax.Array]  # It gives NaN for a failure.
     inputs: tuple[Any, ...]
     tolerance: float
@@ -26,17 +28,18 @@ def _cost(sol: jaxlm.Solution) -> jax.Array:
     return jnp.where(sol.success, sol.cost, jnp.nan)
 
 
-def _batches(spots: int) -> Iterator[Workload]:
-    for name, fits in (
-        ("Spots, float32", batches.spots(spots, np.float32)),
-        ("Spots, float64", batches.spots(spots)),
-        ("Spectra, float64", batches.spectra(spots // 16)),
-    ):
-        fit = jax.vmap(lambda x, y, f=fits: jaxlm.least_squares(f.residual, x, (y,)))
-        tolerance = 1e-3 if fits.data.dtype == np.float32 else 1e-9
-        yield Workload(name, len(fits.data), lambda *a, f=fit: _cost(f(*a)), fits[1:], tolerance)
-    slopes = jax.grad(lambda x, y: fit(x, y).x.sum(), 1)
-    yield Workload("Gradient of the spectra", len(fits.data), slopes, fits[1:], 1e-5)
+def _batches(count: int) -> Iterator[Workload]:
+    for name in ("spots", "spots with bounds", "spectra", "psf_erf", "eis"):
+        for dtype, tolerance in ((np.float32, 1e-3), (np.float64, 1e-9)):
+            fits = gpu.BATCHES[name](count, dtype)
+
+            def cost(x: jax.Array, y: jax.Array, fits: BoundedFits = fits) -> jax.Array:
+                return _cost(jaxlm.least_squares(fits.residual, x, (y,), bounds=fits.bounds))
+
+            yield Workload(f"{name}, {dtype.__name__}", jax.vmap(cost), fits[1:3], tolerance)
+    fits = gpu.BATCHES["spots"](count, np.float64)
+    slopes = jax.grad(lambda x, y: jax.vmap(partial(gpu.by_jaxlm, fits))(x, y).sum(), 1)
+    yield Workload("The gradient of the spots", slopes, fits[1:3], 1e-5)
 
 
 def _large() -> Iterator[Workload]:
@@ -53,9 +56,9 @@ def _large() -> Iterator[Workload]:
         return optimiser.update(None, optimiser.init(params), params, residual_fn=parts)[0][0][0]
 
     inputs = experiment.background, experiment.observations[0]
-    yield Workload("Lorenz-96, 10,000 unknowns", 1, analyse, inputs, 1e-9)
-    yield Workload("Survey network, 2,000 unknowns", 1, adjust, (survey.start,), 1e-6)
-    yield Workload("An Optax step", 1, train, (pinn.weights(0),), 1e-6)
+    yield Workload("Lorenz-96, 10,000 unknowns", analyse, inputs, 1e-9)
+    yield Workload("Survey network, 2,000 unknowns", adjust, (survey.start,), 1e-6)
+    yield Workload("An Optax step", train, (pinn.weights(0),), 1e-6)
 
 
 def _difference(found: np.ndarray, wanted: np.ndarray) -> float:
@@ -64,32 +67,58 @@ def _difference(found: np.ndarray, wanted: np.ndarray) -> float:
     return float(np.max(np.abs(found - wanted).max(axis=1) / np.abs(wanted).max(axis=1)))
 
 
-def main(report: Report) -> None:
-    device, cpu = jax.devices()[0], jax.devices("cpu")[0]
-    is_rehearsal = device == cpu
-    if is_rehearsal:
-        report.text(
-            "JAX found no accelerator. So the CPU ran an accelerator's program in its place, which "
-            "checks the answers and says nothing of a device's speed."
-        )
+def _answers(report: Report, is_rehearsal: bool) -> None:
     report.table(
-        "Answers and rates",
+        "Answers",
         "The difference is the largest in any problem's cost, gradient or update, over its size.",
-        *("Workload", "Difference", "Agrees", "Problems a second", "On the CPU", "First call, s"),
+        *("Workload", "Difference from the CPU", "Agrees"),
     )
+    pairs = [(work, jax.jit) for work in _batches(4 if is_rehearsal else 4096)]
+    pairs += [(work, as_on_accelerator if is_rehearsal else jax.jit) for work in _large()]
     disagreeing = []
-    for work in (*_batches(256 if is_rehearsal else 65_536), *_large()):
-        on_device = (as_on_accelerator if is_rehearsal else jax.jit)(work.function)
-        ours, usual = (
-            timed(partial(function, *jax.device_put(work.inputs, place)))
-            for function, place in ((on_device, device), (jax.jit(work.function), cpu))
-        )
-        difference = _difference(ours.result, usual.result)
-        agrees, rates = (
-            difference <= work.tolerance,
-            [work.count / t.seconds for t in (ours, usual)],
-        )
-        report.row(work.name, difference, "yes" if agrees else "NO", *rates, ours.first)
+    for work, compile_for_device in pairs:
+        usual = jax.jit(work.function)(*jax.device_put(work.inputs, jax.devices("cpu")[0]))
+        with _stand_in() if is_rehearsal else contextlib.nullcontext():
+            found = compile_for_device(partial(work.function))(*work.inputs)
+        agrees = (difference := _difference(found, usual)) <= work.tolerance
+        report.row(work.name, difference, "yes" if agrees else "NO")
         disagreeing += [] if agrees else [work.name]
     if disagreeing:
         raise SystemExit(f"The answers differ from the CPU's in: {'; '.join(disagreeing)}.")
+
+
+def _stand_in() -> Any:
+    from tests.accelerator.emulator import emulated
+
+    return emulated()
+
+
+def _rates(report: Report, counts: tuple[int, ...]) -> None:
+    report.table(
+        "Spots beside Optimistix",
+        "Under `jit(vmap(...))`. Optimistix's tolerances are √ε. The last column is the median of "
+        "its cost over ours, less one.",
+        *("Fits", "Type", "Pure noise", "Fits a second", "Optimistix's"),
+        *("First call, s", "Optimistix's", "Its excess cost"),
+    )
+    cases = [(n, t, hard) for n in counts for t in (np.float32, np.float64) for hard in (0, 0.01)]
+    for count, dtype, hard in cases:
+        fits = BoundedFits(*batches.spots(count, dtype, hard))
+        starts, data = jax.device_put(fits[1:3])
+        peer = partial(gpu.by_optimistix, tolerance=float(np.finfo(dtype).eps) ** 0.5)
+        solvers = (jax.jit(jax.vmap(partial(solve, fits))) for solve in (gpu.by_jaxlm, peer))
+        ours, theirs = runs = [timed(partial(solve, starts, data), 1) for solve in solvers]
+        costs = [(jax.vmap(fits.residual)(run.result, data) ** 2).sum(1) for run in runs]
+        figures = count / ours.seconds, count / theirs.seconds, ours.first, theirs.first
+        excess = float(jnp.nanmedian(costs[1] / costs[0]) - 1)
+        report.row(f"{count:,}", dtype.__name__, f"{hard:.0%}", *figures, excess)
+
+
+def main(report: Report) -> None:
+    if is_rehearsal := jax.default_backend() == "cpu":
+        report.text(
+            "JAX found no accelerator. So the CPU ran a GPU's programs to check their answers, and "
+            "the rates are those of the CPU's own programs."
+        )
+    _answers(report, is_rehearsal)
+    _rates(report, (64,) if is_rehearsal else (2**16, 2**22))

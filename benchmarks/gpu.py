@@ -1,36 +1,58 @@
 """What XLA makes of jaxlm's programs for an H100, beside Optimistix. No device is needed."""
 
-import collections
+import os
 from collections.abc import Callable
 from importlib.util import find_spec
 from typing import Any
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxlm
-from jaxlm._transforms.lanes import Batch
 
 from . import h100
-from .harness import Report, as_on_accelerator, once
-from .problems import MissingData, batches, lorenz96, network, pinn
+from .harness import Report
+from .problems import MissingData, batches, fields, lorenz96, network, pinn
+from .problems.fields import BoundedFits
 
-SPOTS = 65_536
+SIZE = 65_536
 
 
-def batch(fits: batches.Fits, is_peer: bool = False, gradient: bool = False) -> h100.Program:
-    def fit(x: jax.Array, y: jax.Array) -> jax.Array:
-        if not is_peer:
-            return jaxlm.least_squares(fits.residual, x, (y,)).x
-        import optimistix
+def _bounded_spots(count: int, dtype: type) -> BoundedFits:
+    bounds = dtype([0, 0, 0, 0.5, 0]), dtype([np.inf, 8, 8, 1.5, np.inf])
+    return BoundedFits(*batches.spots(count, dtype), bounds)
 
-        solver = optimistix.LevenbergMarquardt(1e-3, 1e-3)
-        return optimistix.least_squares(fits.residual, solver, x, y, throw=False).value
 
-    slopes = jax.grad(lambda x, y: jax.vmap(fit)(x, y).sum(), 1)
-    return h100.compiled(slopes if gradient else jax.vmap(fit), fits.starts, fits.data)
+BATCHES: dict[str, Callable[[int, type], BoundedFits]] = {
+    "spots": lambda *a: BoundedFits(*batches.spots(*a)),
+    "spots with bounds": _bounded_spots,
+    "spectra": lambda *a: BoundedFits(*batches.spectra(*a)),
+    **fields.MODELS,
+}
+
+
+def by_jaxlm(fits: BoundedFits, x: jax.Array, y: jax.Array) -> jax.Array:
+    return jaxlm.least_squares(fits.residual, x, (y,), bounds=fits.bounds).x
+
+
+def by_optimistix(fits: BoundedFits, x: jax.Array, y: jax.Array, tolerance: float = 1e-3) -> Any:
+    """It takes no bounds, and needs the parts of a complex residual apart."""
+    import optimistix
+
+    def residual(x: jax.Array, y: jax.Array) -> Any:
+        return (r.real, r.imag) if jnp.iscomplexobj(r := fits.residual(x, y)) else r
+
+    solver = optimistix.LevenbergMarquardt(tolerance, tolerance)
+    return optimistix.least_squares(residual, solver, x, y, throw=False).value
+
+
+def batch(
+    fits: BoundedFits, solve: Any = by_jaxlm, gradient: bool = False, size: int = SIZE
+) -> h100.Program:
+    fit = jax.vmap(lambda x, y: solve(fits, x, y))
+    types = (jax.ShapeDtypeStruct((size, *a.shape[1:]), a.dtype) for a in fits[1:3])
+    return h100.compiled(jax.grad(lambda x, y: fit(x, y).sum(), 1) if gradient else fit, *types)
 
 
 def lorenz(size: int = 10_000) -> h100.Program:
@@ -71,26 +93,37 @@ def _libraries(names: set[str]) -> str:
     return ", ".join(f"`{name}`" for name in sorted(names)) or "none"
 
 
+def _processor_seconds() -> float:
+    return sum(os.times()[:4])
+
+
 def _batches(report: Report) -> None:
     report.table(
         "Batches",
-        "Float32, under `jit(vmap(...))`. A turn is that of the loop which moves the most bytes. "
-        "For spots, a problem that needs a rare branch leaves it for the narrower loops.",
-        *("Program", "Solver", "Launches a turn", "Host waits", "MB", "Most launches in any turn"),
-        *("Library calls", "Seconds to compile"),
+        f"{SIZE:,} fits in float32, under `jit(vmap(...))`. The times are processor seconds, and "
+        "include `ptxas` for our kernels. The team and the memory are those of the solve's kernel. "
+        "Optimistix fits without the bounds.",
+        *("Fits", "Loops in XLA", "Our kernels", "Threads a fit", "Stack a thread, bytes"),
+        *("Shared, bytes", "Temporaries, MB", "Seconds to compile", "Optimistix's", "Ratio"),
     )
-    spots, spectra = batches.spots(SPOTS, np.float32), batches.spectra(4096, np.float32)
-    for name, fits, gradient in (
-        (f"{SPOTS:,} spots", spots, False),
-        ("Their gradient", spots, True),
-        ("4,096 spectra", spectra, False),
-    ):
-        for solver in ("jaxlm", "Optimistix"):
-            program, seconds = once(lambda a=(fits, solver != "jaxlm", gradient): batch(*a))
-            launches, waits, megabytes = program.turns[0].work
-            most = max(turn.work.launches for turn in program.turns)
-            figures = launches, waits, round(megabytes), most, _libraries(program.libraries)
-            report.row(name, solver, *figures, seconds)
+    for solve in (by_jaxlm, by_optimistix):  # Neither then pays for loading the compiler.
+        batch(BoundedFits(*batches.decays(1, np.float32)), solve)
+    for name, gradient in [(name, False) for name in BATCHES] + [("spots", True)]:
+        fits, start = BATCHES[name](2, np.float32), _processor_seconds()
+        program = batch(fits, gradient=gradient)
+        sizes = {kernel: h100.assembled(kernel.ptx) for kernel in program.kernels}
+        middle, solve_kernel = _processor_seconds(), max(sizes, key=lambda k: len(k.ptx))
+        batch(fits, by_optimistix, gradient)
+        ours, theirs = middle - start, _processor_seconds() - middle
+        team = 32 if "shfl" in solve_kernel.ptx else 1
+        counts = program.loops, len(program.kernels), team, *sizes[solve_kernel]
+        label, megabytes = (
+            f"{name}, gradient" if gradient else name,
+            program.temporary_bytes // 10**6,
+        )
+        report.row(label, *counts, megabytes, ours, theirs, ours / theirs)
+    program = batch(BATCHES["spectra"](2, np.float32), size=10**6)
+    report.text(f"A million spectra need {program.temporary_bytes // 10**6} MB of temporaries.")
 
 
 def _iterations(report: Report) -> None:
@@ -114,29 +147,6 @@ def iterations(program: h100.Program) -> list[h100.Turn]:
     return [turn for turn in program.turns if turn.is_innermost]
 
 
-def _stragglers(report: Report) -> None:
-    report.table(
-        "Stragglers",
-        "The same spots, of which 1% are pure noise. The accelerator's program ran on the CPU.",
-        *("Turns at each width", "Sum of the widths", "Sum of the fits' steps", "Ratio"),
-    )
-    fits, turns = batches.spots(SPOTS, np.float32, hard=0.01), collections.Counter[int]()
-    map_all = Batch.map_all
-
-    def counted(lanes: Batch, function: Any, *args: Any, **axes: int) -> Any:
-        if getattr(function, "__name__", "") == "advance":
-            jax.debug.callback(lambda: turns.update([lanes.size]))
-        return map_all(lanes, function, *args, **axes)
-
-    with mock.patch.object(Batch, "map_all", counted):
-        fit = jax.vmap(lambda x, y: jaxlm.least_squares(fits.residual, x, (y,)).steps)
-        steps = int(as_on_accelerator(fit)(fits.starts, fits.data).sum())
-    jax.effects_barrier()
-    work = sum(width * number for width, number in turns.items())
-    listed = "; ".join(f"{turns[width]} at {width:,}" for width in sorted(turns, reverse=True))
-    report.row(listed, f"{work:,}", f"{steps:,}", work / steps)
-
-
 def main(report: Report) -> None:
     if not find_spec("jax_cuda13_plugin"):
         raise MissingData("this benchmark needs the `gpu-compiler` extra.")
@@ -146,7 +156,6 @@ def main(report: Report) -> None:
     )
     with jax.enable_x64(False):
         _batches(report)
-        _stragglers(report)
         _iterations(report)
         report.table(
             "An Optax step",

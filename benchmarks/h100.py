@@ -5,12 +5,20 @@ It needs the `gpu-compiler` extra. The counts are the compiler's, and say nothin
 
 import math
 import re
+import subprocess
+import tempfile
 from collections.abc import Callable, Iterator
+from importlib import metadata
+from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 from jax.experimental import topologies
 
+from jaxlm._compiler.gpu import kernel
+
+OLDEST, NEWEST = "sm_52", "sm_121"  # of the architectures that JAX supports
 # From NVIDIA's data sheet for the SXM card with 80 GB.
 _DEVICE = {
     "core_count": 132,
@@ -44,8 +52,32 @@ def compiled(function: Callable[..., Any], *args: Any) -> "Program":
     topology = topologies.get_topology_desc(platform="cuda", topology="1x1x1", target_config=config)
     place = jax.sharding.make_single_device_sharding(topology.devices[0])
     types = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=place), args)
+    with mock.patch.object(kernel, "launch", wraps=kernel.launch) as launch:
+        lowered = jax.jit(function).lower(*types)
     # Tuning would run kernels.
-    return Program(jax.jit(function).lower(*types).compile({"xla_gpu_autotune_level": 0}).as_text())
+    program = lowered.compile({"xla_gpu_autotune_level": 0})
+    kernels = [call.args[0] for call in launch.call_args_list]
+    return Program(program.as_text(), kernels, program.memory_analysis().temp_size_in_bytes)
+
+
+class Assembled(NamedTuple):
+    stack_bytes: int  # for each thread
+    shared_bytes: int  # for each block
+
+
+def assembled(ptx: str, architecture: str = "sm_90a") -> Assembled:
+    """XLA does not look inside a kernel of ours until it runs, so this gives it to `ptxas`."""
+    # CUDA 13 has dropped the architectures before Turing, which JAX supports through CUDA 12.
+    package = "nvidia-cuda-nvcc" + "-cu12" * (architecture == OLDEST)
+    (ptxas,) = (file.locate() for file in metadata.files(package) if file.name == "ptxas")
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "kernel.ptx").write_text(ptx)
+        command = [ptxas, "--verbose", f"--gpu-name={architecture}", "kernel.ptx"]
+        said = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    if said.returncode:
+        raise RuntimeError(said.stderr)
+    sizes = (re.findall(rf"(\d+) bytes {kind}", said.stderr) for kind in ("stack frame", "smem"))
+    return Assembled(*(sum(map(int, found)) for found in sizes))
 
 
 class _Operation(NamedTuple):
@@ -78,8 +110,9 @@ class Turn(NamedTuple):
 class Program:
     """Optimised HLO. A branch counts as its longer side, and a loop of fixed length in full."""
 
-    def __init__(self, text: str) -> None:
-        self.text, self._bodies = text, {}
+    def __init__(self, text: str, kernels: list[kernel.Kernel], temporary_bytes: int) -> None:
+        self.text, self.kernels, self.temporary_bytes = text, kernels, temporary_bytes
+        self._bodies: dict[str, dict[str, _Operation]] = {}
         blocks = re.findall(r"^(ENTRY )?%(\S+) [^\n]*\{\n(.*?)^\}", text, re.MULTILINE | re.DOTALL)
         for is_entry, name, block in blocks:
             lines = re.sub(r"/\*.*?\*/", "", block).splitlines()
@@ -88,6 +121,10 @@ class Program:
     @property
     def libraries(self) -> set[str]:
         return set(re.findall(r'custom_call_target="(.*?)"', self.text))
+
+    @property
+    def loops(self) -> int:
+        return sum(op.kind == "while" for body in self._bodies.values() for op in body.values())
 
     @property
     def whole(self) -> Work:

@@ -43,14 +43,13 @@ def in_turns(runs: dict[str, Callable[[], Any]], rounds: int = 3) -> dict[str, f
 
 
 def as_on_accelerator(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The function under `jit`, with the program that an accelerator would get, on the CPU."""
+    """The function under `jit` on the CPU, with the program that XLA gets for an accelerator."""
 
     def traced(*args: Any) -> Any:
         with mock.patch.dict(os.environ, JAXLM_COMPILER="lockstep"):
             return function(*args)
 
-    # XLA's CPU compiler would spend minutes fusing the scalars.
-    return jax.jit(traced, compiler_options={"xla_disable_hlo_passes": "fusion"})
+    return jax.jit(traced)
 
 
 def peak_gigabytes() -> float:
