@@ -31,7 +31,8 @@ $declarations
 
 ; Without the alignment, many spilt vectors would straddle two cache lines.
 define internal void @worker(ptr %job, ptr noalias %scratch, ptr %buffers, ptr %shape, i64 %size,
-                             i64 %chunk) noinline nounwind alignstack(64) "min-legal-vector-width"="512" {
+                             i64 %chunk)
+    noinline nounwind alignstack(64) "min-legal-vector-width"="512" {
 $worker
 }
 
