@@ -6,6 +6,8 @@ import jax
 import numpy as np
 import pytest
 
+from . import common
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 3)
 
@@ -71,3 +73,4 @@ def own_arrays(request, monkeypatch):
     for name in ("T", "Y", "START"):
         if isinstance(shared := getattr(request.module, name, None), np.ndarray):
             monkeypatch.setattr(request.module, name, shared.copy())
+    monkeypatch.setattr(common.decay, "__defaults__", (common.T.copy(),))

@@ -90,7 +90,7 @@ def test_each_operation(operation):
 
 
 def test_random_residuals_and_their_colours(request):
-    for seed in range(request.config.getoption("residuals")):
+    for seed in range(request.config.getoption("residuals") or 16):
         function = flat(np.random.default_rng(seed).choice(EXACT + OTHERS, 3))
         pattern = pattern_of(function)
         assert np.all(pattern.toarray() >= entries_of(function)), seed
