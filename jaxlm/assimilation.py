@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from ._assimilation.context import without_padding
 from ._assimilation.ensemble import Ensemble, ensemble_root, updated_weights
 from ._assimilation.inputs import Inputs, checked_inputs
 from ._assimilation.layout import Layout, row_of
@@ -119,6 +120,10 @@ class FourDVar(eqx.Module):
     checkpoint: bool = eqx.field(static=True)
     solver_options: dict[str, Any]
     observation_loss: Loss | None
+    _why_no_residual: ClassVar[str] = (
+        "A `FourDVar` is a layer, and no residual function. Call it to solve its problem. For the "
+        "errors of its analysis, call it with `samples` and `key`, and read `Analysis.ensemble`."
+    )
 
     def __init__(
         self,
@@ -174,7 +179,8 @@ class FourDVar(eqx.Module):
             observations: What `observe` returns, with a row for each time. NaN means missing, and
                 so does a NumPy mask.
             forcing: A row for each model step, which makes the call `model(x, row)`.
-            context: A row for each time, which makes the call `observe(x, row)`.
+            context: A row for each time, which makes the call `observe(x, row)`. It may be NaN or
+                masked wherever the observation is missing.
             observation_var: Variances shaped like `observations`, in place of `observation_cov`.
             first_guess: An earlier `Analysis`, whose control variables are the start. It helps
                 most with the same background and B. The window may have grown.
@@ -227,6 +233,7 @@ class FourDVar(eqx.Module):
         else:
             root = root_of("background_cov", self.background_cov, given.state)
         is_weak = self.model_cov is not None
+        observations = observations_of(given.data, self.observation_cov, variances)
         return Window(
             model=self.model,
             observe=self.observe,
@@ -234,8 +241,8 @@ class FourDVar(eqx.Module):
             background_root=root,
             model_root=root_of("model_cov", self.model_cov, given.state) if is_weak else None,
             forcing=given.forcing,
-            context=given.context,
-            observations=observations_of(given.data, self.observation_cov, variances),
+            context=without_padding(given.context, self.observe, given.state, observations.present),
+            observations=observations,
             observation_layout=Layout(row_of(given.data)),
             steps_between=self.steps_between,
             checkpoint=self.checkpoint,

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._tracing.advice import call_traced
@@ -31,7 +32,8 @@ def checked_inputs(
 ) -> Inputs:
     state = as_arrays("background", given.state)
     data = as_arrays("observations", given.data, missing=jnp.nan)
-    forcing, context = _rows("forcing", given.forcing), _rows("context", given.context)
+    forcing = _rows("forcing", given.forcing)
+    context = _rows("context", jax.tree.map(_padded, given.context))
     leaves = jax.tree.leaves((state, data, eqx.filter(covariances, eqx.is_inexact_array)))
     with jax.numpy_dtype_promotion("standard"):
         dtype = jnp.finfo(jnp.result_type(*leaves)).dtype
@@ -57,6 +59,13 @@ def checked_inputs(
 def _rows(name: str, tree: Any) -> Any:
     """Integers stay as they are, since they may be indices."""
     return jax.tree.map(jnp.asarray, checked_numbers(f"`{name}`", as_data(tree)))
+
+
+def _padded(leaf: Any) -> Any:
+    """A mask becomes NaN. An index cannot be NaN, so it keeps the value under its mask."""
+    if not isinstance(leaf, np.ma.MaskedArray):
+        return leaf
+    return leaf.filled(np.nan) if leaf.dtype.kind in "fc" else leaf.data
 
 
 def _result_type(fn: Callable[..., Any], name: str, state: Any, rows: Any, keyword: str) -> Any:

@@ -25,19 +25,22 @@ def covariance(
     sandwich: bool = False,
     observations: ArrayLike | None = None,
     loss: Loss | str | None = None,
+    bounds: tuple[Any, Any] | None = None,
     fixed: Any = None,
     constraints: Constraint | Sequence[Constraint] | None = None,
     manifolds: Any = None,
     has_aux: bool = False,
 ) -> Matrix:
-    """The covariance s²(JᵀJ)⁻¹ of the parameters at a solution `x`.
+    """The covariance s²(JᵀJ)⁻¹ of the parameters at a solution.
 
     Rows follow the flattened leaves of `x`, so a dict's keys are in sorted order. The row and
     column of a parameter that the data do not determine are infinite; the others stay right.
 
     Args:
         fn: The residual function.
-        x: The solution.
+        x: The fit's `Solution`. If the fit failed, the result is NaN. If the solution is no
+            minimum of the problem as stated here, that raises a `ValueError`, or gives NaN when
+            traced. Bare parameters give the curvature at that point, with no check.
         args: Further arguments of `fn`.
         absolute_sigma: Whether the residuals are already divided by their true standard
             deviations, so that s² = 1. Otherwise s² = 2 cost / (observations − rank).
@@ -47,6 +50,7 @@ def covariance(
         loss: The robust loss of the fit, whose curvature then weighs the rows, as in SciPy.
             Outliers still inflate s². Use `absolute_sigma` if you know the noise, and otherwise
             `sandwich`.
+        bounds: As in the fit. They serve only that check, and change no error.
         fixed: As in the fit. A held parameter has a zero row and column, and adds no rank.
         constraints: As in the fit. Those at a limit allow no error across it, and add no rank.
             Along them, JᵀJ − Σ λᵢ∇²cᵢ takes the place of JᵀJ, where λ are the multipliers.
@@ -63,6 +67,7 @@ def covariance(
         raise TypeError("A SparseProblem has no dense covariance. Use `jaxlm.uncertainty`.")
     options = {
         "loss": loss,
+        "bounds": bounds,
         "fixed": fixed,
         "constraints": constraints,
         "manifolds": manifolds,

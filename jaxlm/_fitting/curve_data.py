@@ -1,5 +1,7 @@
 """The data of `curve_fit`, in every form that SciPy takes."""
 
+import functools
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -28,17 +30,27 @@ def curve_data(
     x, y = _predictors(xdata), as_numbers("ydata", ydata)
     if not y.size:
         raise ValueError("`ydata` must be an array that is not empty.")
-    sigma = None if sigma is None else as_numbers("sigma", sigma)
+    sigma = None if sigma is None else _filled(as_numbers("sigma", sigma), np.inf)
     check_finite = nan_policy is None if check_finite is None else check_finite
     # A table may have gaps in columns that the model never reads.
     for name, data in (("xdata", () if hasattr(xdata, "columns") else x), ("ydata", y)):
-        _check_values(name, data, check_finite, nan_policy == "raise")
+        _check_values(name, _filled(data, 0), check_finite, nan_policy == "raise")
     present = np.ones(y.shape, bool)
-    if nan_policy == "omit":
-        x, y, sigma, present = _omit_nans(x, y, sigma)
+    if nan_policy == "omit" or any(map(_has_mask, jax.tree.leaves((x, y)))):
+        x, y, sigma, present = _omit_nans(*_filled((x, y), np.nan), sigma)
     noise, present = _noise(sigma, y.shape, present)
+    if not is_traced(present) and not present.any():
+        raise ValueError("No datum is left: each is NaN, masked or has an infinite `sigma`.")
     y = _library_for(y, present).where(present, y, 0)
     return CurveData(x=x, y=y, present=present, noise=noise)
+
+
+def _has_mask(leaf: Any) -> bool:
+    return isinstance(leaf, np.ma.MaskedArray)
+
+
+def _filled(tree: PyTree, value: float) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf.filled(value) if _has_mask(leaf) else leaf, tree)
 
 
 def _library_for(*values: Any) -> Any:
@@ -50,7 +62,10 @@ def as_numbers(name: str, data: Any) -> Any:
     """One array of floats. They are float64, unless a transformation dictates their type."""
     if is_traced(data):
         return as_floats(jnp.asarray(data))
-    array = np.asarray(data)  # This drops a mask, as SciPy does.
+    # Unlike SciPy, this keeps a mask, even that of one array in a list.
+    rows = data if isinstance(data, list | tuple) else [data]
+    has_gaps = any(_has_mask(row) and np.ma.is_masked(row) for row in rows)
+    array = np.ma.asarray(data) if has_gaps else np.asarray(data)
     if is_transformed() and array.dtype.kind in "fc":
         return in_native_order(array)
     try:
@@ -121,15 +136,16 @@ def _check_values(name: str, data: PyTree, finite: bool, no_nans: bool) -> None:
 
 def _omit_nans(x: PyTree, y: Array, sigma: Any) -> tuple[PyTree, Array, Any, Any]:
     """The data without their NaNs, and a mask of the rows that could only be patched."""
-    library = _library_for(x, y)
 
     def along_data(leaf: Any) -> bool:
         return np.shape(leaf)[np.ndim(leaf) - y.ndim :] == y.shape
 
-    present = ~library.isnan(y)
-    for leaf in filter(along_data, jax.tree.leaves(x)):
-        present &= ~library.isnan(leaf).reshape(-1, *y.shape).any(axis=0)
-    if library is np and y.ndim == 1 and present.any():
+    def is_known(leaf: Any) -> Any:
+        return ~_library_for(leaf).isnan(leaf).reshape(-1, *y.shape).any(axis=0)
+
+    predictors = list(filter(along_data, jax.tree.leaves(x)))
+    present = functools.reduce(operator.and_, map(is_known, predictors), is_known(y))
+    if not is_traced((present, sigma)) and y.ndim == 1:
         if np.shape(sigma) in (y.shape, y.shape * 2):
             sigma = sigma[np.ix_(*[present] * sigma.ndim)]
         x = jax.tree.map(lambda leaf: leaf[..., present] if along_data(leaf) else leaf, x)
@@ -137,12 +153,15 @@ def _omit_nans(x: PyTree, y: Array, sigma: Any) -> tuple[PyTree, Array, Any, Any
 
     def patch(leaf: Any) -> Any:
         # Traced data and images keep their shape, so the model still runs at an absent point. A NaN
-        # there would reach the derivatives.
+        # there would reach the derivatives. A NumPy array stays one, since the model may need that.
         if not along_data(leaf):
             return leaf
+        library, kept = _library_for(leaf), present
+        if library is np and is_traced(present):
+            kept = is_known(leaf)
         flat = library.reshape(leaf, (-1, y.size))
-        stand_in = flat[:, library.argmax(present), None]
-        return library.where(present.reshape(1, -1), flat, stand_in).reshape(leaf.shape)
+        stand_in = flat[:, library.argmax(kept), None]
+        return library.where(kept.reshape(1, -1), flat, stand_in).reshape(leaf.shape)
 
     return jax.tree.map(patch, x), y, sigma, present
 

@@ -34,11 +34,11 @@ from .curve_data import CurveData, as_numbers, concrete_predictors, curve_data
 from .fit import Fit, Linearised, in_lanes_if_small, recorded_fit
 from .scipy_loss import CallableLoss
 
-_AUTODIFF = "derivatives come from JAX, so leave it out, or give the model a jax.custom_jvp"
+# These only say how SciPy is to get the Jacobian, which JAX gives exactly.
+_IGNORED = {"Dfun", "col_deriv", "epsfcn", "diff_step"}
 _SCALING = "parameters are scaled automatically, so leave it out, or pass `method=jaxlm.LM(...)`"
 _SOLVER = "pass `linear_solver=jaxlm.QR()` or `jaxlm.CG()`"
 _ALTERNATIVES = {
-    **dict.fromkeys(["jac", "Dfun", "col_deriv", "epsfcn", "diff_step"], _AUTODIFF),
     **dict.fromkeys(["x_scale", "diag", "factor"], _SCALING),
     **dict.fromkeys(["tr_solver", "tr_options"], _SOLVER),
     "jac_sparsity": "use `jaxlm.least_squares`, which finds the pattern, or a `SparseProblem`",
@@ -59,6 +59,7 @@ def curve_fit(
     check_finite: bool | None = None,
     bounds: Any = None,
     method: Any = None,
+    jac: Any = None,
     *,
     full_output: bool = False,
     nan_policy: str | None = None,
@@ -87,6 +88,7 @@ def curve_fit(
             there is a `nan_policy`.
         bounds: `(lower, upper)`, each a scalar or a value for each parameter.
         method: A jaxlm method. SciPy's "lm", "trf" and "dogbox" all mean the default.
+        jac: Ignored, since JAX differentiates `f`. So are `Dfun`, `diff_step` and the like.
         full_output: Whether to return `infodict` (`nfev` and `fvec`), `mesg` and `ier` too.
             `mesg` is None under `jit` or `vmap`.
         nan_policy: "raise", or "omit" to ignore data where `xdata` or `ydata` is NaN.
@@ -109,15 +111,17 @@ def curve_fit(
         >>> np.asarray(popt).round(6).tolist()
         [2.0, 1.3]
 
-    Masked arrays, object columns, and a DataFrame or a dict as `xdata` work as in SciPy. Dates must
-    first be converted to numbers. These things differ from SciPy:
+    Object columns, and a DataFrame or a dict as `xdata`, work as in SciPy. Dates must first be
+    converted to numbers. These things differ from SciPy:
 
+    - A point that is masked in `xdata`, `ydata` or `sigma` is left out.
     - With x64 off, `popt` is still float64. `pcov` is float32, unless its values do not fit.
-    - `jac`, `x_scale`, `diff_step` and the like raise an error that names the alternative.
+    - `x_scale`, `tr_solver` and the like raise an error that names the alternative.
     - An undetermined parameter makes only its own row and column of `pcov` infinite, and the
       `OptimizeWarning` names it. The same goes for a parameter that ends on a plateau.
     - Equal bounds hold a parameter, as `fixed` does.
-    - With `nan_policy="omit"`, traced data and images keep their shape, and are masked.
+    - With `nan_policy="omit"`, traced data and images keep their shape, and are masked. A fit that
+      has no datum left fails.
     - A datum with infinite `sigma` is no degree of freedom, so it can pad a batch.
     - NumPy code in the model needs a `jax.pure_callback` with a `jax.custom_jvp`. Give its result
       the dtype of its input, since the fit is in float64.
@@ -206,12 +210,14 @@ def _fit(
     options: dict[str, Any],
 ) -> tuple[Solution, Array]:
     solution = least_squares(residual, start, (data,), **options)
+    # A scalar `ydata` stands for one datum at each of the model's points.
+    each = solution.residual.size // data.y.size * (2 if jnp.iscomplexobj(solution.residual) else 1)
     fit, _ = recorded_fit(
         residual,
         solution.x,
         (data,),
         absolute_sigma,
-        data.present.sum() * (2 if jnp.iscomplexobj(solution.residual) else 1),
+        each * data.present.sum(),
         loss=options["loss"],
         fixed=_held(options["fixed"], options["bounds"]),
         constraints=options.get("constraints"),
@@ -223,7 +229,9 @@ def _fit(
 
 def _covariance_of(fit: Fit, start: Array) -> Array:
     """Exact data are common here, and get no warning from SciPy either."""
-    return in_lanes_if_small(lambda fit, x: covariance_matrix(Linearised(fit), x), fit, start)
+    return in_lanes_if_small(
+        "The covariance", lambda fit, x: covariance_matrix(Linearised(fit), x), fit, start
+    )
 
 
 def _checked_fixed(fixed: Any, p0: Any, n: int) -> Any:
@@ -262,7 +270,9 @@ def _residual(f: Callable[..., Any], params: Array, data: CurveData) -> Array:
     model, shape = jnp.asarray(f(data.x, *params)), data.y.shape
     if model.shape != shape and model.size != 1 and data.y.size != 1:
         raise ValueError(f"`f` returns shape {model.shape}, but `ydata` has shape {shape}.")
-    misfit = jnp.where(data.present, model.reshape(model.shape or (1,) * len(shape)) - data.y, 0)
+    misfit = model.reshape(model.shape or (1,) * len(shape)) - data.y
+    # With no data at all, the start would pass for a perfect fit.
+    misfit = jnp.where(data.present, misfit, jnp.where(jnp.any(data.present), 0, jnp.nan))
     return misfit if data.noise is None else data.noise.whiten(misfit)
 
 
@@ -353,7 +363,7 @@ def _as_pair(bounds: Any) -> tuple[Any, Any] | None:
 
 
 def _solver_options(method: Any, maxfev: int | None, options: dict[str, Any]) -> dict[str, Any]:
-    options = {name: value for name, value in options.items() if value is not None}
+    options = {k: value for k, value in options.items() if value is not None and k not in _IGNORED}
     for name in options.keys() - set(_PASSED_ON):
         advice = _ALTERNATIVES.get(name, f"the further options are {list(_PASSED_ON)}")
         raise TypeError(f"curve_fit does not support `{name}`: {advice}.")

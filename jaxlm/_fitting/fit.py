@@ -30,6 +30,7 @@ from .._tracing.record import Recording
 from .._transforms.autodiff import directional_derivative
 from .._transforms.compiled_lanes import in_one_lane, with_plain_derivative
 from .._util.arrays import (
+    Count,
     Flag,
     Mask,
     Scalar,
@@ -42,6 +43,7 @@ from .._util.arrays import (
     without_gradient,
 )
 from .._util.checks import check_range, check_type
+from .stationarity import Record, Verdict, complaint, judge
 
 
 @jax.tree_util.register_dataclass
@@ -52,6 +54,7 @@ class Fit(Prepared):
     absolute_sigma: bool
     observations: ArrayLike | None
     sandwich: bool
+    is_minimum: ArrayLike = np.True_  # If it is not, every result is NaN.
 
 
 def recorded_fit(
@@ -63,8 +66,9 @@ def recorded_fit(
     sandwich: bool = False,
     **solver_options: Any,
 ) -> tuple[Fit, Start]:
-    if isinstance(x, Solution):
-        raise TypeError("`x` must be the parameters, `solution.x`, not the whole Solution.")
+    """`x` is a point, or a `Solution` that must be a minimum of this problem."""
+    record = Record.of(x) if isinstance(x, Solution) else None
+    x = x.x if isinstance(x, Solution) else x
     check_type("sandwich", sandwich, bool, "True or False")
     if sandwich and absolute_sigma:
         raise ValueError("`sandwich` measures the noise itself, so leave out `absolute_sigma`.")
@@ -77,7 +81,24 @@ def recorded_fit(
         check_range("observations", observations, ends="[)")
         observations = np.asarray(observations)
     problem = prepared.residual, prepared.unknowns, prepared.args, prepared.options
-    return Fit(*problem, bool(absolute_sigma), observations, sandwich), start
+    fit = Fit(*problem, bool(absolute_sigma), observations, sandwich)
+    if record is not None:
+        fit = dataclasses.replace(fit, is_minimum=_is_minimum(prepared, record))
+    return fit, start
+
+
+def _is_minimum(stated: Prepared, record: Record) -> ArrayLike:
+    """False for a failed fit. A problem that was stated wrongly raises, unless that is traced."""
+    verdict = compiled(_verdict, stated, record)
+    if is_traced(verdict):
+        return verdict == Verdict.MINIMUM.value
+    if (verdict := Verdict(int(verdict))) not in (Verdict.MINIMUM, Verdict.FAILED):
+        raise ValueError(complaint(verdict, stated, record))
+    return np.bool_(verdict is Verdict.MINIMUM)
+
+
+def _verdict(stated: Prepared, record: Record) -> Count:
+    return in_lanes_if_small("The check of the fit", judge, *without_gradient((stated, record)))
 
 
 class Linearised:
@@ -172,12 +193,13 @@ def measured(function: Callable[..., Any], fit: Fit, *args: Any) -> Any:
 def _with_flag(function: Callable[..., Any], fit: Fit, args: tuple[Any, ...]) -> tuple[Any, Any]:
     def measure(fit: Fit, *args: Any) -> tuple[Any, Any]:
         linearised = Linearised(fit)
-        return function(linearised, *args), jnp.asarray(linearised.hides_noise)
+        return function(linearised, *args), fit.is_minimum & jnp.asarray(linearised.hides_noise)
 
-    return in_lanes_if_small(measure, fit, *args)
+    result, hides_noise = in_lanes_if_small("The covariance", measure, fit, *args)
+    return jax.tree.map(lambda a: jnp.where(fit.is_minimum, a, jnp.nan), result), hides_noise
 
 
-def in_lanes_if_small(function: Callable[..., Any], fit: Fit, *args: Any) -> Any:
+def in_lanes_if_small(name: str, function: Callable[..., Any], fit: Prepared, *args: Any) -> Any:
     """`function(fit, *args)`, by the lane compiler if the fit is of a size for it."""
     model = fit.residual.model
     if not isinstance(model, Recording):
@@ -193,7 +215,7 @@ def in_lanes_if_small(function: Callable[..., Any], fit: Fit, *args: Any) -> Any
         return function(*eqx.combine(jax.tree.unflatten(structure, leaves), static))
 
     def fast(leaves: list[Array]) -> Any:
-        return in_one_lane("The covariance", plain, leaves, lanes)
+        return in_one_lane(name, plain, leaves, lanes)
 
     # A `pmean` shows as an effect. It needs the caller's `vmap`, which the lanes would replace.
     if jax.make_jaxpr(plain)(leaves).effects:

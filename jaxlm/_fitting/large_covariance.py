@@ -26,7 +26,8 @@ from .null_space import NullSpace, find_null_space
 
 def _evaluated(fit: Linearised, solver: LinearSolver) -> tuple[Problem, Point]:
     form = jacobian_form(solver, fit.problem.residual, fit.x.size)
-    problem = dataclasses.replace(fit.problem, lineariser=form)
+    # An unknown that a bound holds keeps its error.
+    problem = dataclasses.replace(fit.problem, lineariser=form, box=None)
     point = problem.evaluate(fit.x)
     # The norms only scale the unknowns, on which no result depends.
     return problem, dataclasses.replace(point, column_norms=lax.stop_gradient(point.column_norms))

@@ -1,5 +1,6 @@
 """Error bars, derived quantities and samples, for fits of every size."""
 
+import copy
 import dataclasses
 import warnings
 from collections.abc import Callable, Sequence
@@ -31,6 +32,7 @@ from .._sparse.terms import SparseProblem
 from .._tracing.record import Recording, record
 from .._tracing.traced import primitives
 from .._transforms.autodiff import find_modes, jacobian
+from .._transforms.lanes import when
 from .._util.arrays import Vector, is_traced, sqrt
 from .._util.checks import check_count, check_type
 from .dense_covariance import DenseCovariance
@@ -53,25 +55,27 @@ def uncertainty(
     sandwich: bool = False,
     observations: ArrayLike | None = None,
     loss: Loss | str | None = None,
+    bounds: tuple[Any, Any] | None = None,
     fixed: Any = None,
     constraints: Constraint | Sequence[Constraint] | None = None,
     manifolds: Any = None,
     has_aux: bool = False,
     linear_solver: LinearSolver | NeedsStructure | None = None,
 ) -> "Uncertainty":
-    """The covariance s²(JᵀJ)⁻¹ at a solution `x`, to be asked for in parts. Print it for a table.
+    """The covariance s²(JᵀJ)⁻¹ at a solution, to be asked for in parts. Print it for a table.
 
     The result has the methods `std`, `blocks`, `of` and `sample`. They work under `jit`, `vmap`
     and `grad`. Whatever the data leave undetermined is infinite.
 
     Args:
         fn: As in the fit.
-        x: The solution.
+        x: The fit's `Solution`, which is checked as for `covariance`, or bare parameters.
         args: Further arguments of `fn`.
         absolute_sigma: As for `covariance`.
         sandwich: As for `covariance`.
         observations: As for `covariance`.
         loss: As in the fit.
+        bounds: As for `covariance`.
         fixed: As in the fit. A held parameter has no variance.
         constraints: As for `covariance`.
         manifolds: As in the fit. `std` and `blocks` then refer to each point's tangent space.
@@ -104,8 +108,8 @@ def uncertainty(
 
     **Size.** For a function, `std` and `blocks` take an SVD, up to 4,096 unknowns and 2²⁶ entries
     of J. For a `SparseProblem` they take the selected inverse of a Cholesky factor of up to 2²⁸
-    entries, or about 6 GB. So does `std` for a larger function whose Jacobian is sparse. Beyond
-    those limits they raise.
+    entries, or about 6 GB. So does `std` for a function of over 512 unknowns whose Jacobian is
+    sparse, which needs the SVD only if that factor is singular. Beyond those limits they raise.
 
     **Solves.** In a large problem, `of` and `sample` take one solve for each output or draw. It
     runs to high accuracy, whatever the solver's `rtol` and `max_steps` say. If it has not converged
@@ -113,6 +117,7 @@ def uncertainty(
     """
     options = {
         "loss": loss,
+        "bounds": bounds,
         "fixed": fixed,
         "constraints": constraints,
         "manifolds": manifolds,
@@ -138,7 +143,8 @@ class Uncertainty:
 
     def std(self) -> PyTree[Array]:
         """The standard error of each unknown, as a pytree like `x`."""
-        errors = measured(_std, self._fit, self._factorisation() or self._by_pattern())
+        solver = self._factorisation() or self._by_pattern()
+        errors = measured(_std, self._fit, solver, self._is_default)
         return self._start.with_rest(_checked(errors))
 
     def blocks(self, name: str) -> Float[Array, "rows d d"]:
@@ -205,13 +211,10 @@ class Uncertainty:
         return solver
 
     def _by_pattern(self) -> PatternFactorisation | None:
-        """For a sparse Jacobian of a plain function, if asked for or if no SVD is in reach."""
+        """For a sparse Jacobian of a plain function, if its factor is affordable."""
         options = self._fit.options
         found = getattr(options.linear_solver, "preconditioner", options.preconditioner)
         if not isinstance(found, Coloured) or self._fit.sandwich or options.constraints:
-            return None
-        m, n = found.sparsity.pattern.shape
-        if found.is_optional and fits_svd(n, m):
             return None
         solver = exact_factorisation(found.sparsity.analysis(AsTerms).structure)
         return None if solver is None else PatternFactorisation(found.sparsity, solver)
@@ -229,8 +232,8 @@ class Uncertainty:
 def _checked(result: PyTree[Array]) -> PyTree[Array]:
     if not is_traced(result) and any(np.isnan(leaf).any() for leaf in jax.tree.leaves(result)):
         message = (
-            "The uncertainty is NaN. Either the residual or its Jacobian is not finite at `x`, or "
-            "CG did not converge and needs a preconditioner in `linear_solver`."
+            "The uncertainty is NaN. Either the fit failed, or the residual or its Jacobian is not "
+            "finite at `x`, or CG did not converge and needs a preconditioner in `linear_solver`."
         )
         warnings.warn(message, RuntimeWarning, stacklevel=3)
     return result
@@ -257,13 +260,22 @@ def _as_returned(linearised: Linearised, vector: Vector) -> PyTree[Array]:
 
 
 def _std(
-    linearised: Linearised, solver: Multifrontal | PatternFactorisation | None
+    linearised: Linearised, solver: Multifrontal | PatternFactorisation | None, is_default: bool
 ) -> PyTree[Array]:
+    n, m = linearised.x.size, sum(linearised.problem.residual.sizes)
+
+    def by_svd(fit: Linearised) -> Vector:
+        return _dense(fit).blocks(jnp.arange(n)[:, None]).ravel()
+
     if solver is None:
-        blocks = [_dense(linearised).blocks(jnp.arange(linearised.x.size)[:, None])]
-    else:
-        blocks = marginal_covariances(linearised, solver)
+        return _as_returned(linearised, sqrt(by_svd(linearised)))
+    blocks = marginal_covariances(linearised, solver)
     variances = vector_of([jnp.diagonal(block, axis1=1, axis2=2) for block in blocks])
+    if is_default and isinstance(solver, PatternFactorisation) and fits_svd(n, m):
+        # The factor takes an ill-conditioned J for a singular one, where the SVD can tell.
+        # It gets a copy, since what it notes on the fit could not leave the branch.
+        is_singular = jnp.any(jnp.isinf(variances))
+        variances = when(is_singular, lambda: by_svd(copy.copy(linearised)), variances)
     return _as_returned(linearised, sqrt(variances))
 
 

@@ -38,6 +38,8 @@ def prepare(
     fn: Residuals, start: Start, args: tuple[Any, ...], options: Options, mesh: Mesh | None = None
 ) -> Prepared:
     """Takes checked input, in which an array may be a `jax.ShapeDtypeStruct`."""
+    if reason := getattr(fn, "_why_no_residual", None):
+        raise TypeError(reason)
     options = with_manifolds(options, start, isinstance(fn, SparseProblem))
     model, options = analyse(fn, in_coordinates(start, options).unknowns, options)
     with _as_on_one_device(mesh):

@@ -79,7 +79,7 @@ def test_curve_fit_under_transformations():
         ({"sigma": 0 * T}, ValueError, "sigma"),
         ({"p0": [9, 9], "bounds": (0, 1)}, ValueError, "p0"),
         ({"f": lambda t, *p: t}, ValueError, "p0"),
-        ({"jac": print}, TypeError, "custom_jvp"),
+        ({"x_scale": "jac"}, TypeError, "scaled automatically"),
         ({"jac_sparsity": np.eye(2)}, TypeError, "SparseProblem"),
     ],
 )
