@@ -24,6 +24,13 @@ def dtype(request):
         yield request.param
 
 
+@pytest.fixture(params=["lanes", pytest.param("xla", marks=pytest.mark.slow)])
+def compiler(request, monkeypatch):
+    """Each way to compile a small fit for the CPU."""
+    if request.param == "xla":
+        monkeypatch.setenv("JAXLM_COMPILER", "xla")
+
+
 def pytest_configure(config):
     # Tracing makes many short-lived objects, and collecting them eagerly takes a fifth of its time.
     gc.set_threshold(100_000, 20, 100)

@@ -11,15 +11,13 @@ import jax.numpy as jnp
 from .._methods.method import Proposal, Purpose, Trial
 from .._problem.problem import SHORT_STEP, Point, Problem
 from .._util.arrays import Flag, Scalar, Vector, count, divide, norm, select
-from .stopping import MOST_DAMPED_PART, Stopping, effects_of, is_short, least_gain
+from .stopping import MOST_DAMPED_PART, PLATEAU, Stopping, effects_of, is_short, least_gain
 
 # The damping rises by this factor where the linear model holds. Beyond, the cost can dip in a
 # narrow range, so it takes this many steps to rise by 1/ε, and more among steps about as long as x.
 _COARSE, _FINE_STEPS, _FINEST_STEPS = 8, 40, 200
 # Steps that have more than this many times the effect of x are skipped, but for the first.
 _LONGEST = 1000
-# An unknown is on a plateau if its effect on the residual is below this many roundings.
-_PLATEAU = 8
 
 
 class DampingSweep(NamedTuple):
@@ -63,9 +61,9 @@ def advance(
     if not stopping.is_dense:
         return sweep
     effects = effects_of(problem, point)
-    is_weak = (effects > 0) & (effects >= sweep.held_effect) & (effects < _PLATEAU * point.rounding)
+    is_weak = (effects > 0) & (effects >= sweep.held_effect) & (effects < PLATEAU * point.rounding)
     weakest = jnp.min(jnp.where(is_weak, effects, jnp.inf))
-    held_effect = jnp.maximum(1.5 * weakest, point.rounding / _PLATEAU)
+    held_effect = jnp.maximum(1.5 * weakest, point.rounding / PLATEAU)
     again = DampingSweep.first(stopping)._replace(held_effect=held_effect)
     return select(sweep.is_over & jnp.isfinite(weakest), again, sweep)
 

@@ -39,6 +39,7 @@ from .stopping import (
     Assessment,
     Stopping,
     first_of,
+    is_determined,
     least_gain,
     leaving_bounds,
     shares_rounding,
@@ -60,12 +61,12 @@ class Finisher(NamedTuple):
     sweep: DampingSweep
     line: LineSweep
     is_blocked: Flag  # whether a lower point may exist that no sweep could reach
+    is_singular: Flag  # whether a dense check has found that J leaves some direction open
 
     @classmethod
     def idle(cls, stopping: Stopping, point: Point) -> "Finisher":
-        return cls(
-            count(0), DampingSweep.first(stopping), LineSweep.blank(point), jnp.asarray(False)
-        )
+        false = jnp.asarray(False)
+        return cls(count(0), DampingSweep.first(stopping), LineSweep.blank(point), false, false)
 
 
 def goes_on(trial: Trial) -> Flag:
@@ -170,7 +171,9 @@ def advance(
         (True, Status.PRECISION_FLOOR),
     )
     sweep = select(is_on_line, state.sweep, sweep)
-    return probe, Finisher(count(0), sweep, line, is_blocked), verdict
+    is_open = ~is_determined(stopping, problem, point, solution) & stopping.is_dense
+    is_singular = jnp.where(trial.proposal.is_for(Purpose.CHECK), is_open, state.is_singular)
+    return probe, Finisher(count(0), sweep, line, is_blocked, is_singular), verdict
 
 
 def _is_last_step(stopping: Stopping, trial: Trial, step: Proposal) -> Flag:
@@ -181,14 +184,17 @@ def _is_last_step(stopping: Stopping, trial: Trial, step: Proposal) -> Flag:
 
 
 def _count_idle(idle_steps: Count, trial: Trial, eps: float) -> Count:
-    before, gain = trial.before, trial.before.cost - trial.after.cost
+    before = trial.before
+    gain = jnp.where(trial.accepted, before.cost - trial.candidate.cost, 0)
     margin = before.cost_margin(eps)
     is_progress = gain > jnp.minimum(_CLEAR_GAIN * margin, before.cost / 100)
     is_useful = (gain > 2 * before.cost_rounding) & (trial.gain_ratio > 0.5)
     is_idle = ~(trial.proposal.predicted > 4 * margin) & ~is_useful
     # With a wrong or noisy derivative, tiny steps could gain a little each for ever.
     is_idle |= trial.accepted & _is_heavily_damped(trial.proposal) & (trial.gain_ratio < 1)
-    return jnp.where(is_progress, 0, idle_steps + count(is_idle))
+    return jnp.where(
+        is_progress, 0, idle_steps + count(is_idle)
+    )
 
 
 def _is_heavily_damped(step: Proposal) -> Flag:

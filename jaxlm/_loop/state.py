@@ -10,6 +10,7 @@ from .._problem.problem import Point
 from .._solution import History, Status
 from .._util.arrays import Count, Flag, count
 from .finisher import Finisher
+from .restarts import Restarts
 from .stopping import cost_limit, is_running
 from .task import Result, Task
 
@@ -20,6 +21,7 @@ class State(NamedTuple):
     method: Any
     solver: Any
     finisher: Finisher
+    restarts: Restarts
     steps: Count
     status: Count
     history: History | None
@@ -59,6 +61,7 @@ def start(task: Task) -> State:
         method=method,
         solver=task.solver._initial_memory(task.problem),
         finisher=Finisher.idle(task.stopping, point),
+        restarts=Restarts.idle(point),
         steps=count(0),
         status=count(Status.RUNNING),
         history=history,

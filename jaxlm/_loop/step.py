@@ -4,15 +4,16 @@ Each turn evaluates one point and solves one subproblem. The start is the first 
 residual is compiled once, and a lane of a batch can take up a new problem at no extra cost.
 """
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._methods.gain import evaluate_proposal, gain_ratio
+from .._methods.gain import as_seen_from, evaluate_proposal, gain_ratio
 from .._methods.method import Method, Outcome, Proposal, Purpose, Trial
 from .._problem.dense import Dense
 from .._problem.manifold import in_chart
@@ -20,7 +21,7 @@ from .._solution import History, Status
 from .._transforms.lanes import when
 from .._transforms.loops import while_loop
 from .._util.arrays import Count, Flag, Scalar, count, divide, select
-from . import finisher
+from . import finisher, restarts
 from .state import State
 from .stopping import assess, first_of, is_running, status_at_point
 from .task import Task
@@ -36,11 +37,15 @@ def run(task: Task, advance: Callable[[State], State], state: State) -> State:
     def turn(state: State) -> State:
         state = advance(state)
         if task.progress is not None:
-            task.progress.report(state.steps, ~state.running, cost=state.point.cost)
+            task.progress.report(state.steps, ~state.running, cost=state.point.whole_cost)
         return state
 
     limit = _TURNS_PER_STEP * task.stopping.max_steps + _TURNS_TO_FINISH
     end = while_loop(lambda s: s.running, turn, state, limit=limit, reversible=task.reversible)
+    if task.reversible:  # Only then can the turns run out, and perhaps during a restart.
+        origin = end.restarts.origin
+        point = dataclasses.replace(end.point, x=origin.x, chart=origin.chart)
+        end = end._replace(point=select(end.restarts.is_active, point, end.point))
     return end._replace(status=jnp.where(end.running, Status.MAX_STEPS.value, end.status))
 
 
@@ -59,19 +64,24 @@ def step(task: Task, state: State) -> State:
         trial.proposal.is_from_method, ~backtracks, trial.accepted & trial.proposal.moves
     )
     backtracks &= trial.proposal.is_from_method
-    steps = state.steps + count(is_step)
-    state = state._replace(method=_learn(task.method, state.method, trial, is_step))
+    state = state._replace(method=_learn(task.method, state, trial, is_step))
+    # A restart counts only if it takes over the solve, and then as one step.
+    is_counted = jnp.where(state.restarts.is_active, state.restarts.is_beaten_by(point), is_step)
+    steps = jnp.minimum(state.steps + count(is_counted), stopping.max_steps)
 
     # 3. Solve one subproblem, the method's or the finisher's, and test the point by its solution.
-    is_solved = is_running(status) & ~backtracks
+    is_idle = trial.proposal.is_for(Purpose.RESTART) & ~_is_start(state, trial)
+    is_solved = is_running(status) & ~backtracks & ~is_idle
     solved = _solve(task, state, trial, is_solved)
     is_check = trial.proposal.is_for(Purpose.CHECK)
     assessment = assess(stopping, problem, point, solved.solution, is_check, is_finishing)
 
     # 4. Propose the next point.
     by_method = select(backtracks, shorter, solved.proposal)
+    # Beside a saddle, a restart's steps may be idle for a while before they grow.
+    idle_steps = jnp.where(state.restarts.is_active, 0, state.finisher.idle_steps)
     watching = finisher.watch(
-        state.finisher, stopping, trial, by_method, assessment.is_small, problem.eps
+        state.finisher._replace(idle_steps=idle_steps), stopping, trial, by_method, assessment.is_small, problem.eps
     )
 
     def finish() -> tuple[Proposal, finisher.Finisher, Count]:
@@ -89,41 +99,76 @@ def step(task: Task, state: State) -> State:
         (is_solved & ~is_running(assessment.status), assessment.status),
         (True, verdict),
     )
-    outcome = Outcome(proposal, solved.method, status)
-    proposal, memory, status = task.method._revise(problem, trial, by_method, steps, outcome)
+
+    # 5. The method has the last word, unless a verdict is in doubt and restarts must test it.
+    own_step = by_method._replace(x=jnp.where(is_idle, point.x, by_method.x))
+    restart_state, (proposal, memory, status) = restarts.oversee(
+        state.restarts,
+        stopping,
+        problem,
+        trial,
+        finisher_state.is_singular,
+        Outcome(proposal, solved.method, status),
+        functools.partial(task.method._revise, problem, trial, own_step, steps),
+    )
 
     # Once the steps have run out, only a check that stays where it is may follow.
     is_spent = (steps >= stopping.max_steps) & (proposal.moves | ~proposal.is_for(Purpose.CHECK))
-    status = first_of((~is_running(status), status), (is_spent, Status.MAX_STEPS))
-    history = _record(state.history, jnp.where(is_step, state.steps, -1), trial)
-    return State(point, proposal, memory, solved.solver, finisher_state, steps, status, history)
+    status = first_of(
+        (~is_running(status), status), (is_spent & ~restart_state.is_active, Status.MAX_STEPS)
+    )
+    history = _record(state, trial, is_counted)
+    return State(
+        point,
+        proposal,
+        memory,
+        solved.solver,
+        finisher_state,
+        restart_state,
+        steps,
+        status,
+        history,
+    )
 
 
 def _try(task: Task, state: State) -> Trial:
     problem, method, before, proposal = task.problem, task.method, state.point, state.proposal
-    accurately = proposal.is_ill_conditioned | proposal.is_for(Purpose.CHECK)
-    candidate, is_usable = evaluate_proposal(problem, before, proposal, accurately, task.reversible)
+    reached, is_usable = evaluate_proposal(problem, before, proposal, task.reversible)
+    candidate = as_seen_from(before, reached)
     is_vetoed = proposal.is_from_method & method._vetoes(state.method, before, candidate)
     ratio = gain_ratio(problem, before, proposal, candidate)
     ratio = jnp.where(is_usable & (proposal.predicted > 0) & ~is_vetoed, ratio, -jnp.inf)
+    is_wanted = jnp.where(
+        proposal.is_for(Purpose.RESTART),
+        state.restarts.accepts(problem, reached),
+        finisher.accepts(task.stopping, problem, proposal, before, candidate),
+    )
     accepted = proposal.is_for(Purpose.START) | jnp.where(
         proposal.is_from_method,
         method._accepts(proposal, before, candidate, ratio),
-        is_usable & finisher.accepts(task.stopping, problem, proposal, before, candidate),
+        is_usable & is_wanted,
     )
     # A step that only the gradients can judge must not seem to raise the cost, or a sweep could win
     # back the same gain for ever.
-    is_unseen = candidate.cost - before.cost <= before.cost_margin(problem.eps)
-    is_unseen &= ~proposal.is_for(Purpose.START)
-    cost = jnp.where(is_unseen, jnp.minimum(before.cost, candidate.cost), candidate.cost)
-    after = select(accepted, eqx.tree_at(lambda p: p.cost, candidate, cost), before)
+    rise = candidate.cost - before.cost
+    is_unseen = (rise > 0) & (rise <= before.cost_margin(problem.eps))
+    is_unseen &= ~proposal.is_for(Purpose.START) & ~proposal.is_for(Purpose.RESTART)
+    cost = jnp.where(is_unseen, before.cost + (reached.cost - candidate.cost), reached.cost)
+    after = select(accepted, dataclasses.replace(reached, cost=cost), before)
     return Trial(proposal, before, candidate, after, ratio, accepted)
 
 
-def _learn(method: Method, memory: Any, trial: Trial, is_step: Flag) -> Any:
+def _is_start(state: State, trial: Trial) -> Flag:
+    """Whether the method begins afresh from the trial's point."""
+    is_restart = trial.proposal.is_for(Purpose.RESTART) & ~state.restarts.is_going_back
+    return trial.proposal.is_for(Purpose.START) | (is_restart & trial.accepted)
+
+
+def _learn(method: Method, state: State, trial: Trial, is_step: Flag) -> Any:
+    memory = state.method
     updated = select(is_step, _as(memory, method._update(memory, trial)), memory)
     begun = _as(memory, method._begin(memory, trial.after))
-    return select(trial.proposal.is_for(Purpose.START), begun, updated)
+    return select(_is_start(state, trial), begun, updated)
 
 
 class _Solved(NamedTuple):
@@ -173,11 +218,13 @@ def _forcing(trial: Trial) -> Scalar:
     return jnp.clip(divide(after, before, 1) ** 2, 1e-4, 0.1)
 
 
-def _record(history: History | None, row: Count, trial: Trial) -> History | None:
+def _record(state: State, trial: Trial, is_counted: Flag) -> History | None:
+    history, row = state.history, jnp.where(is_counted, state.steps, -1)
     if history is None or not history.cost.size:
         return history
+    cost = jnp.where(state.restarts.is_active, state.restarts.origin.cost, trial.before.cost)
     values = History(
-        cost=trial.before.cost,
+        cost=dataclasses.replace(trial.before, cost=cost).whole_cost,
         grad_norm=trial.before.grad_norm,
         damping=trial.proposal.damping,
         gain_ratio=trial.gain_ratio,

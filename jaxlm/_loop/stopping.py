@@ -22,6 +22,8 @@ from .._util.arrays import Count, Flag, Mask, Scalar, Vector, count, norm, witho
 
 # A step counts as undamped if no more than this part of any direction is held back.
 MOST_DAMPED_PART = 0.05
+# An unknown is on a plateau if its effect on the residual is below this many roundings.
+PLATEAU = 8
 # CG that runs out of iterations is believed only if they have all gained less than this part.
 _DRIED_UP = 1e-6
 
@@ -83,7 +85,7 @@ def cost_limit(problem: Problem, point: Point) -> Scalar | None:
 
     The margin is wide, so that only a jump in the residual exceeds it.
     """
-    return None if problem.box is None else 2 * point.cost + point.rounding**2 / problem.eps
+    return None if problem.box is None else 2 * point.whole_cost + point.rounding**2 / problem.eps
 
 
 def confirmed(status: Count, cost: Scalar, has_jumped: Flag | bool = False) -> Count:
@@ -135,12 +137,13 @@ def assess(
         test(stopping.xtol, is_settled & jnp.isfinite(best_single), Status.XTOL),
         (is_rounding, Status.PRECISION_FLOOR),
     )
-    if stopping.is_dense:  # On a plateau, a long step can gain where the linear model sees nothing.
-        is_undamped = step.damped_part <= MOST_DAMPED_PART
-        is_undamped &= is_short(stopping, problem, point, step)
+    if stopping.is_dense:
+        is_undamped = is_determined(stopping, problem, point, step)
         # Only the check's accurate evaluation tells a column of zeros from one that underflowed.
         is_zero = (point.column_norms == 0) & (point.free is None or point.free)
-        is_undamped &= is_check | ~jnp.any(is_zero)
+        # And only the check looks for an `Excess`, which may be what makes ‖r‖ dwarf ‖Dx‖.
+        is_dwarfed = 3 * eps * point.residual_norm > 2 * rounding
+        is_undamped &= is_check | ~(jnp.any(is_zero) | is_dwarfed)
     else:
         is_settled_by_cg = (step.inner_steps < MOST_ITERATIONS) | (gain <= _DRIED_UP * point.cost)
         is_undamped = is_check & (is_settled_by_cg | is_rounding)
@@ -197,6 +200,14 @@ def is_short(stopping: Stopping, problem: Problem, point: Point, step: Proposal)
     weakest = jnp.min(jnp.where(effects > 0, effects, jnp.inf))
     limit = SHORT_STEP * weakest * jnp.sqrt(jnp.maximum(stopping.ftol / problem.eps, 1))
     return ~(norm(point.column_norms * step.direction) > limit)
+
+
+def is_determined(stopping: Stopping, problem: Problem, point: Point, step: Proposal) -> Flag:
+    """Whether J, and not the damping, has set all of a dense step, and the step is short.
+
+    On a plateau, a long step can gain where the linear model sees nothing.
+    """
+    return (step.damped_part <= MOST_DAMPED_PART) & is_short(stopping, problem, point, step)
 
 
 def leaving_bounds(problem: Problem, point: Point) -> Mask | bool:

@@ -17,7 +17,7 @@ _BOUND_PASSES = 3
 
 
 class Purpose(enum.IntEnum):
-    """Why a point is tried. The last three are the finisher's."""
+    """Why a point is tried. The last four are the finisher's."""
 
     START = 0
     STEP = 1
@@ -25,6 +25,7 @@ class Purpose(enum.IntEnum):
     CHECK = 3
     DAMPING_SWEEP = 4
     LINE_SWEEP = 5
+    RESTART = 6
 
 
 class Proposal(NamedTuple):

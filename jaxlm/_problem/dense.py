@@ -16,10 +16,11 @@ from .._transforms.lanes import when
 from .._util.arrays import Flag, Mask, Matrix, Scalar, Vector, divide, matmul, sqrt
 from .._util.barrier import stored_on_cpu
 from .cholesky_qr import first_pass, gram_of, gram_rounding, second_pass
+from .excess import Terms
 from .losses import reweigh
 from .matrices import diagonal_of
 from .problem import Evaluation, Lineariser, Operator, Point, Problem, unless_underflow
-from .products import pairwise, stack_fused, symmetric
+from .products import contract, pairwise, stack_fused, symmetric
 
 
 def _weighted(
@@ -39,15 +40,27 @@ def _weighted(
 
 def _stacked(
     problem: Problem, x: Vector, previous: Point | None, forward: bool
-) -> tuple[Scalar, list[Array]]:
-    """The cost, and [J r]ᵀ for each piece."""
+) -> tuple[list[Array], Scalar, list[Array]]:
+    """The pieces, the cost, and [J r]ᵀ for each piece."""
     pieces, derivatives = problem.residual.jacobian(x, forward)
     cost, blocks = _weighted(problem, pieces, derivatives, previous)
-    return cost, [jnp.concatenate([columns, piece[None]]) for columns, piece in blocks]
+    return pieces, cost, [jnp.concatenate([columns, piece[None]]) for columns, piece in blocks]
+
+
+def _terms(pieces: list[Array], blocks: list[Any]) -> Terms:
+    def pull(images: list[Array]) -> Vector:
+        pairs = zip(blocks, images, strict=True)
+        parts = [contract(jnp.asarray(block[:-1]), u[None], 1)[:, 0] for block, u in pairs]
+        return functools.reduce(jnp.add, parts)
+
+    return Terms(pieces, [block[-1] for block in blocks], pull)
 
 
 class Dense(Lineariser):
     forward: bool = eqx.field(static=True)  # the mode of differentiation
+
+    def caps_rows(self, problem: Problem) -> bool:
+        return True
 
     @abc.abstractmethod
     def overlaps(self, point: Point) -> Matrix:
@@ -109,10 +122,10 @@ class Gram(Dense):
     ) -> Evaluation:
         found = self.by_columns and sparse_columns(problem.residual.pieces, x)
         if found:
-            cost, weighted = _weighted(problem, *found, previous)
+            pieces, (cost, weighted) = found[0], _weighted(problem, *found, previous)
             gram, blocks = _gram_by_columns([[*columns, piece] for columns, piece in weighted])
         else:
-            cost, blocks = _stacked(problem, x, previous, self.forward)
+            pieces, cost, blocks = _stacked(problem, x, previous, self.forward)
             gram = gram_of(blocks)
 
         norms, normal = when(
@@ -120,7 +133,7 @@ class Gram(Dense):
             lambda: NormalEquations.accurately(problem, [jnp.asarray(b[:-1]) for b in blocks]),
             NormalEquations.roughly(gram[:-1, :-1]),
         )
-        return Evaluation(cost, gram[-1, :-1], norms, normal)
+        return Evaluation(cost, gram[-1, :-1], norms, normal, _terms(pieces, blocks))
 
     def overlaps(self, point: Point) -> Matrix:
         cosines, _, has_factor, overlaps = point.linearisation
@@ -157,7 +170,7 @@ class Triangular(Dense):
     def evaluate(
         self, problem: Problem, x: Vector, previous: Point | None, accurately: Flag | bool
     ) -> Evaluation:
-        cost, blocks = _stacked(problem, x, previous, self.forward)
+        pieces, cost, blocks = _stacked(problem, x, previous, self.forward)
         rows = jnp.concatenate([block.reshape(x.size + 1, -1) for block in blocks], axis=1).T
         # The derivative of QR needs full rank, which zero residuals and lost columns break.
         q = jnp.linalg.qr(lax.stop_gradient(rows))[0]
@@ -168,6 +181,7 @@ class Triangular(Dense):
             gradient=gradient,
             column_norms=sqrt(jnp.sum(rows[:, :-1] ** 2, axis=0)),
             linearisation=factor,
+            terms=_terms(pieces, blocks),
         )
 
     def overlaps(self, point: Point) -> Matrix:

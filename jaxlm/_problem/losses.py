@@ -158,6 +158,13 @@ def cost_of(residual: Array, loss: Loss | None) -> Scalar:
     return scale**2 * jnp.sum(loss._rho(_squares(residual, loss))) / 2
 
 
+def row_costs(residual: Array, loss: Loss | None) -> Array:
+    """The terms of `cost_of`. A loss on the norm gives a last axis of one."""
+    if loss is None:
+        return residual**2 / 2
+    return jnp.asarray(loss.scale, residual.dtype) ** 2 * loss._rho(_squares(residual, loss)) / 2
+
+
 def _slope(residual: Array, loss: Loss) -> Array:
     z = _squares(residual, loss)
     return jax.jvp(loss._rho, (z,), (jnp.ones_like(z),))[1]

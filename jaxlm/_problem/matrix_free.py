@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from .._transforms.lanes import when
 from .._util.arrays import Count, Flag, Scalar, Vector, count, divide, random_signs, sqrt
+from .excess import Terms
 from .losses import reweigh
 from .problem import Evaluation, Lineariser, Operator, Point, Problem, unless_underflow
 
@@ -111,7 +112,8 @@ class MatrixFree(Lineariser):
                 _Memory(curvature_floor=curvature_floor, probed_cost=probed_cost, age=age + 1),
             )
             norms, memory = when(stale, probe, kept)
-        return Evaluation(cost, gradient, norms, memory)
+        terms = Terms(pieces, residuals, lambda u: pull(_weigh(weights, u)))
+        return Evaluation(cost, gradient, norms, memory, terms)
 
     def gauss_newton(self, problem: Problem, point: Point) -> Operator:
         model = linear_model(problem, point)

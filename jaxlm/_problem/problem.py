@@ -29,6 +29,7 @@ from .._util.arrays import (
 )
 from .bounds import Box
 from .constraints import Constraints, Rows
+from .excess import Excess, Terms, capped
 from .losses import Loss, cost_of, influence
 from .manifold import Chart, Charted, Manifolds, in_chart
 
@@ -68,6 +69,7 @@ class Evaluation(NamedTuple):
     gradient: Vector
     column_norms: Vector
     linearisation: PyTree[Array]  # the Jacobian, in the form that the lineariser keeps
+    terms: Terms | None = None  # from a lineariser that `caps_rows`
 
 
 class Point(eqx.Module):
@@ -85,6 +87,7 @@ class Point(eqx.Module):
     # How far rounding x, or the residual itself, moves the residual: ε(‖Dx‖ + ‖r‖), where D holds
     # the column norms. It is the one estimate of rounding, from which the others follow.
     rounding: Scalar
+    excess: Excess | None = None  # what `cost` and `residual_norm` leave out
 
     @classmethod
     def of(
@@ -95,10 +98,14 @@ class Point(eqx.Module):
 
         size = sqrt(2 * found.cost)
         rounding = eps * (free_norm(found.column_norms * x) + size)
-        return cls(x, *found, free, chart, free_norm(found.gradient), size, rounding)
+        return cls(x, *found[:-1], free, chart, free_norm(found.gradient), size, rounding)
 
     def restrict(self, v: Vector) -> Vector:
         return restrict(v, self.free)
+
+    @property
+    def whole_cost(self) -> Scalar:
+        return self.cost if self.excess is None else self.cost + self.excess.cost
 
     @property
     def cost_rounding(self) -> Scalar:
@@ -116,7 +123,7 @@ class Point(eqx.Module):
     @property
     def is_finite(self) -> Flag:
         parts = jnp.isfinite(self.x) & jnp.isfinite(self.gradient) & jnp.isfinite(self.column_norms)
-        return jnp.isfinite(self.cost) & jnp.all(parts)
+        return jnp.isfinite(self.whole_cost) & jnp.all(parts)
 
 
 class Residual(eqx.Module):
@@ -223,6 +230,10 @@ class Lineariser(eqx.Module):
     @abc.abstractmethod
     def blank(self, problem: "Problem") -> Any:
         """A `Point.linearisation` to stand in before the first evaluation."""
+
+    def caps_rows(self, problem: "Problem") -> bool:
+        """Whether to look for an `Excess`. Without a matrix, that adds two passes to the program."""
+        return any(loss is not None for loss in problem.losses)
 
     def transposed(self, problem: "Problem", point: Point) -> Callable[[list[Array]], Vector]:
         """u -> Jᵀu, for a form that keeps the Jacobian's rows."""
@@ -338,11 +349,16 @@ class Problem(eqx.Module):
         least = jnp.asarray(epsilon(cost) ** 0.25, cost.dtype)
         if previous is None:
             return least
-        return jnp.clip(divide(100 * (previous.cost - cost), cost), least, 1)
+        return jnp.clip(divide(100 * (previous.whole_cost - cost), cost), least, 1)
 
     def evaluate(
-        self, x: Vector, previous: Point | None = None, accurately: Flag | bool = False
+        self,
+        x: Vector,
+        previous: Point | None = None,
+        accurately: Flag | bool = False,
+        may_change_cap: Flag | bool = False,
     ) -> Point:
+        """The point has the cap of the previous one, so that their costs can be compared."""
         chart = None if self.retraction is None else Chart(self.retraction(x), x)
         here = in_chart(self, chart)
         found = self.lineariser.evaluate(here, self.inside(x), previous, accurately)
@@ -350,11 +366,30 @@ class Problem(eqx.Module):
         if self.box is not None:
             unheld = ~jnp.logical_or(*self.box.holds(x, found.gradient))
             free = unheld if free is None else free & unheld
+        excess = None if previous is None else previous.excess
+        if excess is not None and found.terms is not None:
+            # The constraints' penalties come last, and are read back from the cost.
+            losses = self.losses if self.constraints is None else self.losses[:-1]
+            norms = restrict(found.column_norms, free)
+            cost, excess = capped(
+                found.terms, losses, found.cost, norms, excess.cap, may_change_cap
+            )
+            found = found._replace(cost=cost)
         point = Point.of(x, found, free, chart, self.eps)
         rounding = here.residual.rounding_at(here, point)
         if self.box is not None:
             rounding += norm(found.column_norms * self._error_at_zero(x))
-        return dataclasses.replace(point, rounding=rounding)
+        return dataclasses.replace(point, rounding=self._as_costed(rounding), excess=excess)
+
+    def _as_costed(self, rounding: Scalar) -> Scalar:
+        """A loss whose scale is below the residual's rounding discounts that as it does outliers."""
+        scales = [
+            jnp.asarray(loss.scale, rounding.dtype) for loss in self.losses if loss is not None
+        ]
+        if len(scales) < len(self.losses):
+            return rounding
+        widest = functools.reduce(jnp.maximum, scales)
+        return jnp.minimum(rounding, sqrt(2 * widest) * sqrt(rounding))
 
     def before_start(self) -> Point:
         """A point that any evaluation improves on."""
@@ -365,4 +400,5 @@ class Problem(eqx.Module):
         worst = jnp.asarray(jnp.finfo(x.dtype).max / 1024, x.dtype)
         blank = Evaluation(worst, jnp.zeros_like(x), jnp.zeros_like(x), self.lineariser.blank(self))
         zero = jnp.zeros_like(worst)
-        return Point(x, *blank, free, self.chart, zero, zero, zero)
+        excess = Excess.none(x) if self.lineariser.caps_rows(self) else None
+        return Point(x, *blank[:-1], free, self.chart, zero, zero, zero, excess)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._backend import LARGEST_UNROLLED_BLOCK
+from .._problem.excess import Terms
 from .._problem.losses import reweigh
 from .._problem.matrices import diagonal_matrix, inverse_root, restrict_matrix
 from .._problem.problem import Evaluation, Lineariser, Operator, Point, Problem, unless_underflow
@@ -198,6 +199,7 @@ class Blocks(Lineariser):
             gradient=jacobian.pull_all(pieces),
             column_norms=jacobian.column_norms(),
             linearisation=blocks,
+            terms=Terms(values, pieces, jacobian.pull_all),
         )
 
     def gauss_newton(self, problem: Problem, point: Point) -> Operator:

@@ -1,0 +1,51 @@
+"""The signs that a zero gradient may be a saddle, a maximum or a plateau."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from .._problem.problem import Point, Problem
+from .._util.arrays import Flag, Mask, Vector, divide
+from .stopping import PLATEAU, Stopping
+
+
+class Degeneracy(NamedTuple):
+    is_inert: Mask  # the unknowns that have no effect, or that the gradient has never moved
+    is_symmetric: Flag  # whether the start had a symmetry, which no step can break
+
+    @classmethod
+    def at(cls, stopping: Stopping, problem: Problem, point: Point) -> "Degeneracy":
+        sizes = sizes_of(problem, point)
+        is_inert = point.column_norms * sizes <= PLATEAU * point.rounding
+        is_inert |= (point.x == problem.start) & (point.gradient == 0)
+        if problem.movable is not None:
+            is_inert &= problem.movable
+        if not stopping.is_dense:
+            return cls(is_inert, _has_tied_neighbours(problem, point))
+        return cls(is_inert, _has_ties(problem, point, sizes))
+
+    @property
+    def is_present(self) -> Flag:
+        return jnp.any(self.is_inert) | self.is_symmetric
+
+
+def sizes_of(problem: Problem, point: Point) -> Vector:
+    """`Problem.extent`, except that an unknown does not grow without limit as its effect fades."""
+    needed = jnp.minimum(divide(point.rounding, problem.eps * point.column_norms, 1), 1)
+    started = jnp.where(problem.start == 0, needed, jnp.abs(problem.start))
+    return jnp.maximum(jnp.abs(point.x), started)
+
+
+def _has_ties(problem: Problem, point: Point, sizes: Vector) -> Flag:
+    """Whether free unknowns that started at one magnitude, or at zero, have stayed so."""
+    start, x = jnp.abs(problem.start), jnp.abs(point.x)
+    tolerance = point.restrict(problem.eps**0.5 * sizes)
+    is_near = jnp.abs(x[:, None] - x[None]) < jnp.minimum(tolerance[:, None], tolerance[None])
+    is_tied = is_near & (start[:, None] == start[None])
+    return jnp.any(jnp.triu(is_tied, 1)) | jnp.any((start == 0) & (x < tolerance))
+
+
+def _has_tied_neighbours(problem: Problem, point: Point) -> Flag:
+    """A large problem has too many pairs. But the biases of equal units stand side by side."""
+    x, start = point.restrict(point.x), problem.start
+    return jnp.any((x[1:] == x[:-1]) & (start[1:] == start[:-1]) & (x[1:] != 0))
