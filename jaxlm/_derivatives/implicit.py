@@ -25,7 +25,7 @@ from .._transforms.lanes import replace_invalid_lanes
 from .._util.arrays import Flag, Tree, Vector, matmul, select, without_gradient
 from .._util.checks import check_count
 from .active_set import active_set, shift_off_bounds
-from .adjoint import Adjoint, Outputs, outputs_at
+from .adjoint import Adjoint, Outputs, final_outputs, outputs_at
 from .constrained import solve_conditions, with_tangent_space
 from .dense import pseudo_inverse
 from .hessian import Hessian
@@ -90,22 +90,22 @@ class Implicit(Adjoint):
         def solve(arrays: Task) -> tuple[Result, Outputs]:
             task = eqx.combine(arrays, static)
             result = dispatch.solve(task)
-            inputs = task.problem, result.x, result.chart
-            # x stays out of the chunks, so that they are dropped if nothing else is used.
-            others = in_chunks(
-                "The final residual", lambda a: outputs_at(*a)[1:], inputs, task.lanes
+            inputs = task.problem, result.x, result.chart, result.cost_limit
+            outputs = in_chunks(
+                "The final residual", lambda a: final_outputs(*a), inputs, task.lanes
             )
-            return result, Outputs(result.x, *others)._replace(multipliers=result.multipliers)
+            if task.problem.box is None:  # The chunks are then dropped if only x is used.
+                outputs = outputs._replace(x=result.x)
+            return result, outputs._replace(multipliers=result.multipliers)
 
         @functools.partial(solve.defjvp, symbolic_zeros=True)
         @full_precision()
         def solve_jvp(primals: tuple[Task], tangents: tuple[Task]) -> Any:
             result, outputs = solve(*primals)
             valid = has_valid_input(result.status)
-            task, change = _at_solution(
-                eqx.combine(primals[0], static), tangents[0].problem, outputs
-            )
-            tangents_at = functools.partial(self._tangents, task, change, outputs, valid, throw)
+            at = outputs._replace(x=result.x)
+            task, change = _at_solution(eqx.combine(primals[0], static), tangents[0].problem, at)
+            tangents_at = functools.partial(self._tangents, task, change, at, valid, throw)
             try:
                 moved = tangents_at(by_model=False)
             except UNDIFFERENTIABLE as error:

@@ -1,17 +1,11 @@
-"""The finisher's first sweep: the undamped step, then ever more damped ones while they can matter.
-
-An unknown on a plateau spoils the others' steps with its own huge one. So a dense sweep is repeated
-with the weakest unknown held, and then the next weakest, until none is lost in rounding.
-"""
-
-from typing import NamedTuple
+"""The finisher's first sweep: the undamped step, then ever more damped ones while they can matter."""
 
 import jax.numpy as jnp
 
 from .._methods.method import Proposal, Purpose, Trial
 from .._problem.problem import SHORT_STEP, Point, Problem
-from .._util.arrays import Flag, Scalar, Vector, count, divide, norm, select
-from .stopping import MOST_DAMPED_PART, PLATEAU, Stopping, effects_of, is_short, least_gain
+from .._util.arrays import Scalar, Vector, count, divide, norm, select
+from .stopping import MOST_DAMPED_PART, Stopping, effects_of, is_short, least_gain
 
 # The damping rises by this factor where the linear model holds. Beyond, the cost can dip in a
 # narrow range, so it takes this many steps to rise by 1/ε, and more among steps about as long as x.
@@ -20,27 +14,9 @@ _COARSE, _FINE_STEPS, _FINEST_STEPS = 8, 40, 200
 _LONGEST = 1000
 
 
-class DampingSweep(NamedTuple):
-    damping: Scalar  # of the next step; infinite once the sweep is over
-    held_effect: Scalar  # The unknowns with less effect on the residual are held.
-
-    @classmethod
-    def first(cls, stopping: Stopping) -> "DampingSweep":
-        zero = jnp.zeros_like(stopping.ftol)
-        return cls(zero + stopping.least_damping, zero)
-
-    @property
-    def is_over(self) -> Flag:
-        return jnp.isinf(self.damping)
-
-
-def scale(sweep: DampingSweep, stopping: Stopping, problem: Problem, point: Point) -> Vector:
-    """The diagonal of the damping's metric."""
-    least = divide(point.rounding, problem.extent(point))
-    if not stopping.is_dense:  # One sweep must do, so it keeps a plateau's steps within reason.
-        return jnp.maximum(point.column_norms, least)
-    is_held = effects_of(problem, point) < sweep.held_effect
-    return jnp.where(is_held, least / problem.eps**2, point.column_norms)
+def scale(problem: Problem, point: Point) -> Vector:
+    """The diagonal of the damping's metric. It keeps the steps on a plateau within reason."""
+    return jnp.maximum(point.column_norms, divide(point.rounding, problem.extent(point)))
 
 
 def probe(stopping: Stopping, problem: Problem, trial: Trial, step: Proposal) -> Proposal:
@@ -53,22 +29,8 @@ def probe(stopping: Stopping, problem: Problem, trial: Trial, step: Proposal) ->
     return select(is_backwards, backwards, step)._replace(purpose=count(Purpose.DAMPING_SWEEP))
 
 
-def advance(
-    sweep: DampingSweep, stopping: Stopping, problem: Problem, point: Point, step: Proposal
-) -> DampingSweep:
-    """The sweep after this step."""
-    sweep = sweep._replace(damping=_next_damping(stopping, problem, point, step))
-    if not stopping.is_dense:
-        return sweep
-    effects = effects_of(problem, point)
-    is_weak = (effects > 0) & (effects >= sweep.held_effect) & (effects < PLATEAU * point.rounding)
-    weakest = jnp.min(jnp.where(is_weak, effects, jnp.inf))
-    held_effect = jnp.maximum(1.5 * weakest, point.rounding / PLATEAU)
-    again = DampingSweep.first(stopping)._replace(held_effect=held_effect)
-    return select(sweep.is_over & jnp.isfinite(weakest), again, sweep)
-
-
-def _next_damping(stopping: Stopping, problem: Problem, point: Point, step: Proposal) -> Scalar:
+def next_damping(stopping: Stopping, problem: Problem, point: Point, step: Proposal) -> Scalar:
+    """It is infinite once the sweep is over."""
     # A more damped step promises less. But near a plateau or a saddle the cost can dip where the
     # linear model sees nothing, so the sweep goes on there if its steps are cheap.
     matters = ~(step.undamped_gain <= least_gain(stopping, point))

@@ -6,7 +6,10 @@ import jax.numpy as jnp
 
 from .._problem.problem import Point, Problem
 from .._util.arrays import Flag, Mask, Vector, divide
-from .stopping import PLATEAU, Stopping
+from .stopping import Stopping
+
+# An unknown is on a plateau if its effect on the residual is below this many roundings.
+_PLATEAU = 8
 
 
 class Degeneracy(NamedTuple):
@@ -16,7 +19,7 @@ class Degeneracy(NamedTuple):
     @classmethod
     def at(cls, stopping: Stopping, problem: Problem, point: Point) -> "Degeneracy":
         sizes = sizes_of(problem, point)
-        is_inert = point.column_norms * sizes <= PLATEAU * point.rounding
+        is_inert = point.column_norms * sizes <= _PLATEAU * point.rounding
         is_inert |= (point.x == problem.start) & (point.gradient == 0)
         if problem.movable is not None:
             is_inert &= problem.movable

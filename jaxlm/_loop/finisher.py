@@ -33,7 +33,6 @@ from .._util.arrays import (
     without_gradient,
 )
 from . import damping_sweep, line_sweep
-from .damping_sweep import DampingSweep
 from .line_sweep import LineSweep
 from .stopping import (
     Assessment,
@@ -58,7 +57,7 @@ _FAST_RATE = 0.1
 
 class Finisher(NamedTuple):
     idle_steps: Count  # the method's, since the cost last fell by far more than its rounding
-    sweep: DampingSweep
+    damping: Scalar  # of the damping sweep's next step; infinite once that sweep is over
     line: LineSweep
     is_blocked: Flag  # whether a lower point may exist that no sweep could reach
     is_singular: Flag  # whether a dense check has found that J leaves some direction open
@@ -66,7 +65,13 @@ class Finisher(NamedTuple):
     @classmethod
     def idle(cls, stopping: Stopping, point: Point) -> "Finisher":
         false = jnp.asarray(False)
-        return cls(count(0), DampingSweep.first(stopping), LineSweep.blank(point), false, false)
+        return cls(
+            count(0),
+            jnp.full_like(point.cost, stopping.least_damping),
+            LineSweep.blank(point),
+            false,
+            false,
+        )
 
 
 def goes_on(trial: Trial) -> Flag:
@@ -92,14 +97,14 @@ def accepts(
 def subproblem(state: Finisher, stopping: Stopping, trial: Trial, system: System) -> System:
     """The method's own subproblem or, while the finisher goes on, an exact one in its place."""
     stopping, problem, trial = without_gradient((stopping, system.problem, trial))
-    point, is_finishing, is_on_line = trial.after, goes_on(trial), state.sweep.is_over
+    point, is_finishing, is_on_line = trial.after, goes_on(trial), jnp.isinf(state.damping)
 
     def own() -> tuple[Scalar, Vector, Vector, Scalar]:
         damping, is_kink = line_sweep.subproblem(state.line, stopping, trial, problem.eps)
-        scale = damping_sweep.scale(state.sweep, stopping, problem, point)
+        scale = damping_sweep.scale(problem, point)
         scale = jnp.where(is_on_line, line_sweep.scale(problem, point), scale)
         return (
-            jnp.where(is_on_line, damping, state.sweep.damping),
+            jnp.where(is_on_line, damping, state.damping),
             jnp.where(scale > 0, scale, 1),
             jnp.where(is_kink, trial.candidate.gradient, system.gradient),
             _forcing(stopping, point, problem.eps),
@@ -153,12 +158,13 @@ def advance(
     probe = damping_sweep.probe(stopping, problem, trial, solution)
     x = trial.after.x
     stopping, problem, trial, solution = without_gradient((stopping, problem, trial, solution))
-    point, is_on_line = trial.after, state.sweep.is_over
-    sweep = damping_sweep.advance(state.sweep, stopping, problem, point, solution)
+    point, is_on_line = trial.after, jnp.isinf(state.damping)
+    damping = damping_sweep.next_damping(stopping, problem, point, solution)
     line = line_sweep.advance(state.line, stopping, problem, trial, solution)
     probe = select(is_on_line, line_sweep.probe(line, problem, x, probe), probe)
 
     is_unsolved = (solution.inner_steps >= MOST_ITERATIONS) & ~point.is_exact_fit
+    is_unsolved &= ~(solution.undamped_gain <= least_gain(stopping, point))
     is_blocked = state.is_blocked | is_unsolved | _is_blocked(stopping, problem, trial)
     has_ended = line_sweep.has_ended(state.line, stopping, trial, problem.eps)
     is_explained = _rounding_explains(stopping, problem, point, assessment.gradient_rounding)
@@ -170,10 +176,10 @@ def advance(
         (stopping.ftol * point.cost > 2 * point.cost_rounding, Status.FTOL),
         (True, Status.PRECISION_FLOOR),
     )
-    sweep = select(is_on_line, state.sweep, sweep)
+    damping = jnp.where(is_on_line, state.damping, damping)
     is_open = ~is_determined(stopping, problem, point, solution) & stopping.is_dense
     is_singular = jnp.where(trial.proposal.is_for(Purpose.CHECK), is_open, state.is_singular)
-    return probe, Finisher(count(0), sweep, line, is_blocked, is_singular), verdict
+    return probe, Finisher(count(0), damping, line, is_blocked, is_singular), verdict
 
 
 def _is_last_step(stopping: Stopping, trial: Trial, step: Proposal) -> Flag:
@@ -189,12 +195,12 @@ def _count_idle(idle_steps: Count, trial: Trial, eps: float) -> Count:
     margin = before.cost_margin(eps)
     is_progress = gain > jnp.minimum(_CLEAR_GAIN * margin, before.cost / 100)
     is_useful = (gain > 2 * before.cost_rounding) & (trial.gain_ratio > 0.5)
-    is_idle = ~(trial.proposal.predicted > 4 * margin) & ~is_useful
+    # A step that a limit has cut short gains little, but the next one knows of that limit.
+    uncut = jnp.where(gain > 0, trial.proposal.undamped_gain / 2, 0)
+    is_idle = ~(jnp.maximum(trial.proposal.predicted, uncut) > 4 * margin) & ~is_useful
     # With a wrong or noisy derivative, tiny steps could gain a little each for ever.
     is_idle |= trial.accepted & _is_heavily_damped(trial.proposal) & (trial.gain_ratio < 1)
-    return jnp.where(
-        is_progress, 0, idle_steps + count(is_idle)
-    )
+    return jnp.where(is_progress, 0, idle_steps + count(is_idle))
 
 
 def _is_heavily_damped(step: Proposal) -> Flag:

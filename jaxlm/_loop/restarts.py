@@ -14,6 +14,7 @@ A restart that gets visibly lower takes over the solve. If none does, the verdic
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
@@ -85,6 +86,8 @@ class Origin(NamedTuple):
         lines = jnp.where(is_gauge, 1, 2 + 2 * jnp.max(groups))
 
         visible = jnp.maximum(least_gain(stopping, point), point.cost_margin(problem.eps))
+        # Any way out of a conflict would lower the penalties by far more than this.
+        visible = jnp.where(is_stuck, _SLIGHT / 10 * point.cost, visible)
         slight = jnp.maximum(_SLIGHT * point.cost, point.rounding**2 / problem.eps**1.5)
         slight = jnp.maximum(slight, 4 * visible)
         return cls(x, chart, point.cost, point.excess, visible, slight, move, groups, lines)
@@ -106,7 +109,17 @@ class Restarts(NamedTuple):
     @classmethod
     def idle(cls, point: Point) -> "Restarts":
         zero, groups = jnp.zeros_like(point.cost), jnp.zeros(point.x.shape, jnp.int32)
-        origin = Origin(point.x, point.chart, zero + jnp.inf, point.excess, zero, zero, point.x, groups, count(0))
+        origin = Origin(
+            point.x,
+            point.chart,
+            zero + jnp.inf,
+            point.excess,
+            zero,
+            zero,
+            point.x,
+            groups,
+            count(0),
+        )
         return cls.at(origin, count(Status.RUNNING), count(0))
 
     @classmethod
@@ -196,6 +209,12 @@ def oversee(
     is_away = restarts.is_active & ~is_back & ~restarts.is_beaten_by(point)
     outcome = outcome._replace(status=jnp.where(is_back, restarts.verdict, outcome.status))
     revised = revise(outcome)
+    if problem.constraints is not None:
+        # The multipliers that grew while a constraint seemed hopeless would only mislead.
+        has_escaped = (restarts.verdict == Status.INFEASIBLE.value) & ~is_away & ~is_back
+        blank = jax.tree.map(jnp.zeros_like, outcome.method)
+        afresh = Outcome(Proposal.start_at(point), blank, count(Status.RUNNING))
+        revised = select(has_escaped, afresh, revised)
 
     frozen = without_gradient((stopping, problem, point))
     is_stuck = revised.status == Status.INFEASIBLE.value
@@ -210,7 +229,7 @@ def oversee(
         has_ended = ~is_running(outcome.status) | outcome.proposal.is_for(Purpose.CHECK)
         following = select(
             begins,
-            Restarts.at(origin, outcome.status, count(0)),
+            Restarts.at(origin, jnp.where(is_stuck, revised.status, outcome.status), count(0)),
             restarts.after(problem, trial, has_ended),
         )
         restart = following.proposal(problem, outcome.proposal)

@@ -81,7 +81,12 @@ def step(task: Task, state: State) -> State:
     # Beside a saddle, a restart's steps may be idle for a while before they grow.
     idle_steps = jnp.where(state.restarts.is_active, 0, state.finisher.idle_steps)
     watching = finisher.watch(
-        state.finisher._replace(idle_steps=idle_steps), stopping, trial, by_method, assessment.is_small, problem.eps
+        state.finisher._replace(idle_steps=idle_steps),
+        stopping,
+        trial,
+        by_method,
+        assessment.is_small,
+        problem.eps,
     )
 
     def finish() -> tuple[Proposal, finisher.Finisher, Count]:

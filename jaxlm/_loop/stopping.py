@@ -22,8 +22,6 @@ from .._util.arrays import Count, Flag, Mask, Scalar, Vector, count, norm, witho
 
 # A step counts as undamped if no more than this part of any direction is held back.
 MOST_DAMPED_PART = 0.05
-# An unknown is on a plateau if its effect on the residual is below this many roundings.
-PLATEAU = 8
 # CG that runs out of iterations is believed only if they have all gained less than this part.
 _DRIED_UP = 1e-6
 
@@ -92,7 +90,7 @@ def confirmed(status: Count, cost: Scalar, has_jumped: Flag | bool = False) -> C
     """The final status, given the cost as it is computed afresh for the user.
 
     At the very edge of the residual's domain, another order of rounding can make that NaN. And
-    the residual may have jumped on a bound, where the loop never evaluates it.
+    the residual may jump on the bound of a fixed unknown, where the loop never evaluates it.
     """
     is_refuted = ~jnp.isfinite(cost) | has_jumped
     return first_of(((status > 0) & is_refuted, Status.STALLED), (True, status))

@@ -63,9 +63,12 @@ class AugmentedLagrangian(Extension):
         system = super()._system(problem, point, state, forcing)
         if not _follows_curves(problem):
             return system
-        # The round's own multipliers serve. Those that the penalties imply are wild off the curve.
+        # The multipliers that the penalties imply are wild off the curve, so the round's own serve.
+        # But where no step can remove the violation, it is the first that are right.
         x, now = problem.inside(point.x), state[1]
-        multipliers = jnp.where(now.updated(problem, x).shifts != 0, now.multipliers, 0)
+        implied = now.updated(problem, x)
+        own = jnp.where(implied.shifts != 0, now.multipliers, 0)
+        multipliers = jnp.where(now.is_balanced(problem, point), implied.multipliers, own)
         return system.replace(curvature=problem.with_curvature(jnp.zeros_like, x, multipliers))
 
     def _adjust(
@@ -78,7 +81,8 @@ class AugmentedLagrangian(Extension):
         self, system: System, solver: LinearSolver, state: Any, step: Proposal
     ) -> Proposal:
         if _follows_curves(system.problem):
-            step = _back_to_curves(system, solver, step)
+            is_off_curves = state[1].is_balanced(system.problem, system.point)
+            step = select(is_off_curves, step, _back_to_curves(system, solver, step))
         return super()._complete(system, solver, state, step)
 
     def _revise(
@@ -103,7 +107,8 @@ class AugmentedLagrangian(Extension):
         revised = when(is_due, lambda: _review(problem, point, end, may_end, outcome), outcome)
 
         # Only round zero evaluates the user's start, so a later fault is not one of the input.
-        is_lost = (now.number > 0) & ~has_valid_input(outcome.status)
+        is_lost = (now.number > 0) & trial.proposal.is_for(Purpose.START)
+        is_lost &= ~has_valid_input(outcome.status)
         status = jnp.where(is_lost, Status.STALLED.value, revised.status)
         is_valid = constraints_of(problem).has_valid_limits
         return revised._replace(status=jnp.where(is_valid, status, Status.INVALID_BOUNDS.value))
@@ -130,14 +135,14 @@ def _review(
 ) -> Outcome:
     """Start a new round at `end`, or give up, or let the outcome stand."""
     (memory, now), eps = outcome.method, problem.eps
-    natural = NaturalWeights.at(*without_gradient((problem, point)))
+    natural = NaturalWeights.at(*without_gradient((problem, point, now.weights)))
     progress = divide(now.violation(problem, end), now.first_violation, jnp.inf)
     is_stuck = now.is_stuck(progress, eps)
     are_met = now.are_met(problem, point, natural, is_stuck)
     is_over = (now.number == 0) | (may_end & ~jnp.all(are_met))
-    is_infeasible = now.is_least_violation(problem, point)
+    is_infeasible = ~jnp.all(are_met) & now.proves_conflict(problem, point)
     has_ended = _has_ended(outcome.status)
-    gives_up = has_ended & is_over & is_stuck & (is_infeasible | now.is_exhausted(eps))
+    gives_up = is_stuck & (is_infeasible | (has_ended & is_over & now.is_exhausted(eps)))
 
     x = jnp.where(is_over, end, point.x)
     # A start that predicts a gain counts as a step, so `max_steps` limits the rounds too.

@@ -7,11 +7,13 @@ import jax.numpy as jnp
 from .._problem.constraints import RowMask, Rows
 from .._problem.penalty import constraints_of, norms_without_penalties
 from .._problem.problem import Point, Problem
-from .._util.arrays import Count, Flag, Scalar, Vector, count, divide, norm
+from .._util.arrays import Count, Flag, Scalar, Vector, count, divide, inner, norm, restrict
 
 # A weight starts at this many times the one that matches the residual's own curvature. It grows by
 # the same factor after each round that leaves more than this part of the violation.
 _GROWTH, _SLOW = 10, 0.01
+# The penalties balance each other if the gradient could remove only this part of the violation.
+_BALANCED = 0.1
 # A round that leaves more than this part of the violation has made no progress.
 LEAST_PROGRESS = 0.5
 # Once the weights are at their usual limit, so many more rounds must make none before they pass it.
@@ -30,7 +32,7 @@ class NaturalWeights(NamedTuple):
     reach: Vector  # how far each unknown would move to change the residual by the size of its terms
 
     @classmethod
-    def at(cls, problem: Problem, point: Point) -> "NaturalWeights":
+    def at(cls, problem: Problem, point: Point, weights: Rows) -> "NaturalWeights":
         x, constraints = problem.inside(point.x), constraints_of(problem)
         norms, residual_norm = norms_without_penalties(problem, point)
         movable = jnp.ones(x.shape, bool) if problem.movable is None else problem.movable
@@ -41,8 +43,10 @@ class NaturalWeights(NamedTuple):
         by_rounding = divide(size, constraints.magnitudes(x, problem.extent(point)))
         if not constraints.are_linear:
             # Where a slope happens to vanish, it would ask for a weight that hides the residual.
+            # The present weight may stay, or a residual that tends to zero would take it along.
             broken = jnp.abs(constraints.excess(constraints.function(x)))
-            by_curvature = jnp.minimum(by_curvature, divide(_GROWTH * size, broken, jnp.inf))
+            most = jnp.maximum(divide(_GROWTH * size, broken, jnp.inf), weights)
+            by_curvature = jnp.minimum(by_curvature, most)
         by_curvature = jnp.where(is_unopposed & (by_rounding > 0), 0, by_curvature)
         return cls(by_curvature, by_rounding, divide(size, norms, jnp.inf))
 
@@ -94,6 +98,12 @@ class Round(NamedTuple):
     def violation(self, problem: Problem, x: Vector) -> Scalar:
         return norm(self.weights * self.violations(problem, x))
 
+    def is_balanced(self, problem: Problem, point: Point) -> Flag:
+        """Whether the violation is what this round must leave, and no stray step's doing."""
+        violation = self.violation(problem, problem.inside(point.x))
+        scales = jnp.maximum(point.column_norms, divide(violation, problem.extent(point)))
+        return norm(divide(point.restrict(point.gradient), scales)) < _BALANCED * violation
+
     def is_stuck(self, progress: Scalar | float, eps: float) -> Flag:
         is_spent = self.strength >= _GROWTH**_PATIENCE * _usual_strength(eps)
         return is_spent & (progress > LEAST_PROGRESS)
@@ -114,19 +124,24 @@ class Round(NamedTuple):
         tolerance = jnp.where(is_stuck, eps**0.75, 4 * eps).astype(violations.dtype)
         return violations <= tolerance * magnitudes + 4 * eps * jnp.abs(self.shifts)
 
-    def is_least_violation(self, problem: Problem, point: Point) -> Flag:
-        """Whether the constraints are broken, and no small move would break them less."""
+    def proves_conflict(self, problem: Problem, point: Point) -> Flag:
+        """Whether the multipliers combine the constraints into one that is broken and has no slope.
+
+        That is Farkas's proof that their linearisations have no common point.
+        """
         constraints, x = constraints_of(problem), problem.inside(point.x)
-        excess = self.weights * constraints.excess(constraints.function(x))
-        slopes = constraints.force(x, self.weights * excess)
+        implied, extent = self.updated(problem, x), problem.extent(point)
+        slopes = -constraints.force(x, implied.multipliers)
         if problem.box is not None:
             slopes = jnp.where(jnp.logical_or(*problem.box.holds(point.x, slopes)), 0, slopes)
-        if problem.movable is not None:
-            slopes = jnp.where(problem.movable, slopes, 0)
+        slopes = jnp.abs(restrict(slopes, problem.movable))
         # The slopes vanish because the constraints' own cancel, or because those vanish too.
-        size = norm(excess)
-        largest = size * jnp.maximum(point.column_norms, divide(size, problem.extent(point)))
-        return (size > 0) & jnp.all(jnp.abs(slopes) <= problem.eps**0.4 * largest)
+        size = norm(self.weights * implied.shifts)
+        largest = size * jnp.maximum(point.column_norms, divide(size, extent))
+        # A long chain's nearly cancel as well, but there a move of x's own size would meet them.
+        broken = -inner(implied.multipliers, constraints.gaps(x, implied.multipliers))
+        is_out_of_reach = (broken > inner(slopes, extent)) | self.is_exhausted(problem.eps)
+        return is_out_of_reach & (broken > 0) & jnp.all(slopes <= problem.eps**0.4 * largest)
 
     def too_heavy(self, natural: NaturalWeights, eps: float) -> RowMask:
         return self.weights > _TOO_HEAVY * natural.most(self.strength, eps)

@@ -16,8 +16,8 @@ from .manifold import Charted
 
 Rows = Float[Array, " k"]  # a number for each scalar constraint
 RowMask = Bool[Array, " k"]
-# Beyond this many unknowns, the sizes of the constraints' gradients come from a few probes.
-_MOST_EXACT, _PROBES = 32, 4
+# Beyond these limits on their Jacobian, the sizes of the constraints' gradients come from probes.
+_MOST_COLUMNS, _MOST_ENTRIES, _PROBES = 512, 2**24, 4
 
 
 class Constraint(eqx.Module):
@@ -106,7 +106,7 @@ class Constraints(eqx.Module):
 
     def slopes(self, x: Vector, sizes: Vector) -> Rows:
         """About how far each value moves if the unknowns move by these sizes, with random signs."""
-        if x.size <= _MOST_EXACT:
+        if x.size <= _MOST_COLUMNS and x.size * self.lower.size <= _MOST_ENTRIES:
             directions = unit_vectors(x)
         else:
             directions = (

@@ -37,7 +37,9 @@ def test_a_saddle_is_left_although_the_jacobian_has_full_rank(dtype):
     assert_allclose((sol.x[0] - sol.x[1]) ** 2, (2 - 1 / 12) / 3, rtol=1e-3)
 
 
-@pytest.mark.parametrize("method", [jaxlm.LM(), jaxlm.VariableProjection()], ids=["lm", "projection"])
+@pytest.mark.parametrize(
+    "method", [jaxlm.LM(), jaxlm.VariableProjection()], ids=["lm", "projection"]
+)
 def test_equal_rates_part(dtype, method):
     t = np.linspace(0, 3, 30, dtype=dtype)
     y = 2 * np.exp(-0.7 * t) + np.exp(-4 * t)
@@ -45,7 +47,9 @@ def test_equal_rates_part(dtype, method):
     starts = np.hstack([np.ones((200, 2)), rates, rates]).astype(dtype)
 
     def fit(start):
-        return jaxlm.least_squares(lambda p: p[:2] @ jnp.exp(-p[2:, None] * t) - y, start, method=method)
+        return jaxlm.least_squares(
+            lambda p: p[:2] @ jnp.exp(-p[2:, None] * t) - y, start, method=method
+        )
 
     sol = jax.vmap(fit)(starts)
     assert sol.success.mean() > 0.95
@@ -131,7 +135,9 @@ def test_a_fill_value_acts_as_any_other_outlier(dtype, loss):
 def test_a_huge_row_that_no_unknown_acts_on_hides_nothing(dtype):
     t = np.linspace(0, 3, 30, dtype=dtype)
     y = 2 * np.exp(-1.3 * t)
-    sol = jaxlm.least_squares(lambda p: (p[0] * jnp.exp(-p[1] * t) - y, 1e12 + 0 * p[0]), jnp.ones(2))
+    sol = jaxlm.least_squares(
+        lambda p: (p[0] * jnp.exp(-p[1] * t) - y, 1e12 + 0 * p[0]), jnp.ones(2)
+    )
     assert sol.success
     assert_allclose(sol.x, [2, 1.3], rtol=1e-4)
 

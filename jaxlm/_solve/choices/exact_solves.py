@@ -13,8 +13,8 @@ from ..._methods.method import Method
 from ..._problem.problem import Problem
 from .function_solver import MOST_CHECKED_DENSELY, MOST_DENSE_ENTRIES
 
-# The SVD of a wide Jacobian of this size takes seconds.
-_MOST_ENTRIES_IN_WIDE_SVD = 2**22
+# At these limits on m²n and mn, the SVD of a wide Jacobian takes seconds and a few gigabytes.
+_MOST_SVD_WORK, _MOST_SVD_ENTRIES = 2**33, 2**26
 # A factorisation leaves CG only the directions that it lost to rounding.
 _AFTER_FACTORISING = 100
 # Damping below this many ε of the diagonal leaves an ill-conditioned matrix ill-conditioned.
@@ -33,7 +33,11 @@ def with_exact_solves(problem: Problem, method: Method, solver: LinearSolver) ->
     n, m, eps = problem.start.size, sum(problem.residual.sizes), problem.eps
     if isinstance(solver, Cholesky | QR):
         return Exact(solver, (4 * eps) ** 2, is_dense=True)
-    if isinstance(solver, DualCholesky) and m * n <= _MOST_ENTRIES_IN_WIDE_SVD:
+    if (
+        isinstance(solver, DualCholesky)
+        and m * m * n <= _MOST_SVD_WORK
+        and m * n <= _MOST_SVD_ENTRIES
+    ):
         return Exact(WithExact(solver, DualSVD(), _LIGHT_DAMPING), eps**2, is_dense=False)
     if n <= MOST_CHECKED_DENSELY and m * n <= MOST_DENSE_ENTRIES:
         return Exact(WithExact(solver, FormedCholesky()), (4 * eps) ** 2, is_dense=True)
