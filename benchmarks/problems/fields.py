@@ -98,9 +98,17 @@ def eis(count: int, dtype: type = np.float64) -> BoundedFits:
     return BoundedFits(lambda p, z: (model(p) - z) / jnp.abs(z), starts, data, bounds)
 
 
+_NOMINAL_LAYERS = np.array([40, 120, 25, 30, 60, 12, 4, 5, 4, 3.0])
+
+
+def xrr_layers(count: int) -> np.ndarray:
+    """The true thicknesses, densities and roughnesses behind the data of `xrr`."""
+    return _NOMINAL_LAYERS * np.random.default_rng(5).uniform(0.95, 1.05, (count, 10))
+
+
 def xrr(count: int, dtype: type = np.float64) -> BoundedFits:
     """X-ray reflectivity of three rough layers, by Parratt's recursion."""
-    rng, q = np.random.default_rng(5), jnp.linspace(0.01, 0.35, 150, dtype=dtype)
+    rng, q = np.random.default_rng(6), jnp.linspace(0.01, 0.35, 150, dtype=dtype)
 
     def interface(ratio: Array, inputs: tuple[Array, ...]) -> tuple[Array, None]:
         above, below, thickness, roughness = inputs
@@ -118,8 +126,7 @@ def xrr(count: int, dtype: type = np.float64) -> BoundedFits:
     def residual(p: Array, reflectivity: Array) -> Array:
         return (jnp.log(model(p)) - jnp.log(reflectivity)) / 0.03
 
-    nominal = dtype([40, 120, 25, 30, 60, 12, 4, 5, 4, 3])
-    clean = _simulated(model, nominal * rng.uniform(0.95, 1.05, (count, 10)), dtype)
+    nominal, clean = dtype(_NOMINAL_LAYERS), _simulated(model, xrr_layers(count), dtype)
     data = dtype(clean * np.exp(0.03 * rng.normal(size=clean.shape)))
     return BoundedFits(residual, np.tile(nominal, (count, 1)), data, (0.3 * nominal, 2 * nominal))
 

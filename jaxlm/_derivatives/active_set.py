@@ -1,16 +1,21 @@
-"""What the bounds and the held unknowns mean for a derivative."""
+"""The unknowns that do not follow a change of the inputs: those held, and those with no effect."""
 
-import dataclasses
 from collections.abc import Callable
 
 import jax.numpy as jnp
+from jax import lax
 
+from .._loop.task import Result
 from .._problem.constraints import Rows
-from .._problem.problem import Problem
+from .._problem.problem import Problem, joined
 from .._transforms.compiled_lanes import where_needed
 from .._transforms.ways import Lanes
-from .._util.arrays import Flag, Mask, Vector, generic_vector, without_gradient
-from .hessian import Hessian
+from .._util.arrays import Count, Mask, Vector, count, divide, norm, restrict, without_gradient
+
+# A probe should change the residual by so many roundings, and has no effect below the second number.
+_PROBE, _UNFELT = 1024, 32
+# Beyond so many unknowns in doubt, some share a probe. They are then lost only if all of them are.
+_MOST_PROBES = 16
 
 
 def active_set(
@@ -35,24 +40,43 @@ def active_set(
     return free, place
 
 
-def shift_off_bounds(on_bounds: Hessian, lanes: Lanes) -> Vector:
-    """From the solution to where it is linearised, given the Hessian at the solution itself.
+def lost_unknowns(problem: Problem, result: Result, lanes: Lanes) -> Mask:
+    """Those whose effect is lost in rounding, as a rate's is on a plateau or with no amplitude.
 
-    That is a rounding error inside the bounds, as in the loop. But an amplitude on a bound of zero
-    leaves the shape that it multiplies undetermined, and a tiny amplitude would give that shape a
-    huge derivative. Such a solution is linearised where it is, unless a slope is infinite there.
+    Their columns are tiny but not zero, and would give them huge derivatives. A change of units
+    could make any column so, and only a probe shows that the slope leads nowhere.
     """
-    on_bounds = without_gradient(on_bounds)
-    shift = on_bounds.problem.inside(on_bounds.x) - on_bounds.x
-    name, is_moved = "The check of the bounds", jnp.any(shift != 0)
-    stays = where_needed(name, is_moved, _is_flat_and_smooth, on_bounds, jnp.asarray(False), lanes)
-    return jnp.where(stays, 0, shift)
+    problem, result = without_gradient((problem, result))
+    norms, rounding = result.scales.column_norms, result.scales.rounding
+    moves = restrict(divide(_PROBE * rounding, norms), problem.movable)
+    is_in_doubt = moves > jnp.maximum(jnp.abs(result.x), jnp.abs(problem.start))
+    inputs = problem, result, jnp.where(is_in_doubt, moves, 0)
+    name, needed = "The search for lost unknowns", jnp.any(is_in_doubt) & (result.status > 0)
+    return where_needed(
+        name, needed, lambda a: _probed(*a), inputs, jnp.zeros_like(is_in_doubt), lanes
+    )
 
 
-def _is_flat_and_smooth(hessian: Hessian) -> Flag:
-    """Whether some free unknown has no effect on the cost, and the Hessian is finite."""
-    whole, probe = dataclasses.replace(hessian, free=None), generic_vector(hessian.x, 1)
-    of_cost = dataclasses.replace(whole, multipliers=None).apply(hessian.restrict(probe))
-    of_all = of_cost if hessian.multipliers is None else whole.apply(probe)
-    is_flat = (of_cost == 0) & (hessian.free is None or hessian.free)
-    return jnp.any(is_flat) & jnp.all(jnp.isfinite(of_all))
+def _probed(problem: Problem, result: Result, moves: Vector) -> Mask:
+    """The unknowns that can make their move, one way or the other, and change nothing."""
+    x, ranks = problem.inside(result.x), jnp.cumsum(moves > 0, dtype=jnp.int32)
+    groups = jnp.where(moves > 0, (ranks - 1) % _MOST_PROBES, -1)
+
+    def values_at(x: Vector) -> tuple[Vector, Rows | None]:
+        residual = joined(problem.residual.pieces(x))
+        if problem.constraints is None or result.multipliers is None:
+            return residual, None
+        return residual, problem.constraints.gaps(x, result.multipliers)
+
+    residual, gaps = values_at(x)
+
+    def probe(last: tuple[Count, Mask]) -> tuple[Count, Mask]:
+        turn, is_lost = last
+        is_moved = groups == turn // 2
+        there = values_at(x + jnp.where(is_moved, jnp.where(turn % 2 == 0, moves, -moves), 0))
+        is_unfelt = norm(there[0] - residual) <= _UNFELT * result.scales.rounding
+        is_unfelt &= gaps is None or jnp.all(there[1] == gaps)
+        return turn + 1, is_lost | (is_moved & is_unfelt)
+
+    turns = 2 * jnp.minimum(ranks[-1], _MOST_PROBES)
+    return lax.while_loop(lambda last: last[0] < turns, probe, (count(0), moves < 0))[1]

@@ -21,15 +21,16 @@ from .._solution import has_valid_input
 from .._tracing.context import full_precision
 from .._transforms.autodiff import UNDIFFERENTIABLE, transposable_jvp
 from .._transforms.compiled_lanes import in_chunks
-from .._transforms.lanes import replace_invalid_lanes
-from .._util.arrays import Flag, Tree, Vector, matmul, select, without_gradient
+from .._transforms.lanes import any_lane, replace_invalid_lanes
+from .._util.arrays import Flag, Mask, Tree, Vector, matmul, select, without_gradient
 from .._util.checks import check_count
-from .active_set import active_set, shift_off_bounds
+from .active_set import active_set, lost_unknowns
 from .adjoint import Adjoint, Outputs, final_outputs, outputs_at
 from .constrained import solve_conditions, with_tangent_space
 from .dense import pseudo_inverse
 from .hessian import Hessian
 from .iterative import minimum_norm_solver
+from .kinks import Kinks, find_kinks, may_have_kinks
 from .quadratic import NO_SECOND_DERIVATIVE, with_quadratic_model
 
 
@@ -105,9 +106,10 @@ class Implicit(Adjoint):
             valid = has_valid_input(result.status)
             at = outputs._replace(x=result.x)
             task, change = _at_solution(eqx.combine(primals[0], static), tangents[0].problem, at)
-            tangents_at = functools.partial(self._tangents, task, change, at, valid, throw)
+            lost = lost_unknowns(task.problem, result, task.lanes)
+            tangents_at = functools.partial(self._tangents, task, change, at, lost, valid, throw)
             try:
-                moved = tangents_at(by_model=False)
+                moved = _with_any_kinks(tangents_at, task, result)
             except UNDIFFERENTIABLE as error:
                 residual = task.problem.residual
                 if all(residual.modes):
@@ -123,7 +125,15 @@ class Implicit(Adjoint):
         return solve(arrays)
 
     def _tangents(
-        self, given: Task, tangent: Problem, at: Outputs, valid: Flag, throw: bool, by_model: bool
+        self,
+        given: Task,
+        tangent: Problem,
+        at: Outputs,
+        lost: Mask,
+        valid: Flag,
+        throw: bool,
+        by_model: bool = False,
+        kinks: Kinks | None = None,
     ) -> Outputs:
         def replaced(tree: Tree) -> Tree:
             return jax.tree.map(
@@ -144,12 +154,17 @@ class Implicit(Adjoint):
             with_inputs = with_quadratic_model(with_inputs, inputs, x)
             problem = with_inputs(inputs)
             given, modes = dataclasses.replace(given, problem=problem), problem.residual.modes
+        if kinks is not None:
+            with_inputs, multipliers = kinks.joined_to(with_inputs, multipliers)
+            problem = with_inputs(inputs)
+            given = dataclasses.replace(given, problem=problem)
         free, place = active_set(problem, x, multipliers)
-        hessian = Hessian(problem, x, free, self.hessian == "exact", multipliers)
-        inwards = 0 if problem.box is None else shift_off_bounds(hessian, task.lanes)
+        free = ~lost if free is None else free & ~lost
+        # As in the loop, the solution is linearised a rounding error inside its bounds.
+        inwards = lax.stop_gradient(problem.inside(x) - x)
         # Without its box, the problem is evaluated at just the point that it is given.
         unbounded = dataclasses.replace(problem, box=None)
-        hessian = dataclasses.replace(hessian, problem=unbounded, x=x + inwards)
+        hessian = Hessian(unbounded, x + inwards, free, self.hessian == "exact", multipliers)
 
         def held_and_conditions(inputs: list[Any]) -> tuple[Vector, Vector, Rows | None]:
             changed = with_inputs(inputs)
@@ -187,7 +202,18 @@ class Implicit(Adjoint):
             return outputs_at(with_inputs(pair[1]), pair[0] + inwards)
 
         moved = transposable_jvp(other_outputs, (x, inputs), (dx, changes), modes)
+        if kinks is not None and d_multipliers is not None:
+            d_multipliers = None if at.multipliers is None else d_multipliers[: at.multipliers.size]
         return moved._replace(x=dx, multipliers=d_multipliers)
+
+
+def _with_any_kinks(tangents: Callable[..., Outputs], task: Task, result: Result) -> Outputs:
+    if not may_have_kinks(task.problem):
+        return tangents()
+    kinks = find_kinks(task.problem, result, task.lanes)
+    # Without the checkpoint, reverse mode would store that branch's values even if it is not taken.
+    on_kinks = jax.checkpoint(lambda: tangents(kinks=kinks))
+    return lax.cond(any_lane(jnp.any(kinks.multipliers != 0)), on_kinks, tangents)
 
 
 def _at_solution(task: Task, tangent: Problem, outputs: Outputs) -> tuple[Task, Problem]:

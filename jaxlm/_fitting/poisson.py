@@ -52,7 +52,8 @@ def poisson_residual(expected: ArrayLike, counts: ArrayLike) -> Array:
         )
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     dtype = jnp.promote_types(dtype, jnp.float32)
-    return _deviance(*jnp.broadcast_arrays(mean.astype(dtype), counted.astype(dtype)))
+    # `_tracing/pieces.py` knows by its name that this call is smooth.
+    return jax.jit(_deviance)(*jnp.broadcast_arrays(mean.astype(dtype), counted.astype(dtype)))
 
 
 class _Parts(NamedTuple):

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .._linear.system import MOST_ITERATIONS, Metric, System
+from .._linear.system import Metric, System
 from .._methods.method import Proposal, Purpose, Trial
 from .._problem.problem import SHORT_STEP, Point, Problem
 from .._solution import Status
@@ -39,6 +39,7 @@ from .stopping import (
     Stopping,
     first_of,
     is_determined,
+    is_settled_by_cg,
     least_gain,
     leaving_bounds,
     shares_rounding,
@@ -163,8 +164,7 @@ def advance(
     line = line_sweep.advance(state.line, stopping, problem, trial, solution)
     probe = select(is_on_line, line_sweep.probe(line, problem, x, probe), probe)
 
-    is_unsolved = (solution.inner_steps >= MOST_ITERATIONS) & ~point.is_exact_fit
-    is_unsolved &= ~(solution.undamped_gain <= least_gain(stopping, point))
+    is_unsolved = ~is_settled_by_cg(point, solution, solution.undamped_gain) & ~point.is_exact_fit
     is_blocked = state.is_blocked | is_unsolved | _is_blocked(stopping, problem, trial)
     has_ended = line_sweep.has_ended(state.line, stopping, trial, problem.eps)
     is_explained = _rounding_explains(stopping, problem, point, assessment.gradient_rounding)

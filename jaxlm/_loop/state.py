@@ -12,7 +12,7 @@ from .._util.arrays import Count, Flag, count
 from .finisher import Finisher
 from .restarts import Restarts
 from .stopping import cost_limit, is_running
-from .task import Result, Task
+from .task import Result, Scales, Task
 
 
 class State(NamedTuple):
@@ -38,6 +38,7 @@ class State(NamedTuple):
             steps=self.steps,
             status=self.status,
             cost_limit=cost_limit(task.problem, self.point),
+            scales=Scales.of(self.point, task.problem.eps),
             history=self.history,
             multipliers=task.method._multipliers(self.method),
         )

@@ -143,8 +143,7 @@ def assess(
         is_dwarfed = 3 * eps * point.residual_norm > 2 * rounding
         is_undamped &= is_check | ~(jnp.any(is_zero) | is_dwarfed)
     else:
-        is_settled_by_cg = (step.inner_steps < MOST_ITERATIONS) | (gain <= _DRIED_UP * point.cost)
-        is_undamped = is_check & (is_settled_by_cg | is_rounding)
+        is_undamped = is_check & (is_settled_by_cg(point, step, gain) | is_rounding)
     is_undamped &= ~jnp.any(leaving_bounds(problem, point)) & ~slope_underflows(point)
     # No step can gain more than the whole cost, so a residual below rounding needs no undamped one.
     is_certified = is_undamped | (is_rounding & (point.residual_norm <= rounding))
@@ -206,6 +205,10 @@ def is_determined(stopping: Stopping, problem: Problem, point: Point, step: Prop
     On a plateau, a long step can gain where the linear model sees nothing.
     """
     return (step.damped_part <= MOST_DAMPED_PART) & is_short(stopping, problem, point, step)
+
+
+def is_settled_by_cg(point: Point, step: Proposal, gain: Scalar) -> Flag:
+    return (step.inner_steps < MOST_ITERATIONS) | (gain <= _DRIED_UP * point.cost)
 
 
 def leaving_bounds(problem: Problem, point: Point) -> Mask | bool:

@@ -8,10 +8,10 @@ import equinox as eqx
 from .._linear.system import LinearSolver
 from .._methods.method import Method
 from .._problem.manifold import Chart
-from .._problem.problem import Problem
+from .._problem.problem import Point, Problem
 from .._solution import History
 from .._transforms.ways import Lanes
-from .._util.arrays import Count, Scalar, Vector
+from .._util.arrays import Count, Scalar, Vector, divide, norm
 from .progress import Progress
 from .stopping import Stopping
 
@@ -34,6 +34,20 @@ class Task(eqx.Module):
         return dataclasses.replace(self, problem=self.method._pose(self.problem, memory))
 
 
+class Scales(NamedTuple):
+    """What a derivative needs to know of the last `Point`."""
+
+    column_norms: Vector
+    rounding: Scalar
+    cost_margin: Scalar
+    slope: Scalar  # the norm of the gradient, in units of the column norms
+
+    @classmethod
+    def of(cls, point: Point, eps: float) -> "Scales":
+        slope = norm(divide(point.restrict(point.gradient), point.column_norms))
+        return cls(point.column_norms, point.rounding, point.cost_margin(eps), slope)
+
+
 class Result(NamedTuple):
     x: Vector
     chart: Chart | None
@@ -41,5 +55,6 @@ class Result(NamedTuple):
     steps: Count
     status: Count
     cost_limit: Scalar | None  # with bounds: see `stopping.cost_limit`
+    scales: Scales
     history: History | None
     multipliers: Vector | None

@@ -12,7 +12,6 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from .._transforms.autodiff import unit_vectors
 from .._util.arrays import Flag, Vector, generic_vector, is_traced, sqrt
 from .._util.checks import check_type
-from .manifold import Charted
 
 Rows = Float[Array, " k"]  # a number for each scalar constraint
 RowMask = Bool[Array, " k"]
@@ -86,7 +85,7 @@ def _is_interval(lower: Any, upper: Any) -> Any:
 class Constraints(eqx.Module):
     """All of a problem's constraints, as lower ≤ c(x) ≤ upper for one vector c."""
 
-    function: Charted
+    function: Callable[[Vector], Rows]  # a pytree
     lower: Rows
     upper: Rows
     are_linear: bool = eqx.field(static=True)  # False if that cannot be told

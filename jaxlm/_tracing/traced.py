@@ -11,6 +11,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding
 from jaxtyping import Array
 
+from .pieces import is_piecewise
 from .refs import needs_sealing, sealed
 from .singularities import guarded
 
@@ -28,6 +29,7 @@ class Traced(eqx.Module):
     jaxpr: Jaxpr = eqx.field(static=True)
     guarded: Jaxpr = eqx.field(static=True)  # see `singularities`
     has_singularities: bool = eqx.field(static=True)
+    is_piecewise: bool = eqx.field(static=True)
     _outputs: Any = eqx.field(static=True)
 
     def __init__(self, function: Callable[..., Any], *examples: Any, guard: bool = False) -> None:
@@ -42,6 +44,7 @@ class Traced(eqx.Module):
         unknowns = unknowns[: len(jax.tree.leaves(examples[:1]))]
         found = guarded(self.jaxpr, unknowns) if guard else (self.jaxpr, False)
         self.guarded, self.has_singularities = found
+        self.is_piecewise = guard and is_piecewise(self.jaxpr, unknowns)
         leaves, structure = jax.tree.flatten(shapes)
         self._outputs = structure, tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in leaves)
 

@@ -1,0 +1,48 @@
+"""Whether a traced function is piecewise in its unknowns, so that it may have kinks."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax.numpy as jnp
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+
+_SWITCHING = frozenset(
+    "abs argmax argmin ceil clamp cummax cummin floor ge gt le lt max min reduce_max reduce_min "
+    "reduce_window_max reduce_window_min rem round sign sort top_k".split()
+)
+# These jitted functions, of jaxlm's and of JAX's, switch between formulas that join smoothly.
+_SMOOTH = frozenset({"_deviance", "logaddexp", "sinc", "softplus"})
+
+
+def is_piecewise(jaxpr: Jaxpr, unknowns: Iterable[Any]) -> bool:
+    """`unknowns` are among the inputs."""
+    moving = set(unknowns)
+    for equation in jaxpr.eqns:
+        moves = [not isinstance(v, Literal) and v in moving for v in equation.invars]
+        if not any(moves):
+            continue
+        moving.update(equation.outvars)
+        if _switches(equation):
+            return True
+        is_call = equation.primitive.name == "jit"
+        if is_call and equation.params["name"] in _SMOOTH:
+            continue
+        for body in jaxprs_in_params(equation.params):
+            # In a loop, whatever moves can reach any input of the body.
+            inputs = [v for k, v in enumerate(body.invars) if not is_call or moves[k]]
+            if is_piecewise(body, inputs):
+                return True
+    return False
+
+
+def _switches(equation: JaxprEqn) -> bool:
+    name = equation.primitive.name
+    if not any(
+        jnp.issubdtype(v.aval.dtype, jnp.floating)
+        for v in equation.invars
+        if hasattr(v.aval, "dtype")
+    ):
+        return False
+    if name == "convert_element_type":
+        return jnp.issubdtype(equation.params["new_dtype"], jnp.integer)
+    return name in _SWITCHING
