@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.optimize
 from jax import Array
 
 _POINTS = 24
@@ -74,6 +75,58 @@ def random_fits(name: str, count: int, dtype: type, seed: int = 0, decades: floa
     starts = truth * np.exp(0.7 * rng.normal(size=truth.shape)) * units
     data = tuple(part.astype(dtype) for part in (design, values, units, size))
     return Fits(family.model, starts.astype(dtype), data)
+
+
+# For each family that has a plateau, factors on the start that put it there.
+_ON_PLATEAU = {
+    "decay": [1, 1e4, 1],
+    "two decays": [1, 1, 1, 1e4],
+    "peak": [1, 30, 1, 1],
+    "logistic": [1, 1e3, 1],
+    "wave": [1, 1e4, 1, 1],
+}
+
+
+def degenerate(fits: Fits, name: str, kind: str) -> Fits | None:
+    """The same fits from "zeros", "ties" or "plateaus", or None if the family has no such start."""
+    design, values, units, size = fits.data
+    start = fits.starts / units
+    if kind == "zeros":  # A width of zero would make the residual NaN.
+        is_zero = np.random.default_rng(0).random(start.shape) < 0.7
+        start = np.where(is_zero & ((name != "peak") | (np.arange(start.shape[1]) != 2)), 0, start)
+    elif kind == "ties":
+        start, units = (np.broadcast_to(a[:, :1], a.shape) for a in (start, units))
+    elif name in _ON_PLATEAU:
+        start = start * _ON_PLATEAU[name]
+    else:
+        return None
+    return Fits(fits.model, (start * units).astype(units.dtype), (design, values, units, size))
+
+
+def gain_by_restart(fits: Fits, x: np.ndarray) -> np.ndarray:
+    """The part of the cost that SciPy gains in float64, from x moved by a thousandth.
+
+    A gain that rounding could hide in the fits' own dtype counts as zero.
+    """
+    eps, rng = float(np.finfo(fits.starts.dtype).eps), np.random.default_rng(0)
+
+    def gain(p: np.ndarray, design: np.ndarray, values: np.ndarray) -> float:
+        def residual(p: np.ndarray) -> np.ndarray:
+            return fits.model(p, design, np) - values
+
+        moved = p + 1e-3 * np.where(p == 0, 1, p) * rng.uniform(-1, 1, len(p))
+        try:
+            found = scipy.optimize.least_squares(residual, moved, "cs", max_nfev=100)
+        except (ValueError, np.linalg.LinAlgError):  # The residual or its Jacobian was not finite.
+            return 0.0
+        length, terms = np.linalg.norm(residual(p)), np.abs(found.jac) @ np.abs(found.x)
+        rounding = eps * np.linalg.norm(terms + np.abs(values))
+        is_visible = length**2 / 2 - found.cost > VISIBLE * rounding * (length + VISIBLE * rounding)
+        return 1 - 2 * found.cost / length**2 if is_visible else 0.0
+
+    design, values, units, _ = (part.astype(float) for part in fits.data)
+    with np.errstate(all="ignore"):
+        return np.array(list(map(gain, x / units, design, values)))
 
 
 def visible_gain(fits: Fits, x: np.ndarray, hold_plateaus: bool = True) -> np.ndarray:

@@ -100,7 +100,8 @@ def minimum_norm_solver(
             for v in ((regularised(solution) - rhs) / scale, rhs / scale, scale * solution)
         )
         # Merely rounding the solution of an ill-conditioned system leaves a residual this large.
-        rounding = jnp.where(steps < max_steps, 16 * eps * found, 0)
+        # Each iteration adds its own rounding, and those add up like a random walk.
+        rounding = jnp.where(steps < max_steps, 16 * eps * found * jnp.sqrt(1.0 + steps), 0)
         converged = error <= eps**0.4 * wanted + rounding
         solution = project(jnp.where(converged & jnp.isfinite(size), solution, jnp.nan))
         if throw:

@@ -12,7 +12,8 @@ from .._tracing.record import Recording, record
 from .._util.arrays import Flag, Scalar, divide, epsilon, sqrt
 from .._util.checks import check_range
 
-_FASTEST_AT_FIRST = 1e-4
+# Until a step fails, one whose gain ratio is this near to one may cut the damping by this factor.
+_AS_PREDICTED, _FASTEST_AT_FIRST = 1e-3, 1e-4
 
 
 class StepReport(NamedTuple):
@@ -124,10 +125,14 @@ class Nielsen(Damping):
         )
 
 
+class GivenNielsen(Nielsen):
+    """The same rule, whose first damping the user has chosen, and so stands."""
+
+
 class QuickNielsen(Nielsen):
     """Nielsen's rule for small problems, on which Gauss-Newton's own step is often right.
 
-    It judges a step by the undamped model, and until a step fails it lets the damping fall fast.
+    It judges a step by the undamped model, and lets the damping fall fast while that model is exact.
     """
 
     def init(self, cost: Scalar, grad_norm: Scalar, curvature: Scalar) -> Any:
@@ -141,7 +146,8 @@ class QuickNielsen(Nielsen):
         undamped = 1 - divide(step.damping, step.curvature + 2 * step.damping)
         step = step._replace(gain_ratio=jnp.clip(step.gain_ratio, 0, 2) * undamped)
         fastest = jnp.where(step.accepted, state[1], self.fastest)
-        return self._update(state[0], step, fastest), fastest
+        is_exact = jnp.abs(step.gain_ratio - 1) < _AS_PREDICTED
+        return self._update(state[0], step, jnp.where(is_exact, fastest, self.fastest)), fastest
 
 
 class _Published(Damping):

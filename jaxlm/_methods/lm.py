@@ -12,7 +12,7 @@ from .._problem.losses import reweigh
 from .._problem.problem import Point, Problem
 from .._util.arrays import Flag, Scalar, Vector, inner
 from .._util.checks import check_type
-from .damping import Bergou2017, Bergou2020, Damping, Nielsen, StepReport, ZhaoFan
+from .damping import Bergou2017, Bergou2020, Damping, GivenNielsen, Nielsen, StepReport, ZhaoFan
 from .method import Method, Proposal, Trial
 from .scaling import Scaling
 
@@ -76,7 +76,7 @@ class LM(Method):
         check_type("scale", scale, bool, "True or False")
         check_type("geodesic", geodesic, bool, "True or False")
         if not isinstance(damping, Damping):
-            damping = Nielsen() if damping is None else Nielsen(damping)
+            damping = Nielsen() if damping is None else GivenNielsen(damping)
         self.damping, self.scale, self.geodesic = damping, scale, geodesic
 
     @classmethod

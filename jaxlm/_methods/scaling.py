@@ -5,19 +5,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .._problem.problem import Point, Problem
-from .._util.arrays import Count, Flag, Vector, count, divide, sqrt
+from .._util.arrays import Count, Flag, Scalar, Vector, count, divide, sqrt
 from .method import Trial
 
 _MEMORY = 50  # steps after which old column norms are forgotten
 _EASY_STEPS = 8
-_RELATIVE_WEIGHT, _RELATIVE_LIMIT = 0.3, 1e4
+_FIRST_WEIGHT, _RELATIVE_WEIGHT, _RELATIVE_LIMIT = 0.1, 0.3, 1e4
 _COLLAPSE, _MOST_VETOES = 1e-3, 6
 # The safeguards react to the most extreme unknown. In a large problem some unknown is always
 # extreme, and they would hold back all the others.
 MOST_SAFEGUARDED_UNKNOWNS = 64
 
 
-def toward_relative(norms: Vector, sizes: Vector, weight: float) -> Vector:
+def toward_relative(norms: Vector, sizes: Vector, weight: Scalar | float) -> Vector:
     """The norms, raised so that equal relative changes of the unknowns are damped about equally."""
     relative = divide(weight * jnp.max(norms * sizes), sizes)
     return jnp.clip(relative, norms, _RELATIVE_LIMIT * norms)
@@ -45,12 +45,13 @@ class Scaling(NamedTuple):
         )
 
     def diagonal(self, problem: Problem, point: Point) -> Vector:
-        """D. Once safeguarded, it damps equal relative changes of the unknowns about equally."""
+        """D. In a small problem, no unknown may change by a far larger part than the others."""
         norms, size = problem.residual.equalise_scales(self.norms), jnp.abs(point.x)
         if size.size <= MOST_SAFEGUARDED_UNKNOWNS:
-            relative = toward_relative(norms, size, _RELATIVE_WEIGHT)
+            weight = jnp.where(self.safeguarded, _RELATIVE_WEIGHT, _FIRST_WEIGHT).astype(size.dtype)
             # A curved constraint keeps the damping high, which would then trap an unknown at zero.
-            norms = jnp.where(self.safeguarded & (problem.constraints is None), relative, norms)
+            if problem.constraints is None:
+                norms = toward_relative(norms, size, weight)
             # An unknown that has no effect yet may have spoilt a step with its own boundless one.
             extent = problem.extent(point)
             is_inert = self.safeguarded & (self.norms * extent < point.rounding)

@@ -7,7 +7,7 @@ import equinox as eqx
 from ..._linear.cg import CG
 from ..._linear.direct import Direct
 from ..._linear.system import LinearSolver
-from ..._methods.damping import Nielsen, QuickNielsen
+from ..._methods.damping import GivenNielsen, Nielsen, QuickNielsen
 from ..._methods.extrapolation import Extrapolation
 from ..._methods.hybrid import HybridLM
 from ..._methods.lm import LM, MarquardtScaledLM, has_default_rule
@@ -27,6 +27,8 @@ from ..._sparse.schur import Schur
 # Gauss-Newton is quick on graphs of poses in space, whose Hessians are slow to compile.
 _WIDEST_HESSIAN, _WIDEST_HESSIAN_IN_PLAIN_POSE_GRAPH = 24, 9
 _MOST_SOLVED_FULLY = 1000
+# Bolder first steps leave the start's basin more often than a trust region does.
+_CAREFUL_DAMPING, _CAREFUL_FALL = 0.05, 0.2
 
 
 def tuned_method(
@@ -38,8 +40,10 @@ def tuned_method(
     rule, is_default = method.damping, eqx.tree_equal(method, LM()) is True
     assert isinstance(rule, Nielsen)
     if problem.start.size <= MOST_SAFEGUARDED_UNKNOWNS:
-        bold = QuickNielsen(initial=rule.initial, fastest=rule.fastest, eta=rule.eta)
-        return LM(bold, method.scale, method.geodesic)
+        is_given = isinstance(rule, GivenNielsen) or not eqx.tree_equal(rule, Nielsen())
+        first = rule.initial if is_given else _CAREFUL_DAMPING
+        rule = QuickNielsen(initial=first, fastest=_CAREFUL_FALL, eta=rule.eta)
+        return LM(rule, method.scale, method.geodesic)
     kind: Any = LM
     first_damping = 1e-14 if may_go_uphill(method, solver, pose_graph) else rule.initial
     if _may_use_newton(problem, method, solver, pose_graph):
