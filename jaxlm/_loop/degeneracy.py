@@ -15,21 +15,35 @@ _PLATEAU = 8
 class Degeneracy(NamedTuple):
     is_inert: Mask  # the unknowns that have no effect, or that the gradient has never moved
     is_symmetric: Flag  # whether the start had a symmetry, which no step can break
+    is_singular: Flag  # whether J leaves some direction open
+    is_infeasible: Flag  # whether the constraints' slopes vanish, or cancel, while they are broken
 
     @classmethod
-    def at(cls, stopping: Stopping, problem: Problem, point: Point) -> "Degeneracy":
+    def at(
+        cls,
+        stopping: Stopping,
+        problem: Problem,
+        point: Point,
+        is_singular: Flag,
+        is_infeasible: Flag,
+    ) -> "Degeneracy":
         sizes = sizes_of(problem, point)
         is_inert = point.column_norms * sizes <= _PLATEAU * point.rounding
         is_inert |= (point.x == problem.start) & (point.gradient == 0)
         if problem.movable is not None:
             is_inert &= problem.movable
-        if not stopping.is_dense:
-            return cls(is_inert, _has_tied_neighbours(problem, point))
-        return cls(is_inert, _has_ties(problem, point, sizes))
+        if stopping.is_dense:
+            return cls(is_inert, _has_ties(problem, point, sizes), is_singular, is_infeasible)
+        return cls(is_inert, _has_tied_neighbours(problem, point), is_singular, is_infeasible)
+
+    @property
+    def is_general(self) -> Flag:
+        """Whether the doubt may concern any unknown."""
+        return self.is_symmetric | self.is_singular | self.is_infeasible
 
     @property
     def is_present(self) -> Flag:
-        return jnp.any(self.is_inert) | self.is_symmetric
+        return self.is_general | jnp.any(self.is_inert)
 
 
 def sizes_of(problem: Problem, point: Point) -> Vector:

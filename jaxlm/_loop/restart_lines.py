@@ -1,0 +1,161 @@
+"""Where restarts begin: on lines through the point in doubt, which come in opposite pairs.
+
+1. The first pair moves many unknowns at once.
+2. In a dense solve, each further pair moves some of the unknowns that have no effect.
+3. Its last pair follows the valley in which the restart before it ended, as far as that is level.
+
+On the others, a restart is at about the least distance at which the cost visibly changes. Bisection
+finds that whatever the units are, and on a plateau it is the edge.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from .._problem.excess import Excess
+from .._problem.manifold import Chart
+from .._problem.problem import Point, Problem
+from .._util.arrays import (
+    Count,
+    Flag,
+    Scalar,
+    Vector,
+    count,
+    divide,
+    generic_vector,
+    without_gradient,
+)
+from .degeneracy import Degeneracy, sizes_of
+from .stopping import Stopping, least_gain
+
+# Distances are in units of the unknowns' own sizes.
+_NEAREST, _FARTHEST, _NEAREST_IN_VALLEY = 1e-30, 1e15, 1e-3
+# Bisection ends at this ratio of distances, as it must at a jump.
+_TIGHT = 1.001
+# A restart may begin this part of the cost above the point.
+_SLIGHT = 0.01
+_MOST_GROUPS = 4
+
+
+class Origin(NamedTuple):
+    """The point in doubt."""
+
+    x: Vector
+    chart: Chart | None
+    cost: Scalar
+    excess: Excess | None
+    visible: Scalar  # the least change of the cost that counts
+    slight: Scalar  # the most by which a restart should begin above the cost
+    move: Vector  # along the first line, and at last along the valley
+    groups: Int[Array, " n"]  # the pair of lines that moves each unknown alone; zero for none
+    valley: Count  # the number of the first line along it
+    lines: Count
+
+    @classmethod
+    def none(cls, point: Point) -> "Origin":
+        x, zero, groups = point.x, jnp.zeros_like(point.cost), jnp.zeros(point.x.shape, jnp.int32)
+        return cls(
+            x, point.chart, zero + jnp.inf, point.excess, zero, zero, x, groups, count(0), count(0)
+        )
+
+    @classmethod
+    def at(
+        cls, stopping: Stopping, problem: Problem, point: Point, signs: Degeneracy
+    ) -> tuple["Origin", Count]:
+        """The origin, and the number of the line to begin with."""
+        x, chart = point.x, point.chart
+        stopping, problem, point = without_gradient((stopping, problem, point))
+        move = generic_vector(point.x, 0) * sizes_of(problem, point)
+        if problem.box is not None:
+            move = jnp.where(point.x <= problem.box.lower, jnp.abs(move), move)
+            move = jnp.where(point.x >= problem.box.upper, -jnp.abs(move), move)
+        move = jnp.where(signs.is_inert, move, jnp.where(signs.is_general, point.restrict(move), 0))
+
+        groups, valley, lines = jnp.zeros(x.shape, jnp.int32), count(2), count(2)
+        if stopping.is_dense:
+            ranks = jnp.cumsum(signs.is_inert, dtype=jnp.int32)
+            is_grouped = signs.is_inert & (signs.is_general | (ranks[-1] > 1))
+            groups = jnp.where(is_grouped, (ranks - 1) % _MOST_GROUPS + 1, 0)
+            valley = 2 + 2 * jnp.max(groups)
+            lines = valley + 2 * count(signs.is_singular)
+
+        visible = jnp.maximum(least_gain(stopping, point), point.cost_margin(problem.eps))
+        # Any way out of a conflict would lower the penalties by far more than this.
+        visible = jnp.where(signs.is_infeasible, _SLIGHT / 10 * point.cost, visible)
+        slight = jnp.maximum(_SLIGHT * point.cost, point.rounding**2 / problem.eps**1.5)
+        slight = jnp.maximum(slight, 4 * visible)
+        origin = cls(
+            x, chart, point.cost, point.excess, visible, slight, move, groups, valley, lines
+        )
+        # Curvature shows on either side, and only a plateau's edge needs both.
+        return origin, count(~(jnp.any(signs.is_inert) | signs.is_infeasible))
+
+    def before_line(self, number: Count, problem: Problem, last: Point) -> "Origin":
+        """A restart that gains nothing has undone all of its move but the part in the null space."""
+        along = last.x - without_gradient(self.x)
+        sizes = sizes_of(without_gradient(problem), last)
+        along = divide(along, jnp.max(divide(jnp.abs(along), sizes)))
+        return self._replace(move=jnp.where(number == self.valley, along, self.move))
+
+    def rise_to(self, point: Point) -> Scalar:
+        if self.excess is None or point.excess is None:
+            return point.cost - self.cost
+        return point.cost - self.cost - self.excess.fall_to(point.excess, point.x - self.x)
+
+    def is_level_with(self, point: Point) -> Flag:
+        return jnp.abs(self.rise_to(point)) <= self.visible
+
+
+class Line(NamedTuple):
+    """The search along one line."""
+
+    number: Count
+    level: Scalar  # the farthest distance at which the cost was the origin's
+    changed: Scalar  # the nearest at which it was not
+
+    @classmethod
+    def new(cls, number: Count, like: Point) -> "Line":
+        return cls(number, *(jnp.full_like(like.cost, value) for value in (_NEAREST, jnp.inf)))
+
+    def x(self, problem: Problem, origin: Origin) -> Vector:
+        pair = self.number // 2
+        alone = jnp.where(origin.groups == pair, jnp.abs(origin.move), 0)
+        move = jnp.where((pair == 0) | (self.number >= origin.valley), origin.move, alone)
+        move *= self._distance(problem, origin)
+        return problem.project(origin.x + jnp.where(self.number % 2 == 0, move, -move))
+
+    def accepts(self, problem: Problem, origin: Origin, candidate: Point) -> Flag:
+        """Whether to restart from this point of the line."""
+        rise = origin.rise_to(candidate)
+        is_near_edge = (jnp.abs(rise) <= origin.slight) | self._is_tight
+        is_near_edge |= (rise < 0) & (self._distance(problem, origin) <= 1)
+        # Along a level line, such as an amplitude's beside a frequency of zero, a slope can appear.
+        slopes = candidate.restrict(candidate.gradient) * sizes_of(problem, candidate)
+        is_steep = jnp.any(jnp.abs(slopes) > origin.slight)
+        is_wanted = jnp.where(origin.is_level_with(candidate), is_steep, is_near_edge)
+        return jnp.where(self.number >= origin.valley, rise <= origin.slight, is_wanted)
+
+    def after_refusal(self, problem: Problem, origin: Origin, point: Point) -> tuple["Line", Flag]:
+        """The narrower search, and whether it is exhausted."""
+        distance, is_in_valley = self._distance(problem, origin), self.number >= origin.valley
+        is_level = origin.is_level_with(point) & ~is_in_valley
+        narrower = self._replace(
+            level=jnp.where(is_level, distance, self.level),
+            changed=jnp.where(is_level, self.changed, distance),
+        )
+        is_exhausted = self._is_tight | (narrower._distance(problem, origin) == distance)
+        return narrower, is_exhausted | (is_in_valley & (distance < _NEAREST_IN_VALLEY))
+
+    @property
+    def _is_tight(self) -> Flag:
+        return self.changed <= _TIGHT * self.level
+
+    def _distance(self, problem: Problem, origin: Origin) -> Scalar:
+        # An inner iteration can be very slow far off, or never end.
+        farthest = 1 if problem.residual.iterates else _FARTHEST
+        first = jnp.where(self.number < 2, problem.eps**0.25 / 2, jnp.ones_like(self.level))
+        unbracketed = jnp.where(self.level > _NEAREST, farthest, first)
+        between = jnp.where(self._is_tight, self.changed, self.level**0.5 * self.changed**0.5)
+        distance = jnp.where(jnp.isinf(self.changed), unbracketed, between)
+        return jnp.where(self.number >= origin.valley, jnp.minimum(self.changed / 3, 0.9), distance)
