@@ -11,7 +11,7 @@ import scipy.optimize
 import jaxlm
 
 from .harness import Report
-from .problems import mgh, nist
+from .problems import basins, mgh, nist
 
 
 @lru_cache(maxsize=1)
@@ -50,12 +50,31 @@ def _scipy(residual: Callable, start: np.ndarray, **options: float) -> Any:
         return scipy.optimize.OptimizeResult(x=start, cost=np.inf, success=False)
 
 
+def _moved_starts(regression: nist.Regression) -> np.ndarray:
+    starts = np.tile(regression.starts, (5, 1))
+    return starts * (1 + 0.03 * np.random.default_rng(0).normal(size=starts.shape))
+
+
+def _basins(report: Report, count: int = 450) -> None:
+    report.table(
+        "Models with several minima",
+        f"Of {count} fits from ordinary starts, those that reach the cost of the true parameters.",
+        *("Model", "jaxlm", "SciPy trf"),
+    )
+    for name, make in basins.MODELS.items():
+        model = make(count)
+        fits = model.fits
+        sol = jaxlm.least_squares_batch(fits.residual, fits.starts, (fits.data,), bounds=fits.bounds)
+        report.row(name, *(model.reached(c).sum() for c in (sol.cost, model.costs_by_scipy())))
+
+
 def main(report: Report) -> None:
     report.table(
         "Reference problems",
         "Float64, exact Jacobians. A NIST run counts with six correct digits in every parameter, "
-        "and a Moré-Garbow-Hillstrom (MGH) run if it reaches a published minimum.",
-        *("Solver", "NIST, of 54", "MGH, of 35", "from 10 × start", "from 100 × start"),
+        "and a Moré-Garbow-Hillstrom (MGH) run if it reaches a published minimum. "
+        "Five moved starts for each NIST run scatter every parameter by 3%.",
+        *("Solver", "NIST, of 54", "moved, of 270", "MGH, of 35", "from 10 × start", "from 100 × start"),
     )
     regressions = [nist.load(name) for name in nist.MODELS]
     tight = partial(_scipy, ftol=1e-15, xtol=1e-15, gtol=1e-15, max_nfev=10_000)
@@ -64,16 +83,20 @@ def main(report: Report) -> None:
         ("SciPy trf", _scipy),
         ("SciPy trf, tolerances 1e-15", tight),
     ):
-        certified = sum(
-            np.allclose(solve(p.residual, start).x, p.certified, rtol=1e-6, atol=0)
-            for p in regressions
-            for start in p.starts
-        )
+        certified = [
+            sum(
+                np.allclose(solve(p.residual, start).x, p.certified, rtol=1e-6, atol=0)
+                for p in regressions
+                for start in starts_of(p)
+            )
+            for starts_of in (lambda p: p.starts, _moved_starts)
+        ]
         minima = [
             [c.reached(float(solve(c.residual, factor * c.start).cost)) for factor in (1, 10, 100)]
             for c in mgh.CASES.values()
         ]
-        report.row(name, certified, *np.sum(minima, axis=0))
+        report.row(name, *certified, *np.sum(minima, axis=0))
+    _basins(report)
 
     report.table(
         "Evaluations",

@@ -12,7 +12,7 @@ import scipy.optimize
 import jaxlm
 
 from .harness import Report
-from .problems.random_fits import FAMILIES, VISIBLE, Fits, random_fits, visible_gain
+from .problems.random_fits import FAMILIES, VISIBLE, Fits, degenerate, gain_by_restart, random_fits, visible_gain
 
 _FITS_PER_FAMILY = 14_300
 # SciPy takes the fits one at a time, so the solvers are compared on the first of each family.
@@ -131,6 +131,28 @@ def _in_precision(report: Report, dtype: type) -> None:
         report.row(name, *(" / ".join(map(str, row)) for row in counts))
 
 
+def _from_degenerate_starts(report: Report, dtype: type) -> None:
+    report.table(
+        f"{np.dtype(dtype).name}, from degenerate starts",
+        f"{_COMPARED_PER_FAMILY} fits of each family. Most unknowns start at zero, or all start "
+        "equal, or one starts where it has no effect. A second judge restarts SciPy's `trf` in "
+        "float64, from each success moved by 0.1%, and counts it if that gains 1% of the cost. Its "
+        "long steps can also reach another basin.",
+        *("Start", "Fits", "False successes", "False failures", "Failures", "Improved by SciPy"),
+    )
+    for kind in ("ordinary", "zeros", "ties", "plateaus"):
+        counts = np.zeros(5, int)
+        for name in FAMILIES:
+            usual = random_fits(name, _COMPARED_PER_FAMILY, dtype, _SEED)
+            if (fits := usual if kind == "ordinary" else degenerate(usual, name, kind)) is None:
+                continue
+            sol = jaxlm.least_squares_batch(fits.residual, fits.starts, fits.data)
+            ours = Outcome(np.asarray(sol.x), np.asarray(sol.success))
+            improved = np.sum(ours.success & (gain_by_restart(fits, ours.x) > 0.01))
+            counts += [len(ours.x), *_mistakes(fits, ours), improved]
+        report.row(kind, *counts)
+
+
 def main(report: Report) -> None:
     report.text(
         "Each parameter and the residual have a unit between 1e-8 and 1e8, and "
@@ -155,3 +177,4 @@ def main(report: Report) -> None:
     for dtype in (np.float64, np.float32):
         with jax.enable_x64(dtype is np.float64):
             _in_precision(report, dtype)
+            _from_degenerate_starts(report, dtype)

@@ -29,6 +29,8 @@ class Status(enum.IntEnum):
     - On a plateau, at a saddle or with a singular Jacobian, a dense fit first sweeps steps of all
       lengths. That takes a few dozen evaluations, or some hundreds on a plateau, which count in
       `steps` only if they are taken. A residual that holds a `while_loop` gets a coarse sweep.
+      Any fit then restarts from nearby. Without a dense matrix, it does so only if an unknown has
+      no effect, has never moved, or has stayed equal to its neighbour.
     - An exact fit ends once the step is as small as the rounding of the residual.
     - The default method extrapolates to a root at which the Jacobian is singular. Every method
       tries a root at zero directly.
@@ -89,8 +91,7 @@ _MESSAGES = {
     Status.STALLED: (
         "Stalled: no step lowers the cost, yet the gradient is not zero. Check that the residual "
         "is smooth, that its derivative is right and that its square and its derivative's fit "
-        "the dtype. If it is NaN outside some region, give that region as `bounds`. If it is NaN "
-        "or jumps on a bound, move that bound inwards. In float32, try float64. With "
+        "the dtype. If it is NaN outside some region, give that region as `bounds`. In float32, try float64. With "
         "`constraints`, look for some that are nearly dependent or have a kink."
     ),
     Status.NONFINITE_START: "The start `x0` is not finite: it holds a NaN or an infinity.",

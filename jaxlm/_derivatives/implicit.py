@@ -60,6 +60,11 @@ class Implicit(Adjoint):
     in float32. If such a problem is singular as well, its other directions must stay below 1e4, or
     20 in float32. Beyond these limits the derivative is NaN or inaccurate.
 
+    **Kinks** of `abs`, `maximum`, `where`, `jnp.interp` and the like act as constraints, up to eight
+    at once. They are found by probes, which leave a relative error of about 1e-9 in float64 and
+    1e-3 in float32. That needs both modes of differentiation, and no `while_loop`. The derivative
+    of a residual with such an operation takes about twice as long to compile.
+
     **Cost.** A problem that is solved through JJᵀ has a dense derivative up to 4,096 unknowns. A
     matrix-free derivative takes two CG solves with the forward solver's preconditioner. One looks
     for a null space, and one solves. A null space costs three more, and those that project it out

@@ -13,14 +13,14 @@ The test of a minimum:
   bound, or has a slope that underflows.
 - A residual of exactly zero is `GTOL` at once. One whose square underflows is `PRECISION_FLOOR` if
   it is below √ε‖Dx‖, and otherwise `STALLED`.
-- After the loop, a success whose reported cost is not finite becomes `STALLED`. So does one on a
-  bound, if that cost is far above the loop's, which is taken a rounding error inside the bound.
+- The loop evaluates a point on a bound a rounding error inside it. If the cost on the bound is NaN
+  or far higher, that inner point is the result. A success whose cost is still so becomes `STALLED`.
+- Only a check sets the cap on the rows' costs, so a fit whose ‖r‖ exceeds 2‖Dx‖ needs one.
 
 The finisher:
 
 - A large problem checks at the end of its last step, unless that raises the cost. A step is the
   last if it is small, or if the next is expected to meet `ftol`.
-- A dense damping sweep is repeated with the unknowns on a plateau held.
 - A visibly lower point does not go back to the method if its own rounding is larger than the gain.
   Nor does it once a short step has contradicted the gradient, which shows only that the derivative
   is wrong or noisy.
@@ -29,5 +29,5 @@ The finisher:
   NaN right beside x, by overflow or underflow on the way down, or by CG that did not converge.
 
 `steps` counts the method's steps, the starts of later rounds, and those of the finisher's proposals
-that move x. It leaves out the shortened trials of a line search.
+that move x. It leaves out the shortened trials of a line search, and restarts that gain nothing.
 """

@@ -45,19 +45,20 @@ class LM(Method):
         >>> [round(value, 3) for value in sol.x.tolist()]
         [2.0, 3.0]
 
-    **The default rule** sets γ = μ‖F‖/‖F₀‖, from μ = 0.01. An accepted step with gain ratio ρ
-    multiplies μ by max(c, 1 − (2ρ − 1)³). Above 64 unknowns, c = 1/3. Up to there, ρ is that of the
-    undamped model, and c is 1e-4 until the first rejection and 0.1 after it. Rejections multiply μ
-    by 2, 4, 8 and so on, starting from no less than a tenth of the curvature along the rejected
-    step. The first power of ‖F‖ solves more problems from far starts than the second.
+    **The default rule** sets γ = μ‖F‖/‖F₀‖. An accepted step with gain ratio ρ multiplies μ by
+    max(c, 1 − (2ρ − 1)³). Above 64 unknowns, μ starts at 0.01, and c = 1/3. Up to there, μ starts
+    at 0.05, ρ is that of the undamped model, and c = 0.2. Until the first rejection, a ρ within
+    0.001 of one makes c = 1e-4. Rejections multiply μ by 2, 4, 8 and so on, starting from no less
+    than a tenth of the curvature along the rejected step. The first power of ‖F‖ solves more
+    problems from far starts than the second.
 
     **Scaling.** D is the running maximum of J's column norms, reset every 50 steps. Without a
     matrix, the norms are estimated from eight random products.
 
-    **Safeguards, up to 64 unknowns.** After a rejection or eight steps, Dᵢ is raised towards 0.3
-    maxⱼ|Dⱼxⱼ| / |xᵢ|, so that no unknown changes by a much larger fraction than the rest. A step
-    that shrinks a column a thousand times more than the residual is refused, up to six times. An
-    unknown that has no effect yet is then held back until it has one.
+    **Safeguards, up to 64 unknowns.** Dᵢ is raised towards w maxⱼ|Dⱼxⱼ| / |xᵢ|, so that no unknown
+    changes by a much larger fraction than the rest. At first w = 0.1, and after a rejection or
+    eight steps it is 0.3. A step that shrinks a column a thousand times more than the residual is
+    refused, up to six times. An unknown that has no effect yet is then held back until it has one.
 
     **Extrapolation** is Anderson acceleration of depth one. It applies when nearly undamped steps
     lie along one line and shrink by a steady factor, if their sum changes x by less than 30%.
