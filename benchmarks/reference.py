@@ -64,7 +64,9 @@ def _basins(report: Report, count: int = 450) -> None:
     for name, make in basins.MODELS.items():
         model = make(count)
         fits = model.fits
-        sol = jaxlm.least_squares_batch(fits.residual, fits.starts, (fits.data,), bounds=fits.bounds)
+        sol = jaxlm.least_squares_batch(
+            fits.residual, fits.starts, (fits.data,), bounds=fits.bounds
+        )
         report.row(name, *(model.reached(c).sum() for c in (sol.cost, model.costs_by_scipy())))
 
 
@@ -74,7 +76,14 @@ def main(report: Report) -> None:
         "Float64, exact Jacobians. A NIST run counts with six correct digits in every parameter, "
         "and a Moré-Garbow-Hillstrom (MGH) run if it reaches a published minimum. "
         "Five moved starts for each NIST run scatter every parameter by 3%.",
-        *("Solver", "NIST, of 54", "moved, of 270", "MGH, of 35", "from 10 × start", "from 100 × start"),
+        *(
+            "Solver",
+            "NIST, of 54",
+            "moved, of 270",
+            "MGH, of 35",
+            "from 10 × start",
+            "from 100 × start",
+        ),
     )
     regressions = [nist.load(name) for name in nist.MODELS]
     tight = partial(_scipy, ftol=1e-15, xtol=1e-15, gtol=1e-15, max_nfev=10_000)

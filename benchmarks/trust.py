@@ -12,7 +12,15 @@ import scipy.optimize
 import jaxlm
 
 from .harness import Report
-from .problems.random_fits import FAMILIES, VISIBLE, Fits, degenerate, gain_by_restart, random_fits, visible_gain
+from .problems.random_fits import (
+    FAMILIES,
+    VISIBLE,
+    Fits,
+    degenerate,
+    gain_by_restart,
+    random_fits,
+    visible_gain,
+)
 
 _FITS_PER_FAMILY = 14_300
 # SciPy takes the fits one at a time, so the solvers are compared on the first of each family.

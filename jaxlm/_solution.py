@@ -91,8 +91,8 @@ _MESSAGES = {
     Status.STALLED: (
         "Stalled: no step lowers the cost, yet the gradient is not zero. Check that the residual "
         "is smooth, that its derivative is right and that its square and its derivative's fit "
-        "the dtype. If it is NaN outside some region, give that region as `bounds`. In float32, try float64. With "
-        "`constraints`, look for some that are nearly dependent or have a kink."
+        "the dtype. If it is NaN outside some region, give that region as `bounds`. In float32, "
+        "try float64. With `constraints`, look for some that are nearly dependent or have a kink."
     ),
     Status.NONFINITE_START: "The start `x0` is not finite: it holds a NaN or an infinity.",
     Status.NONFINITE_RESIDUAL: (

@@ -14,7 +14,7 @@ from benchmarks.problems import lorenz96
 from benchmarks.problems.network import network
 from jaxlm.assimilation import FourDVar
 
-from .common import START, Y, decay
+from .common import START, Y, assert_allclose, decay
 from .sparse.test_sparse import START as SPARSE_START
 from .sparse.test_sparse import VALUES, small
 
@@ -118,3 +118,29 @@ def test_programs_and_gradients_lower_for_cuda_without_callbacks(name):
         for line in text.splitlines()
         if "dot_general" in line and "stablehlo" in line
     )
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_a_float32_gradient_survives_thousands_of_iterations_of_cg():
+    def gradient():
+        rng, waves = np.random.default_rng(0), np.fft.fftfreq(32, 1 / 32) ** 2
+        sensors, seen = rng.integers(0, 1024, (2, 60)), 0.5 * rng.normal(size=(2, 60))
+
+        def loss(log_length):
+            spectrum = jnp.exp(-(waves[:, None] + waves[:17]) * jnp.exp(2 * log_length) / 4)
+
+            def root(noise):
+                return 3 * jnp.fft.irfft2(spectrum * jnp.fft.rfft2(noise))
+
+            def drift(field):
+                return jnp.roll(field, 1, 0) + 0.02 * field**2
+
+            layer = FourDVar(drift, lambda x, k: x.ravel()[k], root, 0.003**2, 1e-6, 2)
+            return jnp.mean(layer(jnp.zeros((32, 32)), seen, context=sensors).initial_state ** 2)
+
+        return jax.grad(loss)(np.log(0.6))
+
+    with jax.enable_x64(False):
+        found = gradient()
+    assert_allclose(found, gradient(), rtol=0.02)

@@ -12,7 +12,7 @@ from .._transforms.compiled_lanes import where_needed
 from .._transforms.ways import Lanes
 from .._util.arrays import Count, Mask, Vector, count, divide, norm, restrict, without_gradient
 
-# A probe should change the residual by so many roundings, and has no effect below the second number.
+# A probe should change the residual by so many roundings, and is unfelt below the second number.
 _PROBE, _UNFELT = 1024, 32
 # Beyond so many unknowns in doubt, some share a probe. They are then lost only if all of them are.
 _MOST_PROBES = 16

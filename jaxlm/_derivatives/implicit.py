@@ -25,7 +25,7 @@ from .._transforms.lanes import any_lane, replace_invalid_lanes
 from .._util.arrays import Flag, Mask, Tree, Vector, matmul, select, without_gradient
 from .._util.checks import check_count
 from .active_set import active_set, lost_unknowns
-from .adjoint import Adjoint, Outputs, final_outputs, outputs_at
+from .adjoint import Adjoint, Outputs, outputs_at
 from .constrained import solve_conditions, with_tangent_space
 from .dense import pseudo_inverse
 from .hessian import Hessian
@@ -60,10 +60,10 @@ class Implicit(Adjoint):
     in float32. If such a problem is singular as well, its other directions must stay below 1e4, or
     20 in float32. Beyond these limits the derivative is NaN or inaccurate.
 
-    **Kinks** of `abs`, `maximum`, `where`, `jnp.interp` and the like act as constraints, up to eight
-    at once. They are found by probes, which leave a relative error of about 1e-9 in float64 and
-    1e-3 in float32. That needs both modes of differentiation, and no `while_loop`. The derivative
-    of a residual with such an operation takes about twice as long to compile.
+    **Kinks** of `abs`, `maximum`, `where`, `jnp.interp` and the like act as constraints, up to
+    eight at once. They are found by probes, which leave a relative error of about 1e-8 in float64
+    and 1e-3 in float32. That needs both modes of differentiation, and no `while_loop`. The
+    derivative of a residual with such an operation takes longer to compile.
 
     **Cost.** A problem that is solved through JJᵀ has a dense derivative up to 4,096 unknowns. A
     matrix-free derivative takes two CG solves with the forward solver's preconditioner. One looks
@@ -96,13 +96,13 @@ class Implicit(Adjoint):
         def solve(arrays: Task) -> tuple[Result, Outputs]:
             task = eqx.combine(arrays, static)
             result = dispatch.solve(task)
-            inputs = task.problem, result.x, result.chart, result.cost_limit
-            outputs = in_chunks(
-                "The final residual", lambda a: final_outputs(*a), inputs, task.lanes
+            x = result.reported(task.problem)
+            inputs = task.problem, x, result.chart
+            # x stays out of the chunks, so that they are dropped if nothing else is used.
+            others = in_chunks(
+                "The final residual", lambda a: outputs_at(*a)[1:], inputs, task.lanes
             )
-            if task.problem.box is None:  # The chunks are then dropped if only x is used.
-                outputs = outputs._replace(x=result.x)
-            return result, outputs._replace(multipliers=result.multipliers)
+            return result, Outputs(x, *others)._replace(multipliers=result.multipliers)
 
         @functools.partial(solve.defjvp, symbolic_zeros=True)
         @full_precision()

@@ -113,7 +113,7 @@ class _Search(NamedTuple):
 
 
 def _search(problem: Problem, result: Result) -> Kinks:
-    """Descend the gradient that is left. If the slope turns at once, its jump is a kink's normal."""
+    """Descend what is left of the gradient. If it turns at once, its jump is a kink's normal."""
     x, none = problem.inside(result.x), _none(result.x)
     unit = restrict(divide(1, result.scales.column_norms), problem.movable)
     if problem.box is not None:

@@ -16,7 +16,7 @@ from .._solution import Status
 from .._transforms.compiled_lanes import with_plain_derivative
 from .._transforms.lanes import replace_invalid_lanes
 from .._util.arrays import select
-from .adjoint import Adjoint, Outputs, final_outputs, outputs_at
+from .adjoint import Adjoint, Outputs, outputs_at
 
 
 class Unrolled(Adjoint):
@@ -60,7 +60,8 @@ class Unrolled(Adjoint):
 
         task = eqx.combine(jax.tree.map(lambda a: replace_invalid_lanes(valid, a), arrays), static)
         result = run(task, functools.partial(step, task), start(task)).result(task)
-        outputs = final_outputs(task.problem, result.x, result.chart, result.cost_limit)
+        result = result.checked_on_bounds(task.problem)
+        outputs = outputs_at(task.problem, result.reported(task.problem), result.chart)
         outputs = outputs._replace(multipliers=result.multipliers)
         failure = start(frozen).result(frozen)
         failure = failure._replace(

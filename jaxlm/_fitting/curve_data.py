@@ -37,7 +37,7 @@ def curve_data(
         _check_values(name, _filled(data, 0), check_finite, nan_policy == "raise")
     present = np.ones(y.shape, bool)
     if nan_policy == "omit" or any(map(_has_mask, jax.tree.leaves((x, y)))):
-        x, y, sigma, present = _omit_nans(*_filled((x, y), np.nan), sigma)
+        x, y, sigma, present = _omit_nans(_filled(x, np.nan), _filled(y, np.nan), sigma)
     noise, present = _noise(sigma, y.shape, present)
     if not is_traced(present) and not present.any():
         raise ValueError("No datum is left: each is NaN, masked or has an infinite `sigma`.")

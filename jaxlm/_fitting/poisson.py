@@ -52,8 +52,7 @@ def poisson_residual(expected: ArrayLike, counts: ArrayLike) -> Array:
         )
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     dtype = jnp.promote_types(dtype, jnp.float32)
-    # `_tracing/pieces.py` knows by its name that this call is smooth.
-    return jax.jit(_deviance)(*jnp.broadcast_arrays(mean.astype(dtype), counted.astype(dtype)))
+    return _deviance(*jnp.broadcast_arrays(mean.astype(dtype), counted.astype(dtype)))
 
 
 class _Parts(NamedTuple):

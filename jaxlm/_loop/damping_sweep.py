@@ -1,4 +1,4 @@
-"""The finisher's first sweep: the undamped step, then ever more damped ones while they can matter."""
+"""The finisher's first sweep: the undamped step, then ever more damped ones while they matter."""
 
 import jax.numpy as jnp
 

@@ -2,9 +2,11 @@
 
 import equinox as eqx
 import jax
+from jaxtyping import Array
 
 from .._transforms.compiled_lanes import in_lanes
 from .._transforms.lanes import Batch, Loop
+from .._transforms.memory import map_in_pieces
 from .queue import run_queue
 from .state import State, start
 from .step import run, step
@@ -18,17 +20,29 @@ def solve(task: Task) -> Result:
     def turn(arrays: Task, state: State) -> State:
         return step(eqx.combine(arrays, static), state)
 
+    def checked(arrays: Task, result: Result) -> Result:
+        return result.checked_on_bounds(eqx.combine(arrays, static).problem)
+
     def alone(arrays: Task) -> Result:
         task = eqx.combine(arrays, static)
-        return run(task, lambda state: turn(arrays, state), start(task)).result(task)
+        return checked(
+            arrays, run(task, lambda state: turn(arrays, state), start(task)).result(task)
+        )
 
     def many(batch: Batch, width: int) -> Result:
-        return run_queue(batch, width, static, turn)
+        results = run_queue(batch, width, static, turn)
+        if task.problem.box is None:
+            return results
+
+        def check(lanes: Array) -> Result:
+            return batch.map(checked, lanes, jax.tree.map(lambda leaf: leaf[lanes], results))
+
+        return results._replace(has_jumped=map_in_pieces(check, batch.size, width).has_jumped)
 
     loop = Loop(
         start=lambda arrays: start(eqx.combine(arrays, static)),
         step=turn,
         running=lambda _, state: state.running,
-        result=lambda _, state: state.result(static),
+        result=lambda arrays, state: checked(arrays, state.result(static)),
     )
     return in_lanes("The solve", loop, alone, many, arrays, task.lanes)

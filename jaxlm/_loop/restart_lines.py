@@ -23,7 +23,7 @@ from .._util.arrays import (
     Vector,
     count,
     divide,
-    generic_vector,
+    scrambled,
     without_gradient,
 )
 from .degeneracy import Degeneracy, sizes_of
@@ -66,7 +66,7 @@ class Origin(NamedTuple):
         """The origin, and the number of the line to begin with."""
         x, chart = point.x, point.chart
         stopping, problem, point = without_gradient((stopping, problem, point))
-        move = generic_vector(point.x, 0) * sizes_of(problem, point)
+        move = scrambled(sizes_of(problem, point))
         if problem.box is not None:
             move = jnp.where(point.x <= problem.box.lower, jnp.abs(move), move)
             move = jnp.where(point.x >= problem.box.upper, -jnp.abs(move), move)
@@ -92,7 +92,7 @@ class Origin(NamedTuple):
         return origin, count(~(jnp.any(signs.is_inert) | signs.is_infeasible))
 
     def before_line(self, number: Count, problem: Problem, last: Point) -> "Origin":
-        """A restart that gains nothing has undone all of its move but the part in the null space."""
+        """A restart that gains nothing has undone all of its move but the null space's part."""
         along = last.x - without_gradient(self.x)
         sizes = sizes_of(without_gradient(problem), last)
         along = divide(along, jnp.max(divide(jnp.abs(along), sizes)))

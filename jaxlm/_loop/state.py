@@ -41,6 +41,7 @@ class State(NamedTuple):
             scales=Scales.of(self.point, task.problem.eps),
             history=self.history,
             multipliers=task.method._multipliers(self.method),
+            has_jumped=None if task.problem.box is None else jnp.asarray(False),
         )
 
 

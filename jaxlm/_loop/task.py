@@ -4,14 +4,16 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 
 from .._linear.system import LinearSolver
 from .._methods.method import Method
-from .._problem.manifold import Chart
+from .._problem.manifold import Chart, in_chart
 from .._problem.problem import Point, Problem
 from .._solution import History
+from .._transforms.lanes import when
 from .._transforms.ways import Lanes
-from .._util.arrays import Count, Scalar, Vector, divide, norm
+from .._util.arrays import Count, Flag, Scalar, Vector, divide, norm, without_gradient
 from .progress import Progress
 from .stopping import Stopping
 
@@ -58,3 +60,22 @@ class Result(NamedTuple):
     scales: Scales
     history: History | None
     multipliers: Vector | None
+    has_jumped: Flag | None  # with bounds: whether the cost on them is NaN, or above its limit
+
+    def checked_on_bounds(self, problem: Problem) -> "Result":
+        """The loop evaluates a point on a bound only a rounding error inside it."""
+        if problem.box is None or self.cost_limit is None:
+            return self
+        is_on_bound = jnp.any(problem.box.touches(self.x)) & jnp.isfinite(self.cost_limit)
+        problem, x, limit = without_gradient(
+            (in_chart(problem, self.chart), self.x, self.cost_limit)
+        )
+        has_jumped = when(is_on_bound, lambda: ~(problem.cost(x) <= limit), jnp.asarray(False))
+        return self._replace(has_jumped=has_jumped)
+
+    def reported(self, problem: Problem) -> Vector:
+        """x or, if the cost jumps on a bound, the point that the loop evaluated."""
+        if self.has_jumped is None:
+            return self.x
+        is_moved = self.has_jumped & (problem.movable is None or problem.movable)
+        return jnp.where(is_moved, problem.inside(self.x), self.x)

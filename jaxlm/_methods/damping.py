@@ -132,7 +132,7 @@ class GivenNielsen(Nielsen):
 class QuickNielsen(Nielsen):
     """Nielsen's rule for small problems, on which Gauss-Newton's own step is often right.
 
-    It judges a step by the undamped model, and lets the damping fall fast while that model is exact.
+    It judges a step by the undamped model, and lets the damping fall fast if that is exact.
     """
 
     def init(self, cost: Scalar, grad_norm: Scalar, curvature: Scalar) -> Any:

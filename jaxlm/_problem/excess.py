@@ -1,10 +1,11 @@
 """Rows so huge that the rounding of their cost would hide every other gain.
 
-A fill value under a robust loss is such a row, and so is a huge one that no unknown acts on. Neither
-pulls any harder than the rest. So a point's cost counts each row only up to a cap, and the change of
-the excess over that cap is measured by its slopes.
+A fill value under a robust loss is such a row, and so is a huge one that no unknown acts on.
+Neither pulls any harder than the rest. So a point's cost counts each row only up to a cap, and the
+change of the excess over that cap is measured by its slopes.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,7 +20,7 @@ from .._util.arrays import (
     divide,
     epsilon,
     inner,
-    random_signs,
+    scrambled,
     select,
     without_gradient,
 )
@@ -49,7 +50,7 @@ class Excess(NamedTuple):
         return cls(jnp.full((), jnp.inf, x.dtype), jnp.zeros((), x.dtype), jnp.zeros_like(x))
 
     def fall_to(self, other: "Excess", step: Vector) -> Scalar:
-        """By the trapezoidal rule, wherever the difference of the two is too coarse to refute it."""
+        """By the trapezoidal rule, wherever their difference is too coarse to refute it."""
         by_slopes = -inner(self.gradient + other.gradient, step) / 2
         rounding = 4 * epsilon(step) * jnp.maximum(self.cost, other.cost)
         return jnp.clip(
@@ -72,8 +73,8 @@ def capped(
         others = [row_costs(r, None) for r in terms.values[len(losses) :]]
         felt = _felt(terms, column_norms)
         limit = jnp.where(may_change & (felt > 0), _CAP * felt**2, cap)
-        left = sum(jnp.sum(c) for c in [*(jnp.minimum(c, limit) for c in costs), *others])
-        beyond = sum(jnp.sum(jnp.maximum(c - limit, 0)) for c in costs)
+        left = _total([*(jnp.minimum(c, limit) for c in costs), *others])
+        beyond = _total([jnp.maximum(c - limit, 0) for c in costs])
         pulls = [jnp.where(c > limit, r, 0) for c, r in zip(costs, terms.weighted, strict=False)]
         gradient = terms.pull([*pulls, *map(jnp.zeros_like, others)])
         is_kept = jnp.logical_not(may_change) | (left < _MOST_LEFT * cost)
@@ -83,15 +84,14 @@ def capped(
     return when(may_change | jnp.isfinite(cap), split, whole)
 
 
+def _total(arrays: list[Array]) -> Scalar:
+    return functools.reduce(jnp.add, map(jnp.sum, arrays))
+
+
 def _felt(terms: Terms, column_norms: Vector) -> Scalar:
     """About the norm of the residuals on which the worst-placed unknown acts.
 
     The rows' pulls balance at a minimum, so each gets a sign and a size of its own.
     """
-
-    def scrambled(number: int, piece: Array) -> Array:
-        sizes = jnp.linspace(1, 2, piece.size, dtype=piece.dtype).reshape(piece.shape)
-        return random_signs(piece, number) * sizes * piece
-
-    pulls = terms.pull([scrambled(*pair) for pair in enumerate(terms.weighted)])
+    pulls = terms.pull([scrambled(piece, seed) for seed, piece in enumerate(terms.weighted)])
     return without_gradient(jnp.max(divide(jnp.abs(pulls), column_norms)))

@@ -232,7 +232,7 @@ class Lineariser(eqx.Module):
         """A `Point.linearisation` to stand in before the first evaluation."""
 
     def caps_rows(self, problem: "Problem") -> bool:
-        """Whether to look for an `Excess`. Without a matrix, that adds two passes to the program."""
+        """Whether to look for an `Excess`. Without a matrix, that adds two passes to compile."""
         return any(loss is not None for loss in problem.losses)
 
     def transposed(self, problem: "Problem", point: Point) -> Callable[[list[Array]], Vector]:
@@ -382,7 +382,7 @@ class Problem(eqx.Module):
         return dataclasses.replace(point, rounding=self._as_costed(rounding), excess=excess)
 
     def _as_costed(self, rounding: Scalar) -> Scalar:
-        """A loss whose scale is below the residual's rounding discounts that as it does outliers."""
+        """A loss whose scale is below the residual's rounding discounts that like an outlier."""
         scales = [
             jnp.asarray(loss.scale, rounding.dtype) for loss in self.losses if loss is not None
         ]

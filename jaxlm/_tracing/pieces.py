@@ -10,7 +10,7 @@ _SWITCHING = frozenset(
     "abs argmax argmin ceil clamp cummax cummin floor ge gt le lt max min reduce_max reduce_min "
     "reduce_window_max reduce_window_min rem round sign sort top_k".split()
 )
-# These jitted functions, of jaxlm's and of JAX's, switch between formulas that join smoothly.
+# These functions, of jaxlm's and of JAX's, switch between formulas that join smoothly.
 _SMOOTH = frozenset({"_deviance", "logaddexp", "sinc", "softplus"})
 
 
@@ -25,12 +25,10 @@ def is_piecewise(jaxpr: Jaxpr, unknowns: Iterable[Any]) -> bool:
         if _switches(equation):
             return True
         is_call = equation.primitive.name == "jit"
-        if is_call and equation.params["name"] in _SMOOTH:
-            continue
         for body in jaxprs_in_params(equation.params):
             # In a loop, whatever moves can reach any input of the body.
             inputs = [v for k, v in enumerate(body.invars) if not is_call or moves[k]]
-            if is_piecewise(body, inputs):
+            if body.debug_info.func_name not in _SMOOTH and is_piecewise(body, inputs):
                 return True
     return False
 

@@ -95,6 +95,12 @@ def random_signs(like: Array, seed: Array | int) -> Array:
     return jnp.where(bits >> 31 == 1, jnp.ones_like(like), -1)
 
 
+def scrambled(a: Array, seed: int = 0) -> Array:
+    """Each entry with a sign and a factor of its own, from 0.7 to 1.4."""
+    ramp = jnp.arange(a.size, dtype=a.dtype).reshape(a.shape) / max(a.size, 1)
+    return random_signs(a, seed) * 0.7 * (1 + ramp) * a
+
+
 def generic_vector(like: Vector, seed: Array | int) -> Vector:
     """A probe with entries of mean square one. Signs alone could be orthogonal to (1, −1)."""
     angles = jnp.arange(like.size, dtype=like.dtype) * (1 + jnp.asarray(seed, like.dtype) / 7)
