@@ -109,7 +109,11 @@ class Implicit(Adjoint):
         def solve_jvp(primals: tuple[Task], tangents: tuple[Task]) -> Any:
             result, outputs = solve(*primals)
             valid = has_valid_input(result.status)
-            at = outputs._replace(x=result.x)
+            at = outputs
+            if (
+                result.has_jumped is not None
+            ):  # The unknowns that stopped short of a bound follow it.
+                at = outputs._replace(x=outputs.x + lax.stop_gradient(result.x - outputs.x))
             task, change = _at_solution(eqx.combine(primals[0], static), tangents[0].problem, at)
             lost = lost_unknowns(task.problem, result, task.lanes)
             tangents_at = functools.partial(self._tangents, task, change, at, lost, valid, throw)

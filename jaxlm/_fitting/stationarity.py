@@ -58,12 +58,14 @@ def judge(stated: Prepared, record: Record) -> Count:
     """The `Verdict` on a problem whose start is the solution. Runs while tracing."""
     problem = _linearised(flat_problem(stated)[0])
     x, eps = problem.start, problem.eps
-    point, residual = problem.evaluate(x), joined(problem.residual.outputs(x)[0])
+    point = problem.evaluate(x, problem.before_start(), may_change_cap=True)
+    residual, whole = joined(problem.residual.outputs(x)[0]), sqrt(2 * point.whole_cost)
     # Cancellation inside the residual can make its rounding far larger than J shows.
     slack = point.rounding / eps**0.4 + eps ** (1 / 3) * point.residual_norm
+    wider = slack + eps ** (1 / 3) * (whole - point.residual_norm)
     recorded = joined(record.residual).astype(x.dtype)
-    is_same = residual.shape == recorded.shape and norm(residual - recorded) <= slack
-    has_cost = jnp.abs(point.residual_norm - sqrt(2 * record.cost.astype(x.dtype))) <= slack
+    is_same = residual.shape == recorded.shape and norm(residual - recorded) <= wider
+    has_cost = jnp.abs(whole - sqrt(2 * record.cost.astype(x.dtype))) <= wider
 
     force = _force(problem, record.multipliers)
     gradient, allowed = point.gradient - force, _MULTIPLIER_ERROR * jnp.abs(force)

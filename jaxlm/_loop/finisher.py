@@ -179,6 +179,7 @@ def advance(
     damping = jnp.where(is_on_line, state.damping, damping)
     is_open = ~is_determined(stopping, problem, point, solution) & stopping.is_dense
     is_singular = jnp.where(trial.proposal.is_for(Purpose.CHECK), is_open, state.is_singular)
+    is_singular &= ~has_ended  # A kink or noise makes the step long, and the line has tested that.
     return probe, Finisher(count(0), damping, line, is_blocked, is_singular), verdict
 
 

@@ -116,7 +116,8 @@ def crosses_kink(line: LineSweep, stopping: Stopping, trial: Trial, eps: float) 
     predicted, rise = trial.proposal.predicted, trial.candidate.cost - trial.before.cost
     end_slope = inner(trial.candidate.gradient, trial.candidate.x - trial.before.x)
     has_turned = (end_slope > -predicted / 2) & (rise <= jnp.maximum(end_slope, 0) + 2 * predicted)
-    has_turned &= line.distance < 0.25  # By the end of the whole step, any slope has turned.
+    # By the end of the whole step any slope has turned, but a smooth one has not turned far.
+    has_turned &= (line.distance < 0.25) | (end_slope > 3 * line.distance * predicted)
     return _is_nearest(stopping, trial, eps) & has_turned & (line.kinks < _MOST_KINKS)
 
 

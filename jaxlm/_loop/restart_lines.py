@@ -72,11 +72,13 @@ class Origin(NamedTuple):
             move = jnp.where(point.x >= problem.box.upper, -jnp.abs(move), move)
         move = jnp.where(signs.is_inert, move, jnp.where(signs.is_general, point.restrict(move), 0))
 
+        # Curvature shows on either side, and only a plateau's edge needs both.
+        first = count(~(jnp.any(signs.is_inert) | signs.is_infeasible))
         groups, valley, lines = jnp.zeros(x.shape, jnp.int32), count(2), count(2)
         if stopping.is_dense:
             ranks = jnp.cumsum(signs.is_inert, dtype=jnp.int32)
-            is_grouped = signs.is_inert & (signs.is_general | (ranks[-1] > 1))
-            groups = jnp.where(is_grouped, (ranks - 1) % _MOST_GROUPS + 1, 0)
+            groups = jnp.where(signs.is_inert, (ranks - 1) % _MOST_GROUPS + 1, 0)
+            first = jnp.where((ranks[-1] == 1) & ~signs.is_general, 2, first)
             valley = 2 + 2 * jnp.max(groups)
             lines = valley + 2 * count(signs.is_singular)
 
@@ -88,14 +90,17 @@ class Origin(NamedTuple):
         origin = cls(
             x, chart, point.cost, point.excess, visible, slight, move, groups, valley, lines
         )
-        # Curvature shows on either side, and only a plateau's edge needs both.
-        return origin, count(~(jnp.any(signs.is_inert) | signs.is_infeasible))
+        return origin, first
 
     def before_line(self, number: Count, problem: Problem, last: Point) -> "Origin":
         """A restart that gains nothing has undone all of its move but the null space's part."""
         along = last.x - without_gradient(self.x)
         sizes = sizes_of(without_gradient(problem), last)
-        along = divide(along, jnp.max(divide(jnp.abs(along), sizes)))
+        # The first point takes an unknown well past zero, and the second nearly to it.
+        along = (0.9 if problem.residual.iterates else 2.7) * divide(
+            along, jnp.max(divide(jnp.abs(along), sizes))
+        )
+        along += problem.eps**0.25 / 8 * self.move  # The valley's floor may be a saddle too.
         return self._replace(move=jnp.where(number == self.valley, along, self.move))
 
     def rise_to(self, point: Point) -> Scalar:
@@ -103,59 +108,51 @@ class Origin(NamedTuple):
             return point.cost - self.cost
         return point.cost - self.cost - self.excess.fall_to(point.excess, point.x - self.x)
 
-    def is_level_with(self, point: Point) -> Flag:
-        return jnp.abs(self.rise_to(point)) <= self.visible
-
 
 class Line(NamedTuple):
     """The search along one line."""
 
     number: Count
-    level: Scalar  # the farthest distance at which the cost was the origin's
+    distance: Scalar  # of the point to try
+    level: Scalar  # the farthest at which the cost was the origin's
     changed: Scalar  # the nearest at which it was not
 
     @classmethod
-    def new(cls, number: Count, like: Point) -> "Line":
-        return cls(number, *(jnp.full_like(like.cost, value) for value in (_NEAREST, jnp.inf)))
+    def new(cls, number: Count, like: Point, eps: float) -> "Line":
+        one = jnp.ones_like(like.cost)
+        return cls(number, jnp.where(number < 2, eps**0.25 / 2, one), _NEAREST * one, jnp.inf * one)
 
     def x(self, problem: Problem, origin: Origin) -> Vector:
-        pair = self.number // 2
-        alone = jnp.where(origin.groups == pair, jnp.abs(origin.move), 0)
-        move = jnp.where((pair == 0) | (self.number >= origin.valley), origin.move, alone)
-        move *= self._distance(problem, origin)
-        return problem.project(origin.x + jnp.where(self.number % 2 == 0, move, -move))
+        # An unknown that moves alone first tries zero, which many a plateau surrounds.
+        sizes, magnitudes = jnp.abs(origin.move), jnp.abs(origin.x)
+        sizes = jnp.where(100 * magnitudes > sizes, magnitudes, sizes)
+        alone = jnp.where(origin.groups == self.number >> 1, sizes, 0)
+        move = jnp.where((self.number < 2) | (self.number >= origin.valley), origin.move, alone)
+        return problem.project(
+            origin.x + jnp.where(self.number & 1, -self.distance, self.distance) * move
+        )
 
     def accepts(self, problem: Problem, origin: Origin, candidate: Point) -> Flag:
         """Whether to restart from this point of the line."""
         rise = origin.rise_to(candidate)
-        is_near_edge = (jnp.abs(rise) <= origin.slight) | self._is_tight
-        is_near_edge |= (rise < 0) & (self._distance(problem, origin) <= 1)
+        is_near_edge = (jnp.abs(rise) <= origin.slight) | (self.distance == self.changed)
+        is_near_edge |= (rise < 0) & (self.distance <= 1)
         # Along a level line, such as an amplitude's beside a frequency of zero, a slope can appear.
         slopes = candidate.restrict(candidate.gradient) * sizes_of(problem, candidate)
         is_steep = jnp.any(jnp.abs(slopes) > origin.slight)
-        is_wanted = jnp.where(origin.is_level_with(candidate), is_steep, is_near_edge)
+        is_wanted = jnp.where(jnp.abs(rise) <= origin.visible, is_steep, is_near_edge)
         return jnp.where(self.number >= origin.valley, rise <= origin.slight, is_wanted)
 
     def after_refusal(self, problem: Problem, origin: Origin, point: Point) -> tuple["Line", Flag]:
         """The narrower search, and whether it is exhausted."""
-        distance, is_in_valley = self._distance(problem, origin), self.number >= origin.valley
-        is_level = origin.is_level_with(point) & ~is_in_valley
-        narrower = self._replace(
-            level=jnp.where(is_level, distance, self.level),
-            changed=jnp.where(is_level, self.changed, distance),
-        )
-        is_exhausted = self._is_tight | (narrower._distance(problem, origin) == distance)
-        return narrower, is_exhausted | (is_in_valley & (distance < _NEAREST_IN_VALLEY))
-
-    @property
-    def _is_tight(self) -> Flag:
-        return self.changed <= _TIGHT * self.level
-
-    def _distance(self, problem: Problem, origin: Origin) -> Scalar:
+        is_level = jnp.abs(origin.rise_to(point)) <= origin.visible
+        level = jnp.where(is_level, self.distance, self.level)
+        changed = jnp.where(is_level, self.changed, self.distance)
+        between = jnp.where(changed <= _TIGHT * level, changed, jnp.sqrt(level) * jnp.sqrt(changed))
         # An inner iteration can be very slow far off, or never end.
-        farthest = 1 if problem.residual.iterates else _FARTHEST
-        first = jnp.where(self.number < 2, problem.eps**0.25 / 2, jnp.ones_like(self.level))
-        unbracketed = jnp.where(self.level > _NEAREST, farthest, first)
-        between = jnp.where(self._is_tight, self.changed, self.level**0.5 * self.changed**0.5)
-        distance = jnp.where(jnp.isinf(self.changed), unbracketed, between)
-        return jnp.where(self.number >= origin.valley, jnp.minimum(self.changed / 3, 0.9), distance)
+        distance = jnp.minimum(between, 1 if problem.residual.iterates else _FARTHEST)
+        is_in_valley = self.number >= origin.valley
+        distance = jnp.where(is_in_valley, self.distance / 3, distance)
+        is_closed = (self.distance == self.changed) | (distance <= level)
+        is_exhausted = jnp.where(is_in_valley, distance < _NEAREST_IN_VALLEY, is_closed)
+        return Line(self.number, distance, level, changed), is_exhausted

@@ -32,8 +32,10 @@ class Restarts(NamedTuple):
     steps: Count  # since the last restart
 
     @classmethod
-    def idle(cls, point: Point) -> "Restarts":
-        return cls(Origin.none(point), count(Status.RUNNING), Line.new(count(0), point), count(0))
+    def idle(cls, point: Point, eps: float) -> "Restarts":
+        return cls(
+            Origin.none(point), count(Status.RUNNING), Line.new(count(0), point, eps), count(0)
+        )
 
     @property
     def is_active(self) -> Flag:
@@ -65,7 +67,7 @@ class Restarts(NamedTuple):
         is_done = jnp.where(is_refused, is_exhausted, has_ended | (self.steps >= _MOST_STEPS))
         goes_on = self._replace(steps=self.steps + 1)
         same_line = select(is_refused, self._replace(line=narrower), goes_on)
-        line = Line.new(self.line.number + 1, trial.after)
+        line = Line.new(self.line.number + 1, trial.after, problem.eps)
         origin = self.origin.before_line(line.number, problem, without_gradient(trial.after))
         return select(is_done, Restarts(origin, self.verdict, line, count(0)), same_line)
 
@@ -95,7 +97,8 @@ def oversee(
         revised = select(has_escaped, afresh, revised)
 
     is_infeasible = revised.status == Status.INFEASIBLE.value
-    is_success = (revised.status > 0) & (revised.status != Status.STOP_WHEN.value)
+    # With constraints this includes the end of any round, whose saddle heavier weights would hide.
+    is_success = (outcome.status > 0) & (outcome.status != Status.STOP_WHEN.value)
     is_exact = point.is_exact_fit & (point.whole_cost == point.cost)
     signs = Degeneracy.at(*without_gradient((stopping, problem, point)), is_singular, is_infeasible)
     is_new = ~is_back & ~(jnp.abs(restarts.origin.rise_to(point)) <= restarts.origin.visible)
@@ -107,7 +110,7 @@ def oversee(
         has_ended = ~is_running(outcome.status) | outcome.proposal.is_for(Purpose.CHECK)
         following = select(
             begins,
-            Restarts(origin, verdict, Line.new(first, point), count(0)),
+            Restarts(origin, verdict, Line.new(first, point, problem.eps), count(0)),
             restarts.after(problem, trial, has_ended),
         )
         restart = following.proposal(problem, outcome.proposal)

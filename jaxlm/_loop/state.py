@@ -63,7 +63,7 @@ def start(task: Task) -> State:
         method=method,
         solver=task.solver._initial_memory(task.problem),
         finisher=Finisher.idle(task.stopping, point),
-        restarts=Restarts.idle(point),
+        restarts=Restarts.idle(point, task.problem.eps),
         steps=count(0),
         status=count(Status.RUNNING),
         history=history,

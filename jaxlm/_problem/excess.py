@@ -72,7 +72,8 @@ def capped(
         costs = [row_costs(r, loss) for r, loss in zip(terms.values, losses, strict=False)]
         others = [row_costs(r, None) for r in terms.values[len(losses) :]]
         felt = _felt(terms, column_norms)
-        limit = jnp.where(may_change & (felt > 0), _CAP * felt**2, cap)
+        # Where J is zero no row is felt, and a restart must still be able to see a gain.
+        limit = jnp.where(may_change, _CAP * jnp.where(felt > 0, felt**2, _usual(costs)), cap)
         left = _total([*(jnp.minimum(c, limit) for c in costs), *others])
         beyond = _total([jnp.maximum(c - limit, 0) for c in costs])
         pulls = [jnp.where(c > limit, r, 0) for c, r in zip(costs, terms.weighted, strict=False)]
@@ -86,6 +87,13 @@ def capped(
 
 def _total(arrays: list[Array]) -> Scalar:
     return functools.reduce(jnp.add, map(jnp.sum, arrays))
+
+
+def _usual(costs: list[Array]) -> Scalar:
+    """The sum of the rows' costs if each that is not zero had their geometric mean."""
+    count = _total([(c > 0).astype(c.dtype) for c in costs])
+    logarithms = _total([jnp.log(jnp.where(c > 0, c, 1)) for c in without_gradient(costs)])
+    return count * jnp.exp(divide(logarithms, count))
 
 
 def _felt(terms: Terms, column_norms: Vector) -> Scalar:

@@ -96,9 +96,9 @@ def random_signs(like: Array, seed: Array | int) -> Array:
 
 
 def scrambled(a: Array, seed: int = 0) -> Array:
-    """Each entry with a sign and a factor of its own, from 0.7 to 1.4."""
-    ramp = jnp.arange(a.size, dtype=a.dtype).reshape(a.shape) / max(a.size, 1)
-    return random_signs(a, seed) * 0.7 * (1 + ramp) * a
+    """Each entry with a sign and a factor of its own, from 0.5 to 1.5."""
+    turns = jnp.arange(a.size, dtype=a.dtype).reshape(a.shape) * ((5**0.5 - 1) / 2)
+    return random_signs(a, seed) * (0.5 + turns - jnp.floor(turns)) * a
 
 
 def generic_vector(like: Vector, seed: Array | int) -> Vector:

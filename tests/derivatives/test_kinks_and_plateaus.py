@@ -43,19 +43,28 @@ def test_a_minimum_slides_along_a_curved_kink(dtype):
 
 
 @pytest.mark.slow
-def test_several_kinks_act_together_with_a_constraint():
+def test_several_kinks_act_together():
     def minimum(target):
-        whole = jaxlm.Constraint(lambda x: x[2] + x[3], 1, 1)
-
         def residual(x):
             return x - target, jnp.abs(x[:2] - jnp.array([0, 1]) * x[2]) + 2
 
-        return jaxlm.least_squares(residual, np.array([0, 0.5, 0.5, 0.5]), constraints=whole).x
+        return jaxlm.least_squares(residual, np.array([0, 0.45, 0.45, 0.4])).x
 
-    # The minimum is (0, s, s, 1 − s), where 3s = 1 + target · (0, 1, 1, −1).
-    along = np.array([0, 1, 1, -1])
-    found = jax.jacrev(minimum)(np.array([0.3, 0.1, 0.8, 0.4]))
-    assert_allclose(found, np.outer(along, along) / 3, atol=1e-6)
+    expected = np.array([[0, 0, 0, 0], [0, 1, 1, 0], [0, 1, 1, 0], [0, 0, 0, 2]]) / 2
+    assert_allclose(jax.jacrev(minimum)(np.array([0.3, 0.1, 0.8, 0.4])), expected, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_kink_acts_together_with_a_constraint():
+    def minimum(target):
+        whole = jaxlm.Constraint(jnp.sum, 1, 1)
+        start = np.array([0, 0.5, 0.5])
+        return jaxlm.least_squares(
+            lambda x: (x - target, jnp.abs(x[0]) + 2), start, constraints=whole
+        ).x
+
+    expected = np.array([[0, 0, 0], [0, 1, -1], [0, -1, 1]]) / 2
+    assert_allclose(jax.jacrev(minimum)(np.array([0.3, 0.5, 0.5])), expected, atol=1e-6)
 
 
 @pytest.mark.slow

@@ -73,3 +73,12 @@ def test_a_layer_is_no_residual():
     layer = jaxlm.assimilation.FourDVar(lambda x: x, lambda x: x, 1.0, 1.0)
     with pytest.raises(TypeError, match="`samples` and `key`"):
         jaxlm.uncertainty(layer, np.zeros(2), (np.ones((1, 2)),))
+
+
+def test_a_fill_value_hides_no_option_that_is_left_out():
+    args, loss = (np.where(T == T[7], 1e20, Y),), OPTIONS["loss"]
+    sol = jaxlm.least_squares(decay, START, args, loss=loss, fixed=OPTIONS["fixed"])
+    with pytest.raises(ValueError, match="no minimum.*`fixed`"):
+        jaxlm.uncertainty(decay, sol, args, loss=loss)
+    errors = jaxlm.uncertainty(decay, sol, args, loss=loss, fixed=OPTIONS["fixed"], sandwich=True)
+    assert 0 < errors.std()[0] < 1

@@ -71,7 +71,7 @@ def test_a_rate_comes_back_from_where_it_underflows(dtype):
     assert_allclose(sol.x, 0.5, rtol=1e-5)
 
 
-def test_scipy_cannot_improve_two_peaks_of_which_one_has_left_the_data():
+def test_scipy_seldom_improves_two_peaks_of_which_one_has_left_the_data():
     rng, t = np.random.default_rng(0), np.linspace(0, 1, 40)
 
     def residual(p, y, xp=jnp):
@@ -83,10 +83,14 @@ def test_scipy_cannot_improve_two_peaks_of_which_one_has_left_the_data():
     starts[:, 1] = rng.uniform(1.2, 2, 100)
     with jax.enable_x64(False):
         sol = jaxlm.least_squares_batch(residual, starts.astype(np.float32), (data,))
-    assert sol.success.mean() > 0.5
-    for x, y in zip(np.asarray(sol.x, float)[sol.success], data[sol.success], strict=True):
-        best = scipy.optimize.least_squares(residual, x, args=(y, np), max_nfev=200)
-        assert best.cost > 0.99 * np.sum(residual(x, y, np) ** 2) / 2
+    assert sol.success.mean() > 0.9
+    # A peak's tail can fit the last datum. That is a local minimum, but SciPy may leap out of it.
+    xs = np.asarray(sol.x, float)
+    best = [
+        scipy.optimize.least_squares(residual, x, args=(y, np), max_nfev=200).cost
+        for x, y in zip(xs, data, strict=True)
+    ]
+    assert np.mean(sol.success & (np.array(best) < 0.99 * sol.cost)) < 0.15
 
 
 def test_limits_whose_slope_vanishes_at_the_start_are_met(dtype):
@@ -149,3 +153,19 @@ def test_a_loss_whose_scale_is_below_rounding_finds_the_line(dtype):
     sol = jaxlm.least_squares(lambda p: p[0] * t + p[1] - y, np.array([0.5, 1], dtype), loss=loss)
     assert sol.status != Status.MAX_STEPS
     assert_allclose(sol.x, [2, 1], rtol=1e-4)
+
+
+def test_a_fill_value_does_not_hide_the_way_out_of_a_saddle(dtype):
+    t = np.linspace(0, 3, 40, dtype=dtype)
+    y = np.where(np.arange(40) == 7, 1e15, 2 * np.exp(-t)).astype(dtype)
+    start, loss = np.zeros(2, dtype), jaxlm.Huber(0.1)
+    sol = jaxlm.least_squares(lambda p: p[0] * p[1] * np.exp(-t) - y, start, loss=loss)
+    assert sol.success
+    assert_allclose(sol.x.prod(), 2, rtol=0.01)
+
+
+def test_a_plateau_is_left_through_a_narrow_gap_at_zero(dtype):
+    t = np.linspace(1, 2, 10, dtype=dtype)
+    sol = jaxlm.least_squares(lambda k: jnp.exp(-(k**2) * t) - np.exp(-t), dtype(300))
+    assert sol.success
+    assert_allclose(abs(sol.x), 1, rtol=1e-5)

@@ -43,7 +43,8 @@ def lowered(transform, y, **options):
 )
 def test_the_loop_holds_the_residual_and_its_jacobian_once(options):
     for text in (lowered(lambda fit: fit, Y[0], **options), lowered(jax.vmap, Y, **options)):
-        assert text.count("stablehlo.cosine") == 1
+        # A fit that ends on a bound takes the cost there once more, after the loop.
+        assert text.count("stablehlo.cosine") == 1 + ("bounds" in options)
         assert text.count("stablehlo.sine") == 1
 
 

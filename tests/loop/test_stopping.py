@@ -84,7 +84,7 @@ def test_an_exact_line_through_the_origin(dtype):
 ROOTS = {
     "cube": (lambda x: x**3, [1]),
     "coupled": (lambda x: jnp.stack([x[0] + x[1] ** 2, x[1] ** 2]), [3, 1]),
-    "mixed": (lambda x: jnp.stack([x[0] ** 2, x[1] ** 3 + x[0] * x[1]]), [1, 2]),
+    "mixed": (lambda x: jnp.stack([x[0] ** 2, x[1] ** 3 + x[0] * x[1]]), [2, 2]),
 }
 
 
@@ -142,7 +142,9 @@ def test_a_jump_and_a_wrong_derivative_are_no_noise(dtype, error):
         return jnp.exp(z)
 
     exp.defjvp(lambda z, dz: (jnp.exp(*z), jnp.exp(*z) * (1 + error * z[0]) * dz[0]))
-    wrong = jaxlm.least_squares(lambda p: p[0] * exp(-p[1] * dtype(T)) - dtype(Y), dtype(START))
+    # At the true minimum, the wrong derivative promises a gain that no step delivers.
+    best = dtype(scipy_fit().x)
+    wrong = jaxlm.least_squares(lambda p: p[0] * exp(-p[1] * dtype(T)) - dtype(Y), best)
     assert wrong.status == Status.STALLED
     jump = jaxlm.least_squares(lambda x: jnp.where(x > 1, x - 8, x - 3), dtype(0.2))
     assert jump.status == Status.STALLED

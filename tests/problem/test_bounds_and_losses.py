@@ -63,7 +63,7 @@ def test_never_evaluated_outside_even_with_an_infinite_slope(options):
 
 
 @pytest.mark.parametrize("adjoint", [jaxlm.Implicit(), jaxlm.Unrolled()], ids=type)
-def test_a_jump_on_a_bound_is_no_success(adjoint):
+def test_a_fit_stops_short_of_a_jump_on_a_bound(adjoint):
     def fit(jump):
         def residual(x):
             return jnp.array([x + 1, jnp.where(x > 0, 0, jump)])
@@ -71,8 +71,8 @@ def test_a_jump_on_a_bound_is_no_success(adjoint):
         return jaxlm.least_squares(residual, 1.0, bounds=(0, None), adjoint=adjoint)
 
     sol = jax.vmap(fit)(jnp.array([0.0, 5.0]))
-    assert not sol.x.any()
-    assert sol.success.tolist() == [True, False]
+    assert sol.success.all() and sol.x[0] == 0 and 0 < sol.x[1] < 1e-20
+    assert_allclose(sol.cost, 0.5)
 
 
 def test_tukey_ignores_outliers_entirely():

@@ -167,7 +167,7 @@ def test_a_preconditioner_is_read_again():
     solver = jaxlm.CG(lambda v: weights * v, max_steps=1)
     for weights[:] in ([1, 0], [0, 1]):
         sol = jaxlm.least_squares(lambda x: x - 1, np.zeros(2), linear_solver=solver, max_steps=1)
-        assert_allclose(sol.x, weights, atol=0.02)
+        assert_allclose(sol.x, weights / 1.05, atol=1e-6)
 
 
 @pytest.mark.slow

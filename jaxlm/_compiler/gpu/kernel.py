@@ -20,7 +20,7 @@ from .teams import Team, Thread, Warp
 
 # CUDA reserves a stack for every thread that could be resident. What the registers spill comes on
 # top of these buffers, and grows with the axes that are written out.
-_MOST_STACK_BYTES, _LONGEST_UNROLLED_IN_A_THREAD = 2**12, 11
+_MOST_STACK_BYTES, _LONGEST_UNROLLED_IN_A_THREAD = 5 * 2**10, 11
 # For all the teams together, and for one.
 _MOST_WORKSPACE_BYTES, _MOST_BYTES_OF_A_TEAM = 2**30, 2**23
 # A kernel's parameters may take 4 kB.
