@@ -8,6 +8,7 @@ from jax import lax
 from .._loop.task import Result
 from .._problem.constraints import Rows
 from .._problem.problem import Problem, joined
+from .._solution import has_valid_input
 from .._transforms.compiled_lanes import where_needed
 from .._transforms.ways import Lanes
 from .._util.arrays import Count, Mask, Vector, count, divide, norm, restrict, without_gradient
@@ -51,7 +52,10 @@ def lost_unknowns(problem: Problem, result: Result, lanes: Lanes) -> Mask:
     moves = restrict(divide(_PROBE * rounding, norms), problem.movable)
     is_in_doubt = moves > jnp.maximum(jnp.abs(result.x), jnp.abs(problem.start))
     inputs = problem, result, jnp.where(is_in_doubt, moves, 0)
-    name, needed = "The search for lost unknowns", jnp.any(is_in_doubt) & (result.status > 0)
+    name, needed = (
+        "The search for lost unknowns",
+        jnp.any(is_in_doubt) & has_valid_input(result.status),
+    )
     return where_needed(
         name, needed, lambda a: _probed(*a), inputs, jnp.zeros_like(is_in_doubt), lanes
     )

@@ -60,10 +60,10 @@ class Implicit(Adjoint):
     in float32. If such a problem is singular as well, its other directions must stay below 1e4, or
     20 in float32. Beyond these limits the derivative is NaN or inaccurate.
 
-    **Kinks** of `abs`, `maximum`, `where`, `jnp.interp` and the like act as constraints, up to
-    eight at once. They are found by probes, which leave a relative error of about 1e-8 in float64
-    and 1e-3 in float32. That needs both modes of differentiation, and no `while_loop`. The
-    derivative of a residual with such an operation takes longer to compile.
+    **Kinks** of `abs`, `maximum`, `where`, `jnp.interp` and the like act as constraints at a
+    success, up to eight at once. They are found by probes, which leave a relative error of about
+    1e-8 in float64 and 1e-3 in float32. That needs both modes of differentiation, and no
+    `while_loop`. The derivative of a residual with such an operation takes longer to compile.
 
     **Cost.** A problem that is solved through JJᵀ has a dense derivative up to 4,096 unknowns. A
     matrix-free derivative takes two CG solves with the forward solver's preconditioner. One looks
@@ -110,9 +110,8 @@ class Implicit(Adjoint):
             result, outputs = solve(*primals)
             valid = has_valid_input(result.status)
             at = outputs
-            if (
-                result.has_jumped is not None
-            ):  # The unknowns that stopped short of a bound follow it.
+            if result.has_jumped is not None:
+                # An unknown that stopped short of its bound still follows it.
                 at = outputs._replace(x=outputs.x + lax.stop_gradient(result.x - outputs.x))
             task, change = _at_solution(eqx.combine(primals[0], static), tangents[0].problem, at)
             lost = lost_unknowns(task.problem, result, task.lanes)

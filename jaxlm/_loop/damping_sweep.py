@@ -14,8 +14,11 @@ _COARSE, _FINE_STEPS, _FINEST_STEPS = 8, 40, 200
 _LONGEST = 1000
 
 
-def scale(problem: Problem, point: Point) -> Vector:
-    """The diagonal of the damping's metric. It keeps the steps on a plateau within reason."""
+def scale(stopping: Stopping, problem: Problem, point: Point) -> Vector:
+    """The diagonal of the damping's metric."""
+    if stopping.is_dense:
+        return point.column_norms
+    # A large problem has few steps in its sweep, so a plateau's must stay within reason.
     return jnp.maximum(point.column_norms, divide(point.rounding, problem.extent(point)))
 
 

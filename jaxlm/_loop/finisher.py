@@ -61,7 +61,7 @@ class Finisher(NamedTuple):
     damping: Scalar  # of the damping sweep's next step; infinite once that sweep is over
     line: LineSweep
     is_blocked: Flag  # whether a lower point may exist that no sweep could reach
-    is_singular: Flag  # whether a dense check has found that J leaves some direction open
+    is_singular: Flag  # whether a dense check has found that J, or a kink, leaves a direction open
 
     @classmethod
     def idle(cls, stopping: Stopping, point: Point) -> "Finisher":
@@ -102,7 +102,7 @@ def subproblem(state: Finisher, stopping: Stopping, trial: Trial, system: System
 
     def own() -> tuple[Scalar, Vector, Vector, Scalar]:
         damping, is_kink = line_sweep.subproblem(state.line, stopping, trial, problem.eps)
-        scale = damping_sweep.scale(problem, point)
+        scale = damping_sweep.scale(stopping, problem, point)
         scale = jnp.where(is_on_line, line_sweep.scale(problem, point), scale)
         return (
             jnp.where(is_on_line, damping, state.damping),
@@ -179,7 +179,8 @@ def advance(
     damping = jnp.where(is_on_line, state.damping, damping)
     is_open = ~is_determined(stopping, problem, point, solution) & stopping.is_dense
     is_singular = jnp.where(trial.proposal.is_for(Purpose.CHECK), is_open, state.is_singular)
-    is_singular &= ~has_ended  # A kink or noise makes the step long, and the line has tested that.
+    # Noise makes the step long too, but leaves nothing open. A kink may bend away from any line.
+    is_singular = jnp.where(has_ended, (state.line.kinks > 0) & stopping.is_dense, is_singular)
     return probe, Finisher(count(0), damping, line, is_blocked, is_singular), verdict
 
 

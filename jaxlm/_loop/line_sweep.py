@@ -117,7 +117,8 @@ def crosses_kink(line: LineSweep, stopping: Stopping, trial: Trial, eps: float) 
     end_slope = inner(trial.candidate.gradient, trial.candidate.x - trial.before.x)
     has_turned = (end_slope > -predicted / 2) & (rise <= jnp.maximum(end_slope, 0) + 2 * predicted)
     # By the end of the whole step any slope has turned, but a smooth one has not turned far.
-    has_turned &= (line.distance < 0.25) | (end_slope > 3 * line.distance * predicted)
+    is_sharp = (line.kinks == 0) & (end_slope > 3 * line.distance * predicted)
+    has_turned &= (line.distance < 0.25) | is_sharp
     return _is_nearest(stopping, trial, eps) & has_turned & (line.kinks < _MOST_KINKS)
 
 

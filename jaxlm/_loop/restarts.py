@@ -53,11 +53,12 @@ class Restarts(NamedTuple):
         return self.is_active & ~self.is_going_back & (self.origin.rise_to(point) < -least)
 
     def accepts(self, problem: Problem, candidate: Point) -> Flag:
-        return self.is_going_back | self.line.accepts(problem, self.origin, candidate)
+        return self.line.accepts(problem, self.origin, candidate)
 
     def proposal(self, problem: Problem, like: Proposal) -> Proposal:
         x = jnp.where(self.is_going_back, self.origin.x, self.line.x(problem, self.origin))
         purpose, zero = count(Purpose.RESTART), jnp.zeros_like(like.predicted)
+        like = like._replace(is_ill_conditioned=jnp.asarray(True))
         return like._replace(x=x, chart=self.origin.chart, purpose=purpose, predicted=zero)
 
     def after(self, problem: Problem, trial: Trial, has_ended: Flag) -> "Restarts":

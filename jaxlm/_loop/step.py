@@ -143,12 +143,13 @@ def _try(task: Task, state: State) -> Trial:
     is_vetoed = proposal.is_from_method & method._vetoes(state.method, before, candidate)
     ratio = gain_ratio(problem, before, proposal, candidate)
     ratio = jnp.where(is_usable & (proposal.predicted > 0) & ~is_vetoed, ratio, -jnp.inf)
-    is_wanted = jnp.where(
+    is_wanted = when(
         proposal.is_for(Purpose.RESTART),
-        state.restarts.accepts(problem, reached),
+        lambda: state.restarts.accepts(problem, reached),
         finisher.accepts(task.stopping, problem, proposal, before, candidate),
     )
-    accepted = proposal.is_for(Purpose.START) | jnp.where(
+    is_forced = proposal.is_for(Purpose.START) | state.restarts.is_going_back
+    accepted = is_forced | jnp.where(
         proposal.is_from_method,
         method._accepts(proposal, before, candidate, ratio),
         is_usable & is_wanted,

@@ -62,6 +62,9 @@ def select(condition: Array, on_true: Tree, on_false: Tree) -> Tree:
     def choose(a: Array, b: Array) -> Array:
         if a is b:
             return a
+        # This form traces and compiles faster, and most of a step's operations are these.
+        if not jnp.ndim(condition) and jax.typeof(a) == jax.typeof(b):
+            return lax.select(condition, a, b)
         trailing = tuple(range(jnp.ndim(condition), jnp.ndim(a)))
         return jnp.where(jnp.expand_dims(condition, trailing), a, b)
 

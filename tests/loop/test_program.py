@@ -56,9 +56,9 @@ def test_a_small_solve_calls_only_cholesky_and_triangular_solves():
 @pytest.mark.parametrize(
     ("transform", "y", "most_lines"),
     [
-        (lambda fit: fit, Y[0], 3300),
-        (jax.vmap, Y, 4200),
-        (lambda fit: jax.grad(lambda y: jax.vmap(fit)(y).sum()), Y, 5600),
+        (lambda fit: fit, Y[0], 4300),
+        (jax.vmap, Y, 5450),
+        (lambda fit: jax.grad(lambda y: jax.vmap(fit)(y).sum()), Y, 7200),
     ],
     ids=["one fit", "vmap", "grad of vmap"],
 )

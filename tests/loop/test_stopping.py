@@ -303,9 +303,10 @@ def test_a_steep_kink_is_no_minimum_while_the_cost_falls_along_it(bend, dtype):
     def residual(x, weight):
         return jnp.stack([1 + weight * jnp.abs(x[1] - x[0] - bend * (x[0] ** 2 - x[0])), x[0] - 1])
 
+    starts = dtype([-1.2, 1] * np.exp(np.linspace(0, 0.2, 20)[:, None]))
     for weight in (10, 30, 1e3) if dtype is np.float32 else (30, 1e5):
-        sol = jaxlm.least_squares(residual, dtype([-1.2, 1]), (dtype(weight),))
-        assert not sol.success or sol.cost < 0.5 + 300 * weight * np.finfo(dtype).eps
+        sol = jaxlm.least_squares_batch(residual, starts, (np.full(20, weight, dtype),))
+        assert np.all(sol.cost[sol.success] < 0.5 + 300 * weight * np.finfo(dtype).eps)
 
 
 def test_a_jump_is_no_noise_however_large_x_is():

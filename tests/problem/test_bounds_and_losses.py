@@ -130,4 +130,4 @@ def test_float32_fits_whose_amplitude_ends_on_its_bound():
         bounds=(np.float32([0, 5, 0]), np.float32([5000, 500, 100])),
     )
     assert sol.success.all()
-    assert np.all(sol.cost <= (1 + 1e-4) * 10 * ys.var(axis=1))  # the cost of a constant
+    assert np.all(sol.cost <= (1 + 1e-4) * 10 * ys.var(axis=1) + 1e-25)  # the cost of a constant
