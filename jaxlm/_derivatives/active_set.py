@@ -7,7 +7,8 @@ from jax import lax
 
 from .._loop.task import Result
 from .._problem.constraints import Rows
-from .._problem.problem import Problem, joined
+from .._problem.problem import Problem
+from .._problem.residual import joined
 from .._solution import has_valid_input
 from .._transforms.compiled_lanes import where_needed
 from .._transforms.ways import Lanes

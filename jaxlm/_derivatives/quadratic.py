@@ -16,7 +16,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._problem.losses import influence
-from .._problem.problem import Problem, Residual, joined
+from .._problem.problem import Problem
+from .._problem.residual import Residual, joined
 from .._tracing.custom_rules import refusing_derivatives
 from .._transforms.autodiff import Modes, jacobian, ravel_real
 from .._util.arrays import Scalar, Vector, divide, inner, matmul, norm, without_gradient

@@ -8,7 +8,7 @@ from .._problem.cholesky_qr import first_pass, gram_of, gram_rounding, second_pa
 from .._problem.jacobi_svd import left_singular
 from .._problem.losses import reweigh
 from .._problem.matrices import diagonal_matrix, singular_value_floor, whitened
-from .._problem.problem import joined
+from .._problem.residual import joined
 from .._solve.choices.lanes import MOST_UNKNOWNS_IN_LANES
 from .._util.arrays import Mask, Matrix, Vector, divide, epsilon, matmul, norm, sqrt
 from .active_constraints import ActiveConstraints

@@ -13,7 +13,8 @@ from jaxtyping import Array, ArrayLike
 
 from .._problem.constraints import RowMask
 from .._problem.losses import influence
-from .._problem.problem import Coordinates, Problem, joined
+from .._problem.problem import Problem
+from .._problem.residual import Coordinates, joined
 from .._problem.singular_point import may_be_singular, shift_off_singularity
 from .._solution import Solution
 from .._solve.arguments import as_arguments

@@ -13,7 +13,8 @@ from .._linear.krylov import conjugate_gradient
 from .._linear.system import LinearSolver, System
 from .._linear.tangent_space import large_tangent_space
 from .._problem.constraints import RowMask
-from .._problem.problem import Point, Problem, joined
+from .._problem.problem import Point, Problem
+from .._problem.residual import joined
 from .._problem.tangent_space import TangentSpace
 from .._solve.choices.jacobian import jacobian_form
 from .._sparse.blocks import Squares

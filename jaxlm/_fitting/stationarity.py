@@ -14,7 +14,8 @@ from jaxtyping import Array
 
 from .._linear.cg import CG
 from .._linear.cholesky import Cholesky
-from .._problem.problem import Problem, joined
+from .._problem.problem import Problem
+from .._problem.residual import joined
 from .._solution import Solution
 from .._solve.choices.jacobian import jacobian_form
 from .._solve.choices.lanes import MOST_UNKNOWNS_IN_LANES

@@ -17,7 +17,7 @@ from .._linear.qr import QR
 from .._linear.system import LinearSolver, NeedsStructure
 from .._problem.constraints import Constraint
 from .._problem.losses import Loss
-from .._problem.problem import real_pieces
+from .._problem.residual import real_pieces
 from .._solve.choices.error_bars import errors_solver, fits_svd, has_dense_errors
 from .._solve.choices.sparse_solver import exact_factorisation
 from .._solve.manifolds import in_coordinates

@@ -6,7 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 
 from .._problem.matrix_free import MatrixFree
-from .._problem.problem import Coordinates, Operator, Problem
+from .._problem.problem import Operator, Problem
+from .._problem.residual import Coordinates
 from .._util.arrays import Count, Vector
 from .._util.checks import check_count, check_range, check_type
 from .krylov import conjugate_gradient

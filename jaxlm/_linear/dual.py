@@ -14,7 +14,8 @@ from jaxtyping import Array, Float
 
 from .._problem.cholesky_qr import least_shift
 from .._problem.matrix_free import LinearModel, linear_model
-from .._problem.problem import Operator, Problem, joined
+from .._problem.problem import Operator, Problem
+from .._problem.residual import joined
 from .._transforms.lanes import when
 from .._util.arrays import Count, Scalar, Vector, count, divide, matmul
 from .system import LinearSolver, Solved, System

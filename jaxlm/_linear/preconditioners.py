@@ -6,7 +6,8 @@ from typing import Any
 
 import equinox as eqx
 
-from .._problem.problem import Coordinates, Operator, Problem
+from .._problem.problem import Operator, Problem
+from .._problem.residual import Coordinates
 from .._tracing.traced import Traced
 from .._util.arrays import Count, count
 from .system import System

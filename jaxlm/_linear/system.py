@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._problem.matrices import diagonal_matrix
-from .._problem.problem import Coordinates, Operator, Point, Problem
+from .._problem.problem import Operator, Point, Problem
+from .._problem.residual import Coordinates
 from .._util.arrays import Count, Flag, Mask, Matrix, Scalar, Vector, count, restrict
 
 MOST_ITERATIONS = 2000  # of CG, in one solve

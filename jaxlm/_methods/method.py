@@ -9,7 +9,8 @@ import jax.numpy as jnp
 
 from .._linear.system import LinearSolver, Solved, System
 from .._problem.manifold import Chart
-from .._problem.problem import Coordinates, Point, Problem
+from .._problem.problem import Point, Problem
+from .._problem.residual import Coordinates
 from .._transforms.loops import while_loop
 from .._util.arrays import Count, Flag, Mask, Scalar, Vector, count, divide, inner, select
 

@@ -15,7 +15,8 @@ from jaxtyping import Array, Float
 
 from .._linear.system import LinearSolver, Metric, System
 from .._problem.matrices import diagonal_matrix
-from .._problem.problem import Coordinates, Point, Problem
+from .._problem.problem import Point, Problem
+from .._problem.residual import Coordinates
 from .._tracing.traced import Traced
 from .._util.arrays import Flag, Matrix, Scalar, Vector, matmul, norm, random_signs
 from .._util.checks import check_range

@@ -19,8 +19,9 @@ from .cholesky_qr import first_pass, gram_of, gram_rounding, second_pass
 from .excess import Terms
 from .losses import reweigh
 from .matrices import diagonal_of
-from .problem import Evaluation, Lineariser, Operator, Point, Problem, unless_underflow
+from .problem import Evaluation, Lineariser, Operator, Point, Problem
 from .products import contract, pairwise, stack_fused, symmetric
+from .residual import unless_underflow
 
 
 def _weighted(

@@ -20,7 +20,7 @@ from .._transforms.memory import even_width, map_in_pieces
 from .._util.arrays import Vector, matmul
 from .manifold import Chart, Charted
 from .per_example import PerExample
-from .problem import MOST_HELD_ENTRIES, Coordinates, Residual, joined
+from .residual import MOST_HELD_ENTRIES, Coordinates, Residual, joined
 
 
 class Examples(eqx.Module):

@@ -13,7 +13,8 @@ from .._transforms.lanes import when
 from .._util.arrays import Count, Flag, Scalar, Vector, count, divide, random_signs, sqrt
 from .excess import Terms
 from .losses import reweigh
-from .problem import Evaluation, Lineariser, Operator, Point, Problem, unless_underflow
+from .problem import Evaluation, Lineariser, Operator, Point, Problem
+from .residual import unless_underflow
 
 _PROBES = 8
 _STEPS_BETWEEN_PROBES = 16

@@ -11,7 +11,8 @@ from .._transforms.autodiff import jacobian, linearise
 from .._util.arrays import Scalar, Vector, divide, inner, norm, sqrt
 from .constraints import Constraints, Rows
 from .dense import Dense
-from .problem import Point, Problem, Residual
+from .problem import Point, Problem
+from .residual import Residual
 
 
 class Penalised(Residual):

@@ -11,7 +11,8 @@ from .._tracing.traced import Traced
 from .._transforms.autodiff import directional_derivative
 from .._transforms.lanes import when
 from .._util.arrays import Vector, inner
-from .problem import Problem, Residual
+from .problem import Problem
+from .residual import Residual
 
 # A slope that grows by this factor as the distance shrinks 64-fold is taken to be infinite.
 _CLOSER, _MOST_GROWTH = 1 / 64, 1.4

@@ -17,7 +17,8 @@ from .._methods.variable_projection import Projection
 from .._methods.watchdog import Watchdog
 from .._problem.manifold import Chart, Charted, in_chart
 from .._problem.penalty import penalised
-from .._problem.problem import Coordinates, Problem
+from .._problem.problem import Problem
+from .._problem.residual import Coordinates
 from .._problem.singular_point import may_be_singular, shift_off_singularity
 from .._sparse.residual import Model
 from .._transforms.compiled_lanes import in_chunks

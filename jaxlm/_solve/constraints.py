@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from .._problem.constraints import Constraint, Constraints, Rows
 from .._problem.manifold import Chart, Charted
-from .._problem.problem import Coordinates
+from .._problem.residual import Coordinates
 from .._tracing.degrees import is_affine
 from .._tracing.record import Recording
 from .._tracing.traced import primitives

@@ -13,7 +13,8 @@ from .._problem.examples import ExampleResidual, Examples
 from .._problem.losses import OnLastLeaf
 from .._problem.manifold import Chart, Charted
 from .._problem.matrix_free import MatrixFree
-from .._problem.problem import Coordinates, FunctionResidual, Problem, Residual, real_pieces
+from .._problem.problem import Problem
+from .._problem.residual import Coordinates, FunctionResidual, Residual, real_pieces
 from .._sparse.residual import Model, SparseResidual
 from .._tracing.stencils import with_stored_stages
 from .._tracing.traced import primitives

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from jaxtyping import DTypeLike
 
 from .._linear.cg import CG
-from .._problem.problem import joined
+from .._problem.residual import joined
 from .._sparse.coloured import Coloured
 from .._sparse.colouring import Sparsity
 from .._sparse.direct import SparseCholesky

@@ -9,7 +9,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, DTypeLike, PyTree
 
-from .._problem.problem import Coordinates
+from .._problem.residual import Coordinates
 from .._util.data import as_array, as_data, as_floats, checked_numbers, is_module
 
 

@@ -12,7 +12,8 @@ from .._backend import LARGEST_UNROLLED_BLOCK
 from .._problem.excess import Terms
 from .._problem.losses import reweigh
 from .._problem.matrices import diagonal_matrix, inverse_root, restrict_matrix
-from .._problem.problem import Evaluation, Lineariser, Operator, Point, Problem, unless_underflow
+from .._problem.problem import Evaluation, Lineariser, Operator, Point, Problem
+from .._problem.residual import unless_underflow
 from .._transforms.autodiff import jacobian, unit_vectors
 from .._transforms.rows import map_rows
 from .._util.arrays import Flag, Mask, Vector, matmul, sqrt

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from .._linear.system import System
 from .._problem.matrix_free import linear_model
-from .._problem.problem import joined
+from .._problem.residual import joined
 from .._tracing.pattern import MOST_DENSE_ROWS
 from .analysed import Analysed
 from .structure import on_device

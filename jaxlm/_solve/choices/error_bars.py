@@ -3,7 +3,7 @@
 from ..._linear.cg import CG
 from ..._linear.cholesky import Cholesky
 from ..._linear.system import LinearSolver
-from ..._problem.problem import Residual
+from ..._problem.residual import Residual
 from ..options import Options
 from .function_solver import can_be_dense, function_solver
 

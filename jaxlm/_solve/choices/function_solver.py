@@ -8,7 +8,7 @@ from ..._linear.qr import QR
 from ..._linear.system import LinearSolver
 from ..._methods.lm import LM, has_default_rule
 from ..._problem.examples import ExampleResidual
-from ..._problem.problem import Residual
+from ..._problem.residual import Residual
 from ..._tracing.pattern import Effort
 from ..options import Options
 

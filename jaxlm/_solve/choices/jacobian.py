@@ -5,7 +5,8 @@ from ..._linear.qr import QR
 from ..._linear.system import LinearSolver
 from ..._problem.dense import Gram, Triangular
 from ..._problem.matrix_free import MatrixFree
-from ..._problem.problem import Lineariser, Residual
+from ..._problem.problem import Lineariser
+from ..._problem.residual import Residual
 from ..._sparse.blocks import Blocks
 from ..._sparse.residual import SparseResidual
 from .function_solver import MOST_DENSE_UNKNOWNS
