@@ -24,8 +24,8 @@ These rules hold throughout.
 - Memory is written once. The exception is a loop's state, which is replaced only after all of the
   next state is computed. Every index that depends on data is clamped.
 - Every function is a formula of nodes, since a GPU has no C library.
-- There is no fast-math. As in XLA, a product may fuse with a sum. The derivatives of a quotient
-  share its divisor's reciprocal.
+- There is no fast-math. A product may fuse with a sum that is its only reader. The derivatives of a
+  quotient share its divisor's reciprocal.
 
 To add an operation, list it in `signatures.py`, give it a formula in `elementwise.py` or a case in
 `reader.py`, and add a model to `tests/compiler/test_operations.py`.

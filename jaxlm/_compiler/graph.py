@@ -46,7 +46,7 @@ class TooLong(Unsupported):
 class Node:
     """Make one with `node`."""
 
-    __slots__ = ("args", "counters", "detail", "dtype", "number", "op", "value", "varies")
+    __slots__ = ("args", "counters", "detail", "dtype", "number", "op", "use", "value", "varies")
 
     op: str
     dtype: np.dtype
@@ -56,6 +56,7 @@ class Node:
     counters: frozenset["Node"]  # of the loops in which it changes
     varies: bool  # between lanes. Otherwise it is computed once for all.
     value: Any  # of a constant, and otherwise None
+    use: str | None  # the operation that reads it, or "several"
 
 
 class Tiling(NamedTuple):
@@ -128,6 +129,7 @@ def node(op: str, dtype: np.dtype, *args: Node, detail: Any = None, varies: bool
     counters = frozenset([new]) if op == "counter" else _NO_COUNTERS
     for arg in args:
         varies |= arg.varies
+        arg.use = op if arg.use is None else "several"
         if not arg.counters <= counters:
             counters = counters | arg.counters
     if op in BINDING:
@@ -135,7 +137,7 @@ def node(op: str, dtype: np.dtype, *args: Node, detail: Any = None, varies: bool
     if op == "after":  # The memory's layout does not depend on what it waits for.
         varies = args[0].varies
     new.op, new.dtype, new.args, new.detail, new.value = op, dtype, args, detail, None
-    new.number, new.counters, new.varies = len(nodes), counters, varies
+    new.number, new.counters, new.varies, new.use = len(nodes), counters, varies, None
     return new
 
 

@@ -74,6 +74,10 @@ class Instructions:
     def any_lane(self, flag: Node) -> str:
         return self.bits(flag, False)
 
+    def may_fuse(self, product: Node) -> bool:
+        """For a CPU, LLVM fuses a product with a sum only if nothing else reads it."""
+        return True
+
     def emit(self, node: Node) -> str:
         op, kind, let = node.op, self.type(node), self.code.let
         if op == "load":
@@ -88,6 +92,8 @@ class Instructions:
         )
         if op in _BINARY:
             instruction = _BINARY[op]["fiu".index(source.kind.replace("b", "u"))]
+            if op == "mul" and not self.may_fuse(node):
+                instruction = instruction.removesuffix(" contract")
             result = let(f"{instruction} {given} {args[0]}, {args[1]}")
             return let(f"sext {flags} {result} to {kind}") if "cmp" in instruction else result
         match op:

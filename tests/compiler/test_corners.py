@@ -175,3 +175,13 @@ def test_every_kind_of_triangular_solve(length, target):
 
     noise = np.random.default_rng(0).uniform(-0.3, 0.3, (2, length, length))
     assert_as_in_jax(function, 2 * np.eye(length) + noise, target)
+
+
+def test_a_product_has_one_value_for_all_its_readers(target):
+    def function(v):
+        product = v[0] * v[1]
+        return product - product, -product + product, product - product.max()
+
+    rows = np.random.default_rng(0).normal(size=(5, 2, 3))
+    *zeros, below = in_lanes(function, rows, target=target)
+    assert not np.any(zeros) and not below.max(1).any()

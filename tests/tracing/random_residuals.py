@@ -144,7 +144,7 @@ ZEROS = [
     lambda v: jnp.sin(-(v - v)),
     lambda v: jnp.maximum(-(v - v), v - v),
     lambda v: jnp.minimum(v - v, -(v - v)),
-    lambda v: jnp.stack([-(v - v), -(v[::-1] - v[::-1])]).sum(0),
+    lambda v: jnp.outer(-(v - v), 2 + jnp.sin(v)).sum(1),
     lambda v: (-(v - v)).at[(v[:2] > 0).astype(int)].add(v[:2] - v[:2]),
     lambda v: (1 - (2 + v * v + 0j) ** 2).imag,
     lambda v: jnp.exp(lax.complex(jnp.sin(v), -(v - v))).imag,

@@ -210,6 +210,12 @@ def test_the_compiler_must_take_most_of_the_residuals():
     assert np.mean([random_case(seed, np.float32).may_be_refused for seed in range(500)]) < 0.25
 
 
+def test_each_zero_has_the_same_sign_with_and_without_jit():
+    for zero in random_residuals.ZEROS:
+        plain, fused = (f(jnp.asarray(WEIGHTS)) for f in (zero, jax.jit(zero)))
+        np.testing.assert_array_equal(np.signbit(plain), np.signbit(fused))
+
+
 def test_a_guard_that_zeroes_a_finite_derivative_is_found(monkeypatch):
     monkeypatch.setattr("jaxlm._tracing.guards._at_branch_point", lambda _, given: given[0] > 1e20)
     monkeypatch.setattr(

@@ -36,6 +36,10 @@ class Team(Emitter, abc.ABC):
     def place_buffers(self) -> list[str]:
         """Once all the code is written, the lines that define the buffers' pointers."""
 
+    def may_fuse(self, product: Node) -> bool:
+        """LLVM and `ptxas` would fuse a product into each of its readers, so that p − p ≠ 0."""
+        return product.use in ("add", "sub")
+
     def _increment(self, counter: str) -> str:
         return self.code.let(f"atomicrmw add ptr addrspace(1) {counter}, i64 1 monotonic")
 
