@@ -58,9 +58,8 @@ class WideCallback:
 
         def on_host(*words: Any) -> list[np.ndarray]:
             with jax.enable_x64(True):
-                given = [
-                    jnp.asarray(_host_value(*pair)) for pair in zip(words, dtypes, strict=True)
-                ]
+                # `jnp.asarray` would run a program, which may queue behind the one that called.
+                given = jax.device_put(list(map(_host_value, words, dtypes)))
                 pairs = zip(self.function(*given), self.result_types, strict=True)
                 return [_host_words(np.asarray(result), like.dtype) for result, like in pairs]
 
