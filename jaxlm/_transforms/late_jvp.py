@@ -118,6 +118,8 @@ def _batch(given: Sequence[Any], axes: Sequence[Any], function: Any, jaxpr: Any,
 _late = Primitive("late_jvp")
 _late.multiple_results = True
 _late.def_impl(_evaluate)
+# JAX calls this if the jaxpr holds an operation that it defines by others, as `expm` does.
+_late.to_lojax = _evaluate  # type: ignore[method-assign]
 _late.def_abstract_eval(lambda *_, jaxpr, **__: jaxpr.out_avals)
 mlir.register_lowering(_late, mlir.lower_fun(_evaluate, multiple_results=True))
 ad.primitive_jvps[_late] = _differentiate

@@ -141,3 +141,15 @@ def test_the_gradient_through_the_default_adjoint_of_diffrax(dtype):
 
     gradient = jax.jit(jax.grad(lambda y: jaxlm.least_squares(residual, 1.0, (y,)).x))(Y)
     assert_allclose(gradient, [central(peer, Y, e, 1e-3) for e in np.eye(len(Y))], atol=1e-4)
+
+
+def test_a_cond_beside_an_operation_that_jax_defines_by_others():
+    """`expm` holds both."""
+
+    def root(y):
+        def residual(x):
+            return jax.scipy.linalg.expm(x * jnp.eye(2)).trace() / 2 - y
+
+        return jaxlm.least_squares(residual, 0.5).x
+
+    assert_allclose(jax.jit(lambda y: jax.jvp(root, (y,), (1.0,))[1])(4.0), 0.25)
