@@ -126,7 +126,7 @@ class Nielsen(Damping):
 
 
 class GivenNielsen(Nielsen):
-    """The same rule, whose first damping the user has chosen, and so stands."""
+    """The default rule, where the user has asked for its first damping, which so stands."""
 
 
 class QuickNielsen(Nielsen):

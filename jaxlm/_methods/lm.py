@@ -59,6 +59,7 @@ class LM(Method):
     changes by a much larger fraction than the rest. At first w = 0.1, and after a rejection or
     eight steps it is 0.3. A step that shrinks a column a thousand times more than the residual is
     refused, up to six times. An unknown that has no effect yet is then held back until it has one.
+    With curved constraints, Dᵢ is instead raised towards 0.3‖F‖ over the unknown's size.
 
     **Extrapolation** is Anderson acceleration of depth one. It applies when nearly undamped steps
     lie along one line and shrink by a steady factor, if their sum changes x by less than 30%.
@@ -77,7 +78,9 @@ class LM(Method):
         check_type("scale", scale, bool, "True or False")
         check_type("geodesic", geodesic, bool, "True or False")
         if not isinstance(damping, Damping):
-            damping = Nielsen() if damping is None else GivenNielsen(damping)
+            rule = Nielsen() if damping is None else Nielsen(damping)
+            is_ambiguous = damping is not None and eqx.tree_equal(rule, Nielsen()) is True
+            damping = GivenNielsen() if is_ambiguous else rule
         self.damping, self.scale, self.geodesic = damping, scale, geodesic
 
     @classmethod

@@ -52,6 +52,14 @@ class Scaling(NamedTuple):
             # A curved constraint keeps the damping high, which would then trap an unknown at zero.
             if problem.constraints is None:
                 norms = toward_relative(norms, size, weight)
+            elif not problem.constraints.are_linear:
+                # A broken one bends the cost even along an unknown in which it has no slope.
+                bend = jnp.minimum(
+                    divide(point.residual_norm, problem.extent(point)), _RELATIVE_LIMIT * norms
+                )
+                norms = jnp.where(
+                    self.safeguarded, jnp.maximum(norms, _RELATIVE_WEIGHT * bend), norms
+                )
             # An unknown that has no effect yet may have spoilt a step with its own boundless one.
             extent = problem.extent(point)
             is_inert = self.safeguarded & (self.norms * extent < point.rounding)

@@ -98,8 +98,10 @@ def test_a_plateau_is_left_or_named():
 
     x = np.linspace(40, 60, 20)
     assert_allclose(jaxlm.curve_fit(model, x, 5 * np.exp(-x / 20) + 1)[0], [5, 0.05, 1])
+    found = jaxlm.curve_fit(model, 8 * x, y := 3 + 0.1 * NOISE)[0]
+    assert np.std(model(8 * x, *found) - y) < 0.99 * np.std(y)
     with pytest.warns(scipy.optimize.OptimizeWarning, match="determine `a`, `k`"):
-        _, pcov = jaxlm.curve_fit(model, 8 * x, 3 + 0.1 * NOISE)
+        _, pcov = jaxlm.curve_fit(model, 8 * x, np.full(20, 3.0))
     assert np.isinf(np.diag(pcov)).tolist() == [True, True, False]
 
 

@@ -52,8 +52,10 @@ def test_equal_rates_part(dtype, method):
         )
 
     sol = jax.vmap(fit)(starts)
-    assert sol.success.mean() > 0.95
-    assert np.all(sol.cost[sol.success] < 1e-9)
+    is_exact = sol.cost < 1e-9
+    assert np.mean(sol.success & is_exact) > 0.95
+    # With amplitudes of opposite signs, equal rates are a local minimum and no saddle.
+    assert np.all(is_exact | ~sol.success | (sol.x[:, 0] * sol.x[:, 1] < -1))
 
 
 def test_a_step_is_found_although_its_time_has_no_slope(dtype):

@@ -38,7 +38,8 @@ def with_exact_solves(problem: Problem, method: Method, solver: LinearSolver) ->
         and m * m * n <= _MOST_SVD_WORK
         and m * n <= _MOST_SVD_ENTRIES
     ):
-        return Exact(WithExact(solver, DualSVD(), _LIGHT_DAMPING), eps**2, is_dense=False)
+        light = _LIGHT_DAMPING * max(n / m / 10, 1)  # The diagonal of JJᵀ is about n / m.
+        return Exact(WithExact(solver, DualSVD(), light), eps**2, is_dense=False)
     if n <= MOST_CHECKED_DENSELY and m * n <= MOST_DENSE_ENTRIES:
         return Exact(WithExact(solver, FormedCholesky()), (4 * eps) ** 2, is_dense=True)
     if isinstance(solver, DualCholesky):
