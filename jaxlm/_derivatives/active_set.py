@@ -4,15 +4,16 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
 from .._loop.task import Result
 from .._problem.constraints import Rows
+from .._problem.matrix_free import MatrixFree
 from .._problem.problem import Problem
-from .._problem.residual import joined
 from .._solution import has_valid_input
 from .._transforms.compiled_lanes import where_needed
 from .._transforms.ways import Lanes
-from .._util.arrays import Count, Mask, Vector, count, divide, norm, restrict, without_gradient
+from .._util.arrays import Count, Mask, Vector, count, divide, restrict, without_gradient
 
 # A probe should change the residual by so many roundings, and is unfelt below the second number.
 _PROBE, _UNFELT = 1024, 32
@@ -50,6 +51,8 @@ def lost_unknowns(problem: Problem, result: Result, lanes: Lanes) -> Mask:
     """
     problem, result = without_gradient((problem, result))
     norms, rounding = result.scales.column_norms, result.scales.rounding
+    if isinstance(problem.lineariser, MatrixFree):  # The loop's estimates may be several steps old.
+        norms = problem.evaluate(result.x).column_norms
     moves = restrict(divide(_PROBE * rounding, norms), problem.movable)
     is_in_doubt = moves > jnp.maximum(jnp.abs(result.x), jnp.abs(problem.start))
     inputs = problem, result, jnp.where(is_in_doubt, moves, 0)
@@ -67,8 +70,8 @@ def _probed(problem: Problem, result: Result, moves: Vector) -> Mask:
     x, ranks = problem.inside(result.x), jnp.cumsum(moves > 0, dtype=jnp.int32)
     groups = jnp.where(moves > 0, (ranks - 1) % _MOST_PROBES, -1)
 
-    def values_at(x: Vector) -> tuple[Vector, Rows | None]:
-        residual = joined(problem.residual.pieces(x))
+    def values_at(x: Vector) -> tuple[list[Array], Rows | None]:
+        residual = problem.residual.pieces(x)
         if problem.constraints is None or result.multipliers is None:
             return residual, None
         return residual, problem.constraints.gaps(x, result.multipliers)
@@ -79,7 +82,8 @@ def _probed(problem: Problem, result: Result, moves: Vector) -> Mask:
         turn, is_lost = last
         is_moved = groups == turn // 2
         there = values_at(x + jnp.where(is_moved, jnp.where(turn % 2 == 0, moves, -moves), 0))
-        is_unfelt = norm(there[0] - residual) <= _UNFELT * result.scales.rounding
+        changes = [jnp.sum((new - old) ** 2) for new, old in zip(there[0], residual, strict=True)]
+        is_unfelt = jnp.sqrt(sum(changes)) <= _UNFELT * result.scales.rounding
         is_unfelt &= gaps is None or jnp.all(there[1] == gaps)
         return turn + 1, is_lost | (is_moved & is_unfelt)
 

@@ -101,7 +101,8 @@ def minimum_norm_solver(
         )
         # Merely rounding the solution of an ill-conditioned system leaves a residual this large.
         # Each iteration adds its own rounding, and those add up like a random walk.
-        rounding = jnp.where(steps < max_steps, 16 * eps * found * jnp.sqrt(1.0 + steps), 0)
+        walk = jnp.sqrt(1 + steps.astype(found.dtype))
+        rounding = jnp.where(steps < max_steps, 16 * eps * found * walk, 0)
         converged = error <= eps**0.4 * wanted + rounding
         solution = project(jnp.where(converged & jnp.isfinite(size), solution, jnp.nan))
         if throw:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxlm
+from jaxlm._tracing.pieces import is_piecewise
 
 from ..common import assert_allclose
 
@@ -99,3 +100,22 @@ def test_an_unknown_that_merely_is_zero_keeps_its_derivative(dtype):
 
     expected = np.sin(t) / (2 * np.sum(np.sin(t) ** 2))
     assert_allclose(jax.grad(centre)(2 * np.cos(t)), expected, atol=tolerance(dtype))
+
+
+def test_only_a_librarys_functions_are_known_to_be_smooth():
+    def has_pieces(function):
+        jaxpr = jax.make_jaxpr(function)(jnp.eye(3)).jaxpr
+        return is_piecewise(jaxpr, jaxpr.invars)
+
+    @jax.jit
+    def expm(a):
+        return abs(a)
+
+    smooth = (
+        jax.scipy.linalg.expm,
+        jnp.linalg.pinv,
+        jnp.sinc,
+        lambda a: jaxlm.poisson_residual(a, 1),
+    )
+    assert not any(map(has_pieces, smooth))
+    assert has_pieces(expm) and has_pieces(lambda a: jnp.linalg.norm(a, 1))
