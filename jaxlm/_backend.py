@@ -58,6 +58,8 @@ _CPU_CHUNK_BYTES = 2**19
 _ACCELERATOR_CHUNK_BYTES = 2**30
 # Chunks are a multiple of the widest vector register, and gain nothing beyond 512 lanes.
 _CPU_VECTOR_LANES, _MOST_CPU_LANES = 16, 512
+# With more, the lanes' matrices leave the cache, and BLAS is faster on one problem at a time.
+MOST_UNKNOWNS_IN_LANES = 128
 # It stands among the names of platforms, where only jaxlm's compiler answers to it.
 OWN_COMPILER = "jaxlm"
 
@@ -78,6 +80,11 @@ def by_platform(cpu: Callable[..., Any], accelerator: Callable[..., Any], *args:
     if chosen_compiler() == "lockstep":
         return accelerator(*args)
     return lax.platform_dependent(*args, cpu=cpu, default=accelerator, **{OWN_COMPILER: cpu})
+
+
+def in_own_compiler(own: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
+    """Two forms of one function, of which the second spares XLA memory or work."""
+    return lax.platform_dependent(default=otherwise, **{OWN_COMPILER: own})
 
 
 def cores() -> int:

@@ -34,7 +34,7 @@ Index: TypeAlias = tuple[Position, ...]
 Entry: TypeAlias = Callable[[Index], Node]
 
 # So many entries of an array are written out. Those of a Jacobian must be, to skip its zeros.
-MOST_UNROLLED, _MOST_UNROLLED_SPARSE = 64, 1200
+MOST_UNROLLED, _MOST_UNROLLED_SPARSE, _UNROLLED_IN_A_COLUMN = 64, 1200, 48
 # A loop of up to so many blocks runs as one.
 _FEW_BLOCKS = 4
 # An array that is read in more ways than this is stored, or stencils of stencils would explode.
@@ -56,14 +56,19 @@ class Nest(NamedTuple):
 
     @classmethod
     def over(
-        cls, shape: Sequence[Position], most: int, outer: Index = (), in_steps: bool = False
+        cls,
+        shape: Sequence[Position],
+        most: int,
+        outer: Index = (),
+        in_steps: bool = False,
+        is_sparse: bool = False,
     ) -> "Nest":
         """With `in_steps`, a turn covers a few neighbours on the last axis, if they divide it."""
         level = len({c for k in outer if isinstance(k, Node) for c in k.counters})
         counters: list[Node] = []
         positions: list[Iterable[Position]] = []
         for axis, (length, is_unrolled) in enumerate(
-            zip(shape, _unrolled_axes(shape, most), strict=True)
+            zip(shape, _unrolled_axes(shape, most, is_sparse), strict=True)
         ):
             if isinstance(length, Node):
                 counters.append(counter(length, (ENTRIES, level + len(counters))))
@@ -95,14 +100,27 @@ def _loops(turns: int, level: int) -> tuple[list[Node], Position]:
     return [block, inner], scaled(block, length, inner)
 
 
+def strips(length: int, width: int, level: int, last: Position | None = None) -> tuple[Node, Index]:
+    """A loop along an axis, and the positions that a turn covers. The final two turns may overlap.
+
+    With `last`, the loop ends with the turn of that number.
+    """
+    turns = math.ceil(length / width) if last is None else as_node(scaled(last, 1, 1))
+    turn = counter(turns, (ENTRIES, level))
+    start = minimum(as_node(scaled(turn, width)), length - width)
+    return turn, tuple(scaled(start, 1, k) for k in range(width))
+
+
 def is_small(shape: Sequence[int]) -> bool:
     """Whether every entry of an array of this shape is written out."""
     return all(_unrolled_axes(shape, MOST_UNROLLED))
 
 
-def _unrolled_axes(shape: Sequence[Position], most: int) -> list[bool]:
+def _unrolled_axes(shape: Sequence[Position], most: int, is_sparse: bool = False) -> list[bool]:
     flags = []
-    longest = tiling().longest_sparse if most > MOST_UNROLLED else tiling().longest_unrolled
+    longest = (
+        tiling().longest_sparse if is_sparse or most > MOST_UNROLLED else tiling().longest_unrolled
+    )
     for length in reversed(shape):
         if fits := not isinstance(length, Node) and length <= min(longest, most):
             most //= max(length, 1)  # type: ignore[operator]
@@ -123,9 +141,10 @@ class Array:
     ) -> None:
         self.shape, self.dtype, self.is_sparse = tuple(map(int, shape)), dtype, is_sparse
         self.size = math.prod(self.shape)
-        self.most_unrolled = _MOST_UNROLLED_SPARSE if is_sparse else MOST_UNROLLED
-        self._unrolled = _unrolled_axes(self.shape, self.most_unrolled)
-        self.is_small = all(self._unrolled)
+        most_sparse = max(_MOST_UNROLLED_SPARSE, _UNROLLED_IN_A_COLUMN * tiling().longest_sparse)
+        self.most_unrolled = most_sparse if is_sparse else MOST_UNROLLED
+        self.unrolled = _unrolled_axes(self.shape, self.most_unrolled)
+        self.is_small = all(self.unrolled)
         self.kind = Kind.ONCE if self.is_small and kind is Kind.FORMULA else kind
         self._entry = entry
         self._entries: dict[Index, Node] = {}
@@ -146,7 +165,7 @@ class Array:
         pattern = tuple([k if isinstance(k, Node) else None for k in index])
         if self.kind is Kind.ONCE:
             return any(pattern) or not self.is_small
-        if self.is_sparse and any(itertools.compress(pattern, self._unrolled)):
+        if self.is_sparse and any(itertools.compress(pattern, self.unrolled)):
             return True
         if any(pattern) and len(self._patterns) < _MOST_PATTERNS:
             self._patterns.add(pattern)
@@ -165,7 +184,7 @@ class Array:
 
     def _loaded(self, index: Sequence[Position]) -> Node:
         """A derivative that is absent in every turn of the loops stays absent."""
-        memory, written_out = self.memory, tuple(itertools.compress(index, self._unrolled))
+        memory, written_out = self.memory, tuple(itertools.compress(index, self.unrolled))
         if written_out in self._absent:
             return absent(self.dtype)
         return load(memory, flat(self.shape, index))
@@ -177,7 +196,7 @@ class Array:
             nest = self._nest()
             values = [self._entry(index) for index in nest.indices]
             self._memory = filled(self.shape, self.dtype, [(nest, nest.indices, values)])
-            places = [tuple(itertools.compress(index, self._unrolled)) for index in nest.indices]
+            places = [tuple(itertools.compress(index, self.unrolled)) for index in nest.indices]
             present = {k for k, value in zip(places, values, strict=True) if not is_absent(value)}
             self._absent = set(places) - present
         return self._memory
@@ -207,7 +226,7 @@ class Stranded(Array):
         super().__init__(array.shape, array.dtype, array.at, Kind.ONCE, array.is_sparse)
 
     def _nest(self) -> Nest:
-        usual, is_looped = super()._nest(), self.shape and not self._unrolled[-1]
+        usual, is_looped = super()._nest(), self.shape and not self.unrolled[-1]
         if len(usual.indices) != 1 or not is_looped or tiling().strands == 1:
             return usual
         outer, length, strands = Nest.over(self.shape[:-1], 1), self.shape[-1], tiling().strands

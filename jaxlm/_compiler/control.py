@@ -1,10 +1,24 @@
 """Branches and loops. All lanes take them together, and each keeps only the results it needs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import cast
 
 import numpy as np
 
-from .arrays import Array, Kind, copy_of, in_memory, is_small, of_entries, uniform
+from .arrays import (
+    MOST_UNROLLED,
+    Array,
+    Index,
+    Kind,
+    Nest,
+    copy_of,
+    derived,
+    flat,
+    in_memory,
+    is_small,
+    of_entries,
+    uniform,
+)
 from .elementwise import formula_for, mapped
 from .graph import (
     BOOL,
@@ -21,9 +35,9 @@ from .graph import (
     only_where,
     serial,
 )
-from .indexing import all_of, part, transpose
-from .reductions import identity
-from .scalars import Position, apply, equal, less, scaled, select
+from .indexing import all_of, broadcast, part, transpose
+from .reductions import identity, reduce
+from .scalars import Position, add, apply, as_node, equal, less, scaled, select, store
 
 Body = Callable[[list[Array]], list[Array]]
 
@@ -94,10 +108,49 @@ class Variables:
             stores += value.stores(after(memory, *events))
         return computed, stores
 
+    def assign_in_place(self, values: Sequence[Array], turn: Node) -> tuple[list, list] | None:
+        """`assign` with no copies, if each turn of a loop reads only what it replaces."""
+        pairs = list(zip(values, self.memories, strict=True))
+        long = [(value, memory) for value, memory in pairs if not is_small(value.shape)]
+        nests = [Nest.over(value.shape, MOST_UNROLLED) for value, _ in long]
+        if not long or any(nest.counters != nests[0].counters for nest in nests):
+            return None
+        news = {
+            after(memory, turn): {as_node(flat(value.shape, i)): value.at(i) for i in nest.indices}
+            for (value, memory), nest in zip(long, nests, strict=True)
+        }
+        everything = group(*(new for own in news.values() for new in own.values()))
+        for read in _loads_within(everything, nests[0].counters):
+            if read.args[0] in news and read.args[1] not in news[read.args[0]]:
+                return None
+        stores = [
+            store(after(memory, everything), position, new)
+            for memory, own in news.items()
+            for position, new in own.items()
+        ]
+        replaced = nests[0].repeated(group(*stores))
+        short = [(value, memory) for value, memory in pairs if is_small(value.shape)]
+        computed = [entry for value, _ in short for entry in value.entries()]
+        return computed, [
+            replaced,
+            *(s for v, m in short for s in v.stores(after(m, turn, replaced))),
+        ]
+
     def set(self, values: Sequence[Array], *events: Node) -> list[Node]:
         """The stores of values that do not read these variables."""
         pairs = zip(values, self.memories, strict=True)
         return [store for value, memory in pairs for store in value.stores(after(memory, *events))]
+
+
+def _loads_within(root: Node, counters: Sequence[Node]) -> Iterator[Node]:
+    """Those under the root that happen inside the loops with these counters."""
+    seen, stack = set(), [root]
+    while stack:
+        if (found := stack.pop()) not in seen and not found.counters.isdisjoint(counters):
+            seen.add(found)
+            stack += found.args
+            if found.op == "load":
+                yield found
 
 
 def loop(
@@ -119,9 +172,16 @@ def while_loop(test: Body, body: Body, first: list[Array]) -> list[Array]:
     """A lane that JAX would not bring here takes no turn, since its loop might never end."""
     turn, variables = new_turn(), Variables(first)
     state = variables.read(turn)
-    goes_on = all_of([*conditions(), test(state)[0].at(())])
+    (flags,) = test(state)
+    axes = range(len(flags.shape))
+    goes_on = all_of([*conditions(), reduce("or", flags, axes).at(())])
     with only_where(goes_on):
         following = body(state)
+    if axes:  # `vmap` has left a test for each entry of the state's leading axes.
+        following = [
+            mapped(select, new.shape, new.dtype, [broadcast(flags, new.shape, axes), new, old])
+            for new, old in zip(following, state, strict=True)
+        ]
     values = [where(goes_on, new, old) for new, old in zip(following, state, strict=True)]
     begin = variables.set(first, turn)
     return variables.read(loop(turn, goes_on, begin, *variables.assign(values, turn)))
@@ -134,8 +194,13 @@ def scan(
     turn, variables = new_turn(), Variables(first)
     row: Position = scaled(turn, -1, length - 1) if reverse else turn
     results = body(variables.read(turn) + [part(x, 0, row, x.shape[1:]) for x in sequences])
-    computed, stores = variables.assign(results[: len(first)], turn)
-    rows = [(y, buffer(length * y.size, y.dtype, varies=True)) for y in results[len(first) :]]
+    following, outputs = results[: len(first)], results[len(first) :]
+    # A long output shares the loop in which the next state is copied, and with it their formulas.
+    in_place = all(is_small(y.shape) for y in outputs) and variables.assign_in_place(
+        following, turn
+    )
+    computed, stores = in_place or variables.assign(following, turn)
+    rows = [(y, buffer(length * y.size, y.dtype, varies=True)) for y in outputs]
     for y, memory in rows:
         computed += y.stores(memory, scaled(row, y.size))
     end = loop(turn, less(turn, length), variables.set(first, turn), computed, stores)
@@ -144,6 +209,8 @@ def scan(
 
 
 def cumulative(op: str, x: Array, axis: int, reverse: bool) -> Array:
+    if x.is_sparse and x.unrolled[axis] and op == "add":
+        return _written_out_sums(x, axis, reverse)
     order = [axis, *(a for a in range(len(x.shape)) if a != axis)]
     rows, combine = transpose(x, order), formula_for(op, {}, x.dtype)
     assert combine is not None
@@ -154,3 +221,16 @@ def cumulative(op: str, x: Array, axis: int, reverse: bool) -> Array:
     first = uniform(rows.shape[1:], const(0, x.dtype) if op == "add" else identity(op, x.dtype))
     sums = scan(body, [first], [rows], rows.shape[0], reverse)[1]
     return transpose(sums, np.argsort(order).tolist())
+
+
+def _written_out_sums(x: Array, axis: int, reverse: bool) -> Array:
+    """Unlike a loop's, these sums skip the derivatives that are absent."""
+
+    def entry(i: Index) -> Node:
+        previous = cast(int, i[axis]) + (1 if reverse else -1)
+        if not 0 <= previous < x.shape[axis]:
+            return x.at(i)
+        return add(sums.at((*i[:axis], previous, *i[axis + 1 :])), x.at(i))
+
+    sums = derived(x.shape, x.dtype, entry, [x])
+    return sums

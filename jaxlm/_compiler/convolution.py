@@ -8,7 +8,7 @@ import numpy as np
 from .arrays import Array, Index, once, placed, uniform
 from .graph import const
 from .indexing import pad
-from .reductions import sum_of_products
+from .products import sum_of_products
 from .scalars import scaled, split
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from . import exponentials, special, trigonometry
+from . import bessel, exponentials, special, trigonometry
 from .arrays import Array, Index, derived
 from .floats import remainder
 from .graph import BOOL, Node, absent, const
@@ -110,12 +110,18 @@ def _compare(op: str, a: Node, b: Node) -> Node:
 TRANSCENDENTAL: dict[str, Formula] = {
     name: getattr(module, name)
     for module, names in {
-        exponentials: "acosh asinh atanh cbrt cosh exp exp2 expm1 log log1p logistic sinh tanh",
-        trigonometry: "acos asin atan atan2 cos sin tan",
+        bessel: "bessel_i0e bessel_i1e",
+        exponentials: """acosh asinh atanh cbrt cosh exp exp2 exp2m1 expm1 log log1p log2 log2p1
+            logistic sinh tanh""",
+        trigonometry: "acos asin atan atan2 cos cospi sin sinpi tan tanpi",
         special: "erf erfc lgamma",
     }.items()
     for name in names.split()
 } | {"pow": _pow}
+TRANSCENDENTAL |= {
+    f"{name}pi": trigonometry.in_half_turns(TRANSCENDENTAL[name])
+    for name in ("acos", "asin", "atan", "atan2")
+}
 _FORMULAS: dict[str, Formula] = {
     **{op: functools.partial(apply, op) for op in "sub neg and or xor not".split()},
     **{op: functools.partial(apply, op) for op in "sqrt floor ceil".split()},

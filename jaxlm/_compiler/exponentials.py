@@ -144,13 +144,29 @@ def _at_ends(x: Node, logarithm: Node) -> Node:
     return select(less(x, 0), np.nan, select(equal(x, 0), -np.inf, logarithm))
 
 
-def log(x: Node) -> Node:
-    """k ln 2 + 2 atanh s, where s = f / (2 + f)."""
-    k, f = _exponent_and_fraction(x)
+def _log_near_one(f: Node) -> Node:
+    """ln(1 + f) = 2 atanh s, where s = f / (2 + f)."""
     s = div(f, add(f, 2))
     tail = mul(square := mul(s, s), fitted(_ATANH_TAIL, square, (0, 0.03), (3, 7)))
-    near_zero = fma(s, sub(tail, f), f)  # since 2s = f − sf
-    return _at_ends(x, fma(k, _LN2_HIGH, fma(k, _LN2_LOW, near_zero)))
+    return fma(s, sub(tail, f), f)  # since 2s = f − sf
+
+
+def log(x: Node) -> Node:
+    k, f = _exponent_and_fraction(x)
+    return _at_ends(x, fma(k, _LN2_HIGH, fma(k, _LN2_LOW, _log_near_one(f))))
+
+
+def log2(x: Node) -> Node:
+    k, f = _exponent_and_fraction(x)
+    return _at_ends(x, fma(_log_near_one(f), 1 / math.log(2), k))
+
+
+def log2p1(x: Node) -> Node:
+    return select(less(absolute(x), 1), mul(log1p(x), 1 / math.log(2)), log2(add(x, 1)))
+
+
+def exp2m1(x: Node) -> Node:
+    return select(less(absolute(x), 1), expm1(mul(x, math.log(2))), sub(exp2(x), 1))
 
 
 def log1p(x: Node) -> Node:

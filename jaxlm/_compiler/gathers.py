@@ -15,18 +15,19 @@ from .arrays import (
     placed,
     unflat,
 )
+from .elementwise import formula_for
 from .graph import BOOL, INDEX, Node, Unsupported, absent, const
 from .indexing import Shape, all_of, inside_or, strided, within
 from .reductions import identity, reduced
 from .scalars import (
     Position,
-    add,
     apply,
     as_node,
     as_position,
     clamped,
     convert,
     minimum,
+    neg,
     scaled,
     select,
 )
@@ -97,7 +98,9 @@ def gather(x: Array, indices: Array, shape: Shape, params: dict[str, Any]) -> Ar
     return derived(shape, x.dtype, entry, [x])
 
 
-def scatter(x: Array, indices: Array, updates: Array, params: dict[str, Any], adds: bool) -> Array:
+def scatter(
+    x: Array, indices: Array, updates: Array, params: dict[str, Any], op: str | None
+) -> Array:
     """Each entry looks through all the updates for its own, so nothing is ever overwritten."""
     dims, rank, lengths = params["dimension_numbers"], len(x.shape), indices.shape[:-1]
     batch_axes = dims.operand_batching_dims, dims.scatter_indices_batching_dims
@@ -127,14 +130,18 @@ def scatter(x: Array, indices: Array, updates: Array, params: dict[str, Any], ad
         value = updates.kept_at(placed(len(updates.shape), (rows, row), offsets))
         return all_of([*kept, *(flag for _, flag in found)]), value
 
-    if adds:
-        nothing = absent(x.dtype) if updates.is_sparse else identity("add", x.dtype)
+    if op is not None:
+        among, combine = "add" if op == "sub" else op, formula_for(op, {}, x.dtype)
+        assert combine is not None
+        is_skipped = among == "add" and updates.is_sparse
+        nothing = absent(x.dtype) if is_skipped else identity(among, x.dtype)
+        nothing = neg(nothing) if op == "sub" else nothing
 
         def term(i: Index, row: Index) -> Node:
             return select(*update(i, row), nothing)
 
-        sums = reduced("add", x.shape, x.dtype, lengths, term, updates.is_sparse)
-        return derived(x.shape, x.dtype, lambda i: add(x.at(i), sums.at(i)), [x, updates])
+        totals = reduced(among, x.shape, x.dtype, lengths, term, updates.is_sparse)
+        return derived(x.shape, x.dtype, lambda i: combine(x.at(i), totals.at(i)), [x, updates])
 
     def number(i: Index, row: Index) -> Node:
         return select(update(i, row)[0], as_node(flat(lengths, row)), -1)

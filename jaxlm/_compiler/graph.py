@@ -31,6 +31,8 @@ ENTRIES, BLOCKS, STRANDS, TURNS = range(4)
 BINDING = frozenset({"repeat", "fold", "loop"})
 # Python builds about this many nodes in two seconds, and LLVM then takes several more.
 _MOST_NODES = 150_000
+# Written out, a JᵀJ of more columns is no faster than tiles of this side, and compiles slowly.
+_LONGEST_NARROW, _TILE = 21, 4
 
 
 class Unsupported(Exception):
@@ -69,6 +71,19 @@ class Tiling(NamedTuple):
     block: int = 32
     # A turn may cover up to so many entries, whose chains of instructions then interleave.
     strands: int = 1
+    # A turn of a matrix product covers so many rows and columns, unless this is zero.
+    tile: int = 0
+
+    @classmethod
+    def up_to(cls, longest: int, **others: int) -> "Tiling":
+        """For a problem whose Jacobian has so many columns.
+
+        A wide one has loops over its unknowns. It still writes out an axis of peaks or layers, each
+        of which has several unknowns, so that their values and derivatives share one loop.
+        """
+        if longest <= _LONGEST_NARROW:
+            return cls(longest, longest, **others)
+        return cls(longest // 2, longest, **others, tile=_TILE)
 
 
 class Graph:

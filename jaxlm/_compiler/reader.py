@@ -16,12 +16,13 @@ from jax.extend.core import JaxprEqn, Literal
 
 from .._backend import OWN_COMPILER
 from .._tracing.control_flow import take_apart
-from .._tracing.interpret import evaluate
 from .._tracing.traced import equations
-from . import control, gathers, indexing, reductions, triangular
-from .arrays import Array, Index, Kind, Stranded, constant, derived, flat, uniform
+from . import control, gathers, indexing, products, reductions, triangular
+from .arrays import Array, Index, Kind, Stranded, constant, derived, flat, once, uniform
 from .complex_numbers import complex_formula
 from .convolution import convolve
+from .decompositions.loops import STORED
+from .decompositions.table import decomposed
 from .elementwise import (
     TRANSCENDENTAL,
     entry_of,
@@ -33,7 +34,7 @@ from .elementwise import (
 from .graph import BOOL, Node, TooLong, Unsupported, const, node, platform
 from .locations import location, most_operations
 from .scalars import add, load, scaled, sub
-from .signatures import check_signature
+from .signatures import SCATTERED, check_signature
 
 # A real array, or the real and imaginary parts of a complex one.
 Value: TypeAlias = tuple[Array, ...]
@@ -49,18 +50,24 @@ _CALLS = {
     "custom_vmap_call": "call",
 }
 _LONGEST_COPIED = 1024
+# A longer array would leave the cache, so computing it again is quicker than storing it.
+_MOST_CACHED = 2**14
 # An array's entry is found by asking its operands for theirs, so a long program recurses deeply.
 _DEEPEST_RECURSION = 12_000
 _lock = threading.RLock()
-_IDENTITIES = frozenset("copy name optimization_barrier reshard stop_gradient".split())
+_IDENTITIES = frozenset(
+    "copy fusion_barrier name optimization_barrier reshard stop_gradient".split()
+)
 _REDUCTIONS = {f"reduce_{op}": op for op in ("max", "min", "and", "or")}
 _REDUCTIONS |= {"reduce_sum": "add", "reduce_prod": "mul"}
 _CUMULATIVE = {"cumsum": "add", "cumprod": "mul", "cummax": "max", "cummin": "min"}
+_SCATTERS = {"scatter": None} | {f"scatter-{op}": op for op in SCATTERED}
 _NOT_FOR_BOOLEANS = frozenset("bitcast_convert_type clamp conv_general_dilated dot_general".split())
 # These treat the real and the imaginary parts alike, and apart.
 _LINEAR = frozenset(
-    """broadcast_in_dim concatenate cumsum dynamic_slice dynamic_update_slice gather pad reduce_sum
-    reshape rev scatter scatter-add slice split squeeze stack tile transpose unstack""".split()
+    """broadcast_in_dim concatenate cumsum dynamic_slice dynamic_update_slice empty empty2 gather
+    pad reduce_sum reshape rev scatter scatter-add scatter-sub slice split squeeze stack tile
+    transpose unstack""".split()
 )
 
 
@@ -153,12 +160,16 @@ def _grouped(parts: Sequence[Array], variables: Sequence[Any]) -> list[Value]:
 
 def _equation(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
     name, params, results = equation.primitive.name, equation.params, equation.outvars
+    if name == "name" and params["name"] == STORED:
+        return [tuple(map(once, operands[0]))]
     if name in _IDENTITIES:
         return operands
     if name in _CALLS:
         return _grouped(read(params[_CALLS[name]], _parts(operands)), results)
-    if name == "call_hi_primitive":
-        return _grouped(read(_expanded(equation), _parts(operands)), results)
+    if name == "custom_linear_solve":
+        counts = params["const_lengths"]
+        own = operands[counts.matvec + counts.vecmat :][: counts.solve] + operands[sum(counts) :]
+        return _grouped(read(params["jaxprs"].solve, _parts(own)), results)
     if name == "platform_index":
         return [(uniform((), const(0, np.dtype(np.int32))),)]
     if platforms := params.get("branches_platforms"):
@@ -166,10 +177,11 @@ def _equation(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
     likes: list[Any] = [v.aval for v in results]
     if not any(math.prod(getattr(like, "shape", ())) for like in likes):
         return [_constant(np.zeros(like.shape), like) for like in likes]
+    if (others := decomposed(equation)) is not None:
+        return _grouped(read(others, _parts(operands)), results)
     if name in ("cond", "scan", "while"):
         return _grouped(_control_flow(equation, operands), results)
-    counts = [len(part_types(like)) for like in likes] + list(map(len, operands))
-    if 2 in counts:
+    if 2 in [len(part_types(like)) for like in likes] + list(map(len, operands)):
         return _complex(name, params, operands, likes)
     return [(x,) for x in _real(name, params, _parts(operands), likes)]
 
@@ -180,16 +192,6 @@ def _own(platforms: Sequence[Sequence[str] | None]) -> int:
         if names is None or platform() in names or OWN_COMPILER in names:
             return k
     raise Unsupported(f"it has no branch for {platform()}")
-
-
-def _expanded(equation: JaxprEqn) -> Any:
-    """An operation that JAX defines by others, such as `searchsorted`, in terms of those."""
-    likes: list[Any] = [v.aval for v in equation.invars]
-    types = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in likes]
-    traced = jax.jit(functools.partial(evaluate, equation)).trace(*types)
-    if not hasattr(traced, "lojax"):
-        raise Unsupported("it uses an operation that JAX does not expand")
-    return traced.lojax.jaxpr
 
 
 def _control_flow(equation: JaxprEqn, operands: list[Value]) -> list[Array]:
@@ -210,9 +212,7 @@ def _control_flow(equation: JaxprEqn, operands: list[Value]) -> list[Array]:
             bodies = [body(k) for k in range(len(jaxprs))]
             which, is_first_free = operands[0][0].at(()), not jaxprs[0].eqns
             return control.switch(which, bodies, is_first_free, _parts(operands[1:]))
-        case ("while", in_test, in_body, is_mapped):
-            if is_mapped:
-                raise Unsupported("it maps a while loop over an array")
+        case ("while", in_test, in_body, _):
             end = in_test + in_body
             bodies = [body(0, operands[:in_test]), body(1, operands[in_test:end])]
             return control.while_loop(bodies[0], bodies[1], _parts(operands[end:]))
@@ -229,7 +229,7 @@ def _control_flow(equation: JaxprEqn, operands: list[Value]) -> list[Array]:
 
 def _updates_long_array(equation: JaxprEqn) -> bool:
     """XLA does that in place, where a turn of a compiled loop would copy the whole array."""
-    is_update = equation.primitive.name in ("dynamic_update_slice", "scatter", "scatter-add")
+    is_update = equation.primitive.name in ("dynamic_update_slice", *_SCATTERS)
     return is_update and equation.outvars[0].aval.size > _LONGEST_COPIED  # type: ignore[attr-defined]
 
 
@@ -247,7 +247,9 @@ def _real(name: str, params: dict[str, Any], xs: list[Array], likes: list[Any]) 
         return [mapped(times_reciprocal, shape, dtype, xs)]
     if formula := formula_for(name, params, dtype):
         result = mapped(formula, shape, dtype, xs)
-        return [Stranded(result) if name in TRANSCENDENTAL else result]
+        return [
+            Stranded(result) if name in TRANSCENDENTAL and result.size <= _MOST_CACHED else result
+        ]
     if name == "iota":
         return [indexing.iota(shape, dtype, params["dimension"])]
     if name in ("empty", "empty2"):
@@ -275,8 +277,8 @@ def _rearranged(name: str, params: dict[str, Any], xs: list[Array], shape: Any) 
             return indexing.reshape(x if order is None else indexing.transpose(x, order), shape)
         case "rev":
             return indexing.reverse(x, params["dimensions"])
-        case "scatter" | "scatter-add":
-            return gathers.scatter(x, xs[1], xs[2], params, adds=name != "scatter")
+        case _ if name in _SCATTERS:
+            return gathers.scatter(x, xs[1], xs[2], params, _SCATTERS[name])
         case "slice":
             strides = params["strides"] or [1] * len(shape)
             return indexing.strided(x, shape, params["start_indices"], strides)
@@ -289,7 +291,7 @@ def _rearranged(name: str, params: dict[str, Any], xs: list[Array], shape: Any) 
         case "transpose":
             return indexing.transpose(x, params["permutation"])
         case "seed":
-            return Array(shape, x.dtype, lambda i: zero_as_absent(x.at(i)), Kind.ONCE, True)
+            return Array(shape, x.dtype, lambda i: zero_as_absent(x.at(i)), Kind.VIEW, True)
     return None
 
 
@@ -307,7 +309,7 @@ def _combined(name: str, params: dict[str, Any], xs: list[Array], shape: Any, dt
         case "conv_general_dilated":
             return convolve(x, xs[1], shape, dtype, params)
         case "dot_general":
-            return reductions.dot(x, xs[1], shape, dtype, params["dimension_numbers"])
+            return products.dot(x, xs[1], shape, dtype, params["dimension_numbers"])
         case "triangular_solve":
             return triangular.solve(x, xs[1], params)
     raise AssertionError(f"`{name}` has a signature, but nothing reads it.")

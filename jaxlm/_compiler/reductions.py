@@ -3,16 +3,13 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
-from .arrays import MOST_UNROLLED, Array, Index, Kind, Nest, dense, placed
+from .arrays import MOST_UNROLLED, Array, Index, Kind, Nest, placed
 from .elementwise import formula_for
-from .graph import BOOL, Node, Unsupported, absent, const, is_absent, node
-from .scalars import Position, add, apply, as_node, convert, equal, is_nan, mul, select
-
-_LARGEST_MATRIX = 128  # in its shorter side
+from .graph import BOOL, Node, absent, const, is_absent, node
+from .scalars import Position, add, apply, as_node, convert, equal, is_nan, select
 
 
 def identity(op: str, dtype: np.dtype) -> Node:
@@ -32,11 +29,12 @@ def total(
     term: Callable[[Index], Node],
     outer: Index,
     in_steps: bool = False,
+    is_sparse: bool = False,
 ) -> Node:
     """The reduction of `term` over a box of these lengths, as the entry `outer` of some array."""
     first, combine = identity(op, dtype), formula_for(op, {}, dtype)
     assert combine is not None
-    nest = Nest.over(lengths, MOST_UNROLLED, outer, in_steps)
+    nest = Nest.over(lengths, MOST_UNROLLED, outer, in_steps, is_sparse)
     terms = [term(k) for k in nest.indices]
     if not terms:
         return first
@@ -49,6 +47,10 @@ def total(
             node("fold", dtype, loop, partial, first, functools.reduce(combine, terms, partial))
         ]
     return functools.reduce(combine, terms)
+
+
+def is_looped(lengths: Sequence[int], is_sparse: bool) -> bool:
+    return bool(Nest.over(lengths, MOST_UNROLLED, is_sparse=is_sparse).counters)
 
 
 def reduced(
@@ -65,14 +67,14 @@ def reduced(
     XLA starts a sum of several terms `from_zero`, so that it is never −0. In a derivative that sign
     decides nothing.
     """
-    kind = Kind.ONCE if Nest.over(lengths, MOST_UNROLLED).counters else Kind.FORMULA
+    kind = Kind.ONCE if is_looped(lengths, is_sparse) else Kind.FORMULA
     # The many sums of a Jacobian do not fit in registers, and in steps each is fetched less often.
     # Single sums keep step with them, so that all can share a loop.
     in_steps = is_sparse or not shape
     from_zero &= not is_sparse and math.prod(lengths) != 1
 
     def entry(i: Index) -> Node:
-        value = total(op, dtype, lengths, lambda k: term(i, k), i, in_steps)
+        value = total(op, dtype, lengths, lambda k: term(i, k), i, in_steps, is_sparse)
         return add(value, 0) if from_zero and not is_absent(value) else value
 
     return Array(shape, dtype, entry, kind, is_sparse)
@@ -100,42 +102,3 @@ def first_extreme(op: str, x: Array, axes: Sequence[int], dtype: np.dtype) -> Ar
         return select(is_extreme, convert(as_node(k[0]), dtype), lengths[0] - 1)
 
     return reduced("min", shape, dtype, lengths, term, False)
-
-
-def sum_of_products(
-    shape: Sequence[int],
-    dtype: np.dtype,
-    lengths: Sequence[int],
-    factors: tuple[Array, Array],
-    indices: Callable[[Index, Index], Sequence[Index]],
-) -> Array:
-    """`indices(i, k)` has the index of each factor in term k of entry i."""
-
-    def term(i: Index, k: Index) -> Node:
-        pairs = zip(factors, indices(i, k), strict=True)
-        return mul(*[convert(x.shared_at(index, i + k), dtype) for x, index in pairs])
-
-    left, right = (x.is_sparse for x in factors)
-    result = reduced("add", shape, dtype, lengths, term, left or right, from_zero=True)
-    return dense(result) if left and right else result  # as JᵀJ is
-
-
-def dot(a: Array, b: Array, shape: Sequence[int], dtype: np.dtype, numbers: Any) -> Array:
-    summed, batch = numbers
-    sides = list(zip((a, b), summed, batch, strict=True))
-    free = [[k for k in range(len(x.shape)) if k not in (*s, *t)] for x, s, t in sides]
-    for x, own, inner in zip((a, b), free, summed, strict=True):
-        if min(math.prod(x.shape[k] for k in axes) for axes in (own, inner)) > _LARGEST_MATRIX:
-            raise Unsupported(
-                f"it multiplies by a matrix of shape {x.shape}, and XLA is faster when both sides "
-                f"are over {_LARGEST_MATRIX}"
-            )
-    starts = len(batch[0]), len(batch[0]) + len(free[0])
-
-    def indices(i: Index, k: Index) -> list[Index]:
-        return [
-            placed(len(x.shape), (shared, i), (own, i[start:]), (inner, k))
-            for (x, inner, shared), own, start in zip(sides, free, starts, strict=True)
-        ]
-
-    return sum_of_products(shape, dtype, [a.shape[k] for k in summed[0]], (a, b), indices)

@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 from jax import lax
 from jax.extend.core import JaxprEqn, Primitive, primitives
 
+from .._tracing.phases import ARBITRARY_PHASES
 from .graph import Unsupported
 
 Check: TypeAlias = Callable[[Any], bool]
@@ -28,12 +29,15 @@ def _with_fields(names: str) -> Check:
     return lambda value: value._fields == tuple(names.split())
 
 
-def _is_sum(jaxpr: Any) -> bool:
-    if jaxpr is None or len(jaxpr.eqns) != 1:
-        return False
-    (only,) = jaxpr.eqns
-    is_whole = only.invars == jaxpr.invars and only.outvars == jaxpr.outvars
-    return is_whole and only.primitive.name == "add"
+def _is_only(name: str) -> Check:
+    def check(jaxpr: Any) -> bool:
+        if jaxpr is None or len(jaxpr.eqns) != 1:
+            return False
+        (only,) = jaxpr.eqns
+        is_whole = only.invars == jaxpr.invars and only.outvars == jaxpr.outvars
+        return is_whole and only.primitive.name == name
+
+    return check
 
 
 def _is_precision(value: Any) -> bool:
@@ -60,6 +64,13 @@ _SCATTER = _INDEXED | {
     ),
 }
 _PRODUCT = {"precision": _is_precision} | _any("preferred_element_type", "out_sharding")
+_SPECTRAL = {"subset_by_index": _NONE} | _any("algorithm")
+# The ways in which a `scatter` may combine its updates.
+SCATTERED = "add", "sub", "mul", "min", "max"
+# Equinox marks the loops of Diffrax and Lineax with these, for the sake of `vmap`.
+OF_EQUINOX = frozenset(
+    "maybe_set nonbatchable select_if_vmap unvmap_all unvmap_any unvmap_max vprim".split()
+)
 
 # Each key names the primitives that share those parameters.
 _GROUPS: dict[str, dict[str, Check]] = {
@@ -68,7 +79,10 @@ _GROUPS: dict[str, dict[str, Check]] = {
     floor fmuladd ge gt imag is_finite le le_to lgamma lt lt_to max min ne neg not one_minus_square
     or pow real rem select_n shift_left shift_right_arithmetic shift_right_logical sign sinh square
     sub xor""": {},
-    "cbrt cos erfc exp exp2 expm1 log log1p logistic rsqrt sin sqrt tan tanh": _ACCURACY,
+    """acospi asinpi atan2pi atanpi bessel_i0e bessel_i1e cospi digamma erf_inv exp2m1 igamma
+    igamma_grad_a igammac log2p1 nextafter polygamma regularized_incomplete_beta sinpi tanpi
+    zeta""": {},
+    "cbrt cos erfc exp exp2 expm1 log log1p log2 logistic rsqrt sin sqrt tan tanh": _ACCURACY,
     "bitcast_convert_type": _any("new_dtype"),
     "conj": _any("input_dtype"),
     "convert_element_type": _any("new_dtype", "weak_type", "sharding"),
@@ -82,6 +96,7 @@ _GROUPS: dict[str, dict[str, Check]] = {
         )
     },
     # Operations that make or move entries.
+    "fusion_barrier": _any("at_any_price"),
     "copy dynamic_update_slice optimization_barrier seed stop_gradient": {},
     "broadcast_in_dim": _any("shape", "broadcast_dimensions", "sharding"),
     "concatenate": _any("dimension"),
@@ -103,23 +118,30 @@ _GROUPS: dict[str, dict[str, Check]] = {
     "reshard": _any("dst_sharding", "concrete_mesh") | {"reduction_order": _NONE},
     "rev squeeze": _any("dimensions"),
     "scatter": _SCATTER | {"update_jaxpr": _NONE},
-    "scatter-add": _SCATTER | {"update_jaxpr": _is_sum},
+    **{f"scatter-{op}": _SCATTER | {"update_jaxpr": _is_only(op)} for op in SCATTERED},
     "slice": _any("start_indices", "limit_indices", "strides"),
+    "sort": _any("dimension", "num_keys", "is_stable"),
     "split": _any("sizes", "axis"),
     "stack unstack": _any("axis"),
     "tile": _any("reps"),
+    "top_k": _any("k", "axis", "is_stable"),
     "transpose": _any("permutation"),
     # Reductions and linear algebra.
     "argmax argmin": _any("axes", "index_dtype"),
-    "cholesky": {},
+    "cholesky geqrf householder_product lu": {},
     "conv_general_dilated": _PRODUCT
     | _any("window_strides", "padding", "lhs_dilation", "rhs_dilation", "feature_group_count")
     | {
         "batch_group_count": _one_of(1),
         "dimension_numbers": _with_fields("lhs_spec rhs_spec out_spec"),
     },
-    "cummax cummin cumprod cumsum": _any("axis") | {"reverse": _FLAG},
+    "cumlogsumexp cummax cummin cumprod cumsum": _any("axis") | {"reverse": _FLAG},
     "dot_general": _PRODUCT | _any("dimension_numbers"),
+    "eigh": _SPECTRAL | {"lower": _FLAG, "sort_eigenvalues": _FLAG},
+    "fft": {"fft_type": _one_of(*map(lax.FftType, range(4)))} | _any("fft_lengths"),
+    "lu_pivots_to_permutation": _any("permutation_size"),
+    "qr": {"pivoting": _one_of(False), "full_matrices": _FLAG} | _any("use_magma"),
+    "svd": _SPECTRAL | {"full_matrices": _FLAG, "compute_uv": _FLAG},
     "reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum": _any(
         "axes", "out_sharding"
     ),
@@ -131,6 +153,10 @@ _GROUPS: dict[str, dict[str, Check]] = {
     "closed_call": _any("call_jaxpr"),
     "cond": _any("branches", "branches_platforms"),
     "custom_jvp_call": _any("call_jaxpr", "jvp_jaxpr_fun", "num_consts", "symbolic_zeros"),
+    "custom_linear_solve": {
+        "const_lengths": _with_fields("matvec vecmat solve transpose_solve"),
+        **_any("jaxprs"),
+    },
     "custom_vjp_call": _any(
         "call_jaxpr", "fwd_jaxpr_thunk", "num_consts", "bwd", "out_trees", "symbolic_zeros"
     ),
@@ -148,7 +174,7 @@ SIGNATURES = {name: checks for names, checks in _GROUPS.items() for name in name
 # Anyone may define a primitive, under any name.
 _OWN_TO_JAX = {
     value.name: value
-    for module in (primitives, lax)
+    for module in (primitives, lax, lax.linalg)
     for value in vars(module).values()
     if isinstance(value, Primitive)
 }
@@ -157,10 +183,16 @@ _OWN_TO_JAX = {
 def check_signature(equation: JaxprEqn) -> None:
     """Raise `Unsupported` unless the reader knows all that the equation asks for."""
     name = equation.primitive.name
-    if name not in SIGNATURES or _OWN_TO_JAX.get(name) not in (None, equation.primitive):
-        raise Unsupported(f"the compiler does not take `{name}`")
     if equation.effects:
         raise Unsupported("it has side effects")
+    if name in OF_EQUINOX and equation.primitive.impl.__module__.startswith("equinox."):
+        return  # Its own implementation is read, and that follows every parameter.
+    if name == "name" and equation.params["name"] == ARBITRARY_PHASES:
+        raise Unsupported(
+            "it may depend on the signs of eigenvectors or singular vectors, which are LAPACK's"
+        )
+    if name not in SIGNATURES or _OWN_TO_JAX.get(name) not in (None, equation.primitive):
+        raise Unsupported(f"the compiler does not take `{name}`")
     for key, value in equation.params.items():
         if key not in SIGNATURES[name]:
             raise Unsupported(f"the compiler does not know the parameter `{key}` of `{name}`")

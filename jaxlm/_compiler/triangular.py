@@ -6,76 +6,93 @@ from typing import Any, cast
 
 import numpy as np
 
-from .arrays import MOST_UNROLLED, Array, Index, derived, flat, in_memory, is_small, of_entries
+from .arrays import Array, Index, Nest, derived, flat, in_memory, is_small, of_entries, strips
 from .control import loop, new_turn
-from .graph import Node, Unsupported, after, buffer
+from .graph import Node, after, buffer, tiling
 from .indexing import reshape, reverse, transpose
 from .reductions import total
-from .scalars import Position, add, apply, as_node, div, less, load, mul, scaled, select, store, sub
+from .scalars import (
+    Position,
+    add,
+    apply,
+    as_node,
+    div,
+    less,
+    load,
+    mul,
+    scaled,
+    select,
+    split,
+    store,
+    sub,
+)
 
 Earlier = Callable[[Position, Position], Node]
+Entry = Callable[[Position, Position, Earlier], Node]
+# So many sums of a long row share a loop, which keeps them in registers.
+_STRIP = 8
 
 
 def _row_by_row(
-    shape: tuple[int, ...], dtype: np.dtype, row: Callable[[Position, Earlier], list[Node]]
+    shape: tuple[int, ...], dtype: np.dtype, entry: Entry, is_upper: bool = False
 ) -> Array:
-    """The matrix with `row(i, earlier)` as row i, where `earlier(k, j)` reads a row above it."""
-    if len(shape) != 2 or shape[1] > MOST_UNROLLED:
-        raise Unsupported(
-            f"it factorises or solves for an array of shape {shape}, where the limit is one matrix "
-            f"of {MOST_UNROLLED} columns"
-        )
+    """The matrix of `entry(i, j, earlier)`, where `earlier(k, j)` reads a row above row i.
+
+    With `is_upper`, the entries below the diagonal may hold anything.
+    """
     height, width = shape
     if is_small(shape):
         entries: list[Node] = []
-        for i in range(height):
-            entries.extend(row(i, lambda k, j: entries[cast(int, flat(shape, (k, j)))]))
+        for i, j in np.ndindex(shape):
+            entries.append(entry(i, j, lambda k, j: entries[cast(int, flat(shape, (k, j)))]))
         return of_entries(shape, dtype, entries)
     turn, memory = new_turn(), buffer(height * width, dtype, varies=True)
-    values = row(turn, lambda k, j: load(after(memory, turn), scaled(k, width, j)))
-    stores = [store(memory, scaled(turn, width, j), value) for j, value in enumerate(values)]
+    nest = Nest([], [(j,) for j in range(width)])
+    if width > max(2 * _STRIP, tiling().longest_unrolled):
+        last = split(scaled(turn, -1, width - 1), _STRIP)[0] if is_upper else None
+        strip, from_the_end = strips(width, _STRIP, 1, last)
+        nest = Nest([strip], [(scaled(j, -1, width - 1),) for j in from_the_end])
+
+    def earlier(k: Position, j: Position) -> Node:
+        return load(after(memory, turn), flat(shape, (k, j)))
+
+    stores = [
+        nest.repeated(store(memory, flat(shape, (turn, j)), entry(turn, j, earlier)))
+        for (j,) in nest.indices
+    ]
     return in_memory(shape, after(memory, loop(turn, less(turn, height), compute=stores)))
 
 
-def _less_earlier(
-    first: Node, i: Position, weight: Callable[[Position], Node], earlier: Any
-) -> Node:
-    """first − Σ weight(k) earlier(k), over the rows k above row i."""
-
-    def term(k: Index) -> Node:
-        return mul(weight(k[0]), earlier(k[0]))
-
-    return sub(first, total("add", first.dtype, [i], term, (i,)))
+def _less_earlier(first: Node, index: Index, term: Callable[[Position], Node]) -> Node:
+    """first − Σ term(k), over the rows k above the entry with this index."""
+    return sub(first, total("add", first.dtype, index[:1], lambda k: term(*k), index))
 
 
 def cholesky(matrix: Array) -> Array:
     """The lower factor. As in JAX, all of it is NaN unless the matrix is positive definite."""
     n = matrix.shape[-1]
 
-    def column(j: Position, earlier: Earlier) -> list[Node]:
-        def remainder(i: Position) -> Node:
-            return _less_earlier(
-                matrix.kept_at((i, j)), j, lambda k: earlier(k, j), lambda k: earlier(k, i)
-            )
+    def entry(i: Position, j: Position, earlier: Earlier) -> Node:
+        def remainder(j: Position) -> Node:
+            first = matrix.kept_at((j, i))
+            return _less_earlier(first, (i, j), lambda k: mul(earlier(k, i), earlier(k, j)))
 
-        pivot = remainder(j)
-        root = apply("sqrt", select(less(0, pivot), pivot, np.nan))
-        below = [mul(remainder(i), div(1, root)) for i in range(n)]
-        return [
-            select(less(i, as_node(j)), 0, select(less(as_node(j), i), below[i], root))
-            for i in range(n)
-        ]
+        root = apply("sqrt", select(less(0, pivot := remainder(i)), pivot, np.nan))
+        return select(less(as_node(i), j), mul(remainder(j), div(1, root)), root)
 
-    upper = _row_by_row(matrix.shape, matrix.dtype, column)
+    upper = _row_by_row(matrix.shape, matrix.dtype, entry, is_upper=True)
     # A NaN in any pivot reaches the last. Adding −0 changes nothing.
     spoilt = functools.cache(lambda: select(less(0, last := upper.at((n - 1, n - 1))), -0.0, last))
-    return derived(matrix.shape, matrix.dtype, lambda i: add(upper.at(i[::-1]), spoilt()), [])
+
+    def lower(index: Index) -> Node:
+        i, j = index
+        return add(select(less(as_node(i), j), 0, upper.at((j, i))), spoilt())
+
+    return derived(matrix.shape, matrix.dtype, lower, [])
 
 
 def solve(matrix: Array, rhs: Array, params: dict[str, Any]) -> Array:
     """Every kind is turned into forward substitution."""
-    if len(matrix.shape) != 2:
-        raise Unsupported(f"it solves with a stack of matrices, of shape {matrix.shape}")
     if len(rhs.shape) == 1:
         column = (rhs.size, 1) if params["left_side"] else (1, rhs.size)
         return reshape(solve(matrix, reshape(rhs, column), params), rhs.shape)
@@ -86,15 +103,13 @@ def solve(matrix: Array, rhs: Array, params: dict[str, Any]) -> Array:
     if not is_lower:
         matrix, rhs = reverse(matrix, (0, 1)), reverse(rhs, (0,))
 
-    def row(i: Position, earlier: Earlier) -> list[Node]:
-        def remainder(j: int) -> Node:
-            return _less_earlier(
-                rhs.kept_at((i, j)), i, lambda k: matrix.kept_at((i, k)), lambda k: earlier(k, j)
-            )
+    def entry(i: Position, j: Position, earlier: Earlier) -> Node:
+        def term(k: Position) -> Node:
+            return mul(matrix.kept_at((i, k)), earlier(k, j))
 
         scale = 1 if params["unit_diagonal"] else div(1, matrix.kept_at((i, i)))
-        return [mul(remainder(j), scale) for j in range(rhs.shape[1])]
+        return mul(_less_earlier(rhs.kept_at((i, j)), (i, j), term), scale)
 
-    found = _row_by_row(rhs.shape, rhs.dtype, row)
+    found = _row_by_row(rhs.shape, rhs.dtype, entry)
     found = found if is_lower else reverse(found, (0,))
     return found if is_left else transpose(found, (1, 0))

@@ -2,11 +2,12 @@
 
 import functools
 import math
+from collections.abc import Callable
 from fractions import Fraction
 
 import numpy as np
 
-from .floats import DOUBLE, bits_of, exact_sum, halves, seldom
+from .floats import DOUBLE, bits_of, exact_sum, halves, in_double, seldom
 from .graph import INDEX, Node, const, node
 from .polynomials import PI, fitted, series
 from .scalars import (
@@ -54,6 +55,31 @@ def cos(x: Node) -> Node:
 
 def tan(x: Node) -> Node:
     return convert(div(_sine(x, 0), _sine(x, 1)), x.dtype)
+
+
+def sinpi(x: Node) -> Node:
+    value = _sine_of_half_turns(x, 0)
+    return convert(select(equal(value, 0), mul(convert(x, DOUBLE), 0), value), x.dtype)
+
+
+def cospi(x: Node) -> Node:
+    return convert(add(_sine_of_half_turns(x, 1), 0), x.dtype)  # Its zeros are +0.
+
+
+def tanpi(x: Node) -> Node:
+    return div(sinpi(x), cospi(x))
+
+
+def in_half_turns(angle: Callable[..., Node]) -> Callable[..., Node]:
+    return in_double(lambda *args: div(angle(*args), math.pi))
+
+
+def _sine_of_half_turns(given: Node, quarter_turns: int) -> Node:
+    x = convert(given, DOUBLE)
+    x = sub(x, mul(apply("roundeven", mul(x, 0.5)), 2))
+    shifted = fma(x, 2, _SHIFTER)
+    r = mul(fma(sub(shifted, _SHIFTER), -0.5, x), math.pi)
+    return _in_quadrant(add(bits_of(shifted), quarter_turns), r, given.dtype)
 
 
 def _sine(given: Node, quarter_turns: int) -> Node:

@@ -4,18 +4,21 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from .._backend import MOST_UNKNOWNS_IN_LANES, in_own_compiler
 from .._problem.cholesky_qr import first_pass, gram_of, gram_rounding, second_pass
 from .._problem.jacobi_svd import left_singular
 from .._problem.losses import reweigh
 from .._problem.matrices import diagonal_matrix, singular_value_floor, whitened
 from .._problem.residual import joined
-from .._solve.choices.lanes import MOST_UNKNOWNS_IN_LANES
 from .._util.arrays import Mask, Matrix, Vector, divide, epsilon, matmul, norm, sqrt
 from .active_constraints import ActiveConstraints
 from .fit import Linearised, flagged
 
 # The noise of so many residuals is drawn at a time.
 _DRAWN_AT_ONCE = 2**20
+
+# For more columns, LAPACK's SVD is quicker than XLA's rotations.
+_MOST_ROTATED_IN_XLA = 32
 
 
 class DenseCovariance:
@@ -103,13 +106,24 @@ def _singular_vectors(rows: Float[Array, "m n"]) -> tuple[Vector, Mask, Matrix, 
     n, rows = rows.shape[1], jnp.where(jnp.isfinite(rows), rows, 0)
     scale = divide(1, sqrt(jnp.sum(rows**2, axis=0)), 1)
     unit, eps = rows * scale[None], epsilon(rows)
-    if n <= MOST_UNKNOWNS_IN_LANES:
+
+    def by_rotations() -> tuple[Vector, Matrix]:
         shift = gram_rounding(len(rows), n, eps)
-        factor = second_pass(first_pass(gram_of([unit.T]), shift), [unit.T], shift)
-        singular, vectors = left_singular(factor.lower)
-    else:
+        return left_singular(
+            second_pass(first_pass(gram_of([unit.T]), shift), [unit.T], shift).lower
+        )
+
+    def by_library() -> tuple[Vector, Matrix]:
         padded = jnp.pad(unit, ((0, max(n - len(rows), 0)), (0, 0)))
         _, singular, vectors = jnp.linalg.svd(padded, full_matrices=False)
+        return singular, vectors
+
+    if n <= _MOST_ROTATED_IN_XLA:
+        singular, vectors = by_rotations()
+    elif n <= MOST_UNKNOWNS_IN_LANES:
+        singular, vectors = in_own_compiler(by_rotations, by_library)
+    else:
+        singular, vectors = by_library()
     is_null = singular <= singular_value_floor(len(rows), n, eps) * jnp.max(singular)
     basis = vectors * scale[None] / jnp.where(is_null, jnp.inf, singular)[:, None]
     return scale, is_null, vectors, basis

@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -27,9 +28,11 @@ from .._solve.start import Start, checked_start
 from .._sparse.residual import Model
 from .._sparse.terms import SparseProblem
 from .._tracing.cache import compiled
-from .._tracing.record import Recording
+from .._tracing.record import Recording, record
+from .._tracing.traced import Traced
 from .._transforms.autodiff import directional_derivative
 from .._transforms.compiled_lanes import in_one_lane, with_plain_derivative
+from .._transforms.hoisting import with_invariants_hoisted
 from .._util.arrays import (
     Count,
     Flag,
@@ -211,17 +214,40 @@ def in_lanes_if_small(name: str, function: Callable[..., Any], fit: Prepared, *a
     arrays, static = eqx.partition((fit, *args), eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
 
+    def given(leaves: list[Array]) -> Any:
+        return eqx.combine(jax.tree.unflatten(structure, leaves), static)
+
     @jax.jit
     def plain(leaves: list[Array]) -> Any:
-        return function(*eqx.combine(jax.tree.unflatten(structure, leaves), static))
+        return function(*given(leaves))
 
     def fast(leaves: list[Array]) -> Any:
-        return in_one_lane(name, plain, leaves, lanes)
+        fit, *args = given(leaves)
+        like = fit.start.types(fit.residual.precision.dtype)
+        whole = Traced(lambda x: fit.residual.model(x, fit.args), like)
+        return with_invariants_hoisted(partial(run, whole.jaxpr), (whole, fit, *args), lanes)
+
+    def run(unchanged: Any, inputs: tuple[Any, ...]) -> Any:
+        model, fit, *args = inputs
+        if model.jaxpr is unchanged:
+            leaves = jax.tree.leaves(eqx.filter((fit, *args), eqx.is_array))
+            return in_one_lane(name, plain, leaves, lanes)
+        arrays, static = eqx.partition((_with_model(fit, model), *args), eqx.is_array)
+        traced_once = jax.jit(lambda arrays: function(*eqx.combine(arrays, static)))
+        return in_one_lane(name, traced_once, arrays, lanes)
 
     # A `pmean` shows as an effect. It needs the caller's `vmap`, which the lanes would replace.
     if jax.make_jaxpr(plain)(leaves).effects:
         return plain(leaves)
     return with_plain_derivative(fast, plain, leaves)
+
+
+def _with_model(fit: Prepared, model: Traced) -> Prepared:
+    """The model has captured all that it needs, so only a constraint may still read `args`."""
+    args = fit.args if fit.options.constraints else []
+    like = fit.start.types(fit.residual.precision.dtype)
+    residual = fit.residual._replace(model=record(lambda x, _: model(x), like, args))
+    return dataclasses.replace(fit, residual=residual, args=args)
 
 
 def flagged(covariance: Array, is_undetermined: Array, is_held: Array) -> Array:

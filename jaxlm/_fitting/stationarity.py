@@ -12,13 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._backend import MOST_UNKNOWNS_IN_LANES
 from .._linear.cg import CG
 from .._linear.cholesky import Cholesky
 from .._problem.problem import Problem
 from .._problem.residual import joined
 from .._solution import Solution
+from .._solve.choices.function_solver import can_be_dense
 from .._solve.choices.jacobian import jacobian_form
-from .._solve.choices.lanes import MOST_UNKNOWNS_IN_LANES
 from .._solve.flatten import flat_problem
 from .._solve.prepare import Prepared
 from .._sparse.residual import SparseResidual
@@ -59,7 +60,8 @@ def judge(stated: Prepared, record: Record) -> Count:
     """The `Verdict` on a problem whose start is the solution. Runs while tracing."""
     problem = _linearised(flat_problem(stated)[0])
     x, eps = problem.start, problem.eps
-    point = problem.evaluate(x, problem.before_start(), may_change_cap=True)
+    alone = dataclasses.replace(problem, constraints=None)  # It has no penalties for them.
+    point = alone.evaluate(x, alone.before_start(), may_change_cap=True)
     residual, whole = joined(problem.residual.outputs(x)[0]), sqrt(2 * point.whole_cost)
     # Cancellation inside the residual can make its rounding far larger than J shows.
     slack = point.rounding / eps**0.4 + eps ** (1 / 3) * point.residual_norm
@@ -89,7 +91,8 @@ def judge(stated: Prepared, record: Record) -> Count:
 def _linearised(problem: Problem) -> Problem:
     """With the cheapest form of the Jacobian that gives its column norms."""
     residual, n = problem.residual, problem.start.size
-    is_small = n <= MOST_UNKNOWNS_IN_LANES and not isinstance(residual, SparseResidual)
+    is_small = n <= MOST_UNKNOWNS_IN_LANES and can_be_dense(residual, n)
+    is_small &= not isinstance(residual, SparseResidual)
     solver = Cholesky() if is_small or not residual.modes.reverse else CG()
     return dataclasses.replace(problem, lineariser=jacobian_form(solver, residual, n))
 

@@ -5,6 +5,7 @@ import jax
 from jaxtyping import Array
 
 from .._transforms.compiled_lanes import in_lanes
+from .._transforms.hoisting import with_invariants_hoisted
 from .._transforms.lanes import Batch, Loop
 from .._transforms.memory import map_in_pieces
 from .queue import run_queue
@@ -14,6 +15,10 @@ from .task import Result, Task
 
 
 def solve(task: Task) -> Result:
+    return with_invariants_hoisted(_solve, task, task.lanes)
+
+
+def _solve(task: Task) -> Result:
     arrays, static = eqx.partition(task, eqx.is_array)
 
     @jax.jit  # All ways then share one trace of the step.
@@ -31,7 +36,7 @@ def solve(task: Task) -> Result:
 
     def many(batch: Batch, width: int) -> Result:
         results = run_queue(batch, width, static, turn)
-        if task.problem.box is None:
+        if static.problem.box is None:
             return results
 
         def check(lanes: Array) -> Result:

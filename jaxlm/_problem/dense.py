@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._backend import MOST_PAIRWISE_COLUMNS
+from .._backend import MOST_PAIRWISE_COLUMNS, in_own_compiler
 from .._tracing.columns import sparse_columns
 from .._transforms.lanes import when
 from .._util.arrays import Flag, Mask, Matrix, Scalar, Vector, divide, matmul, sqrt
@@ -121,14 +121,19 @@ class Gram(Dense):
     def evaluate(
         self, problem: Problem, x: Vector, previous: Point | None, accurately: Flag | bool
     ) -> Evaluation:
-        found = self.by_columns and sparse_columns(problem.residual.pieces, x)
-        if found:
-            pieces, (cost, weighted) = found[0], _weighted(problem, *found, previous)
-            gram, blocks = _gram_by_columns([[*columns, piece] for columns, piece in weighted])
-        else:
+        def stacked() -> tuple[Any, ...]:
             pieces, cost, blocks = _stacked(problem, x, previous, self.forward)
-            gram = gram_of(blocks)
+            return pieces, cost, gram_of(blocks), blocks
 
+        def by_columns() -> tuple[Any, ...]:
+            cost, weighted = _weighted(problem, found[0], found[1], previous)
+            return found[0], cost, *_gram_by_columns([[*c, piece] for c, piece in weighted])
+
+        found: Any = self.by_columns and sparse_columns(problem.residual.pieces, x)
+        if found and x.size > MOST_PAIRWISE_COLUMNS:  # The lanes would store the joined columns.
+            pieces, cost, gram, blocks = in_own_compiler(stacked, by_columns)
+        else:
+            pieces, cost, gram, blocks = by_columns() if found else stacked()
         norms, normal = when(
             accurately,
             lambda: NormalEquations.accurately(problem, [jnp.asarray(b[:-1]) for b in blocks]),

@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+from .._backend import MOST_UNKNOWNS_IN_LANES, in_own_compiler
 from .._tracing.refs import needs_sealing
 from .._tracing.traced import INNER_SOLVE, primitives
 from .._util.arrays import Matrix, Vector, matmul
@@ -65,12 +66,20 @@ mlir.register_lowering(_seed, lambda _, matrix: [matrix])
 
 def jacobian(function: Callable[[Vector], Any], x: Vector, forward: bool) -> tuple[Any, Any]:
     """The value, and its derivatives stacked along a new first axis."""
-    if forward:
-        if (width := affordable_directions(function, x, x.size)) < x.size:
-            value, push = jax.linearize(function, x)
-            return value, map_over_basis(push, x, width)
+
+    def all_at_once() -> tuple[Any, Any]:
         basis = unit_vectors(x)
         return jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 0))(basis)
+
+    def in_pieces() -> tuple[Any, Any]:
+        value, push = jax.linearize(function, x)
+        return value, map_over_basis(push, x, width)
+
+    if forward:
+        if (width := affordable_directions(function, x, x.size)) == x.size:
+            return all_at_once()
+        is_narrow = x.size <= MOST_UNKNOWNS_IN_LANES
+        return in_own_compiler(all_at_once, in_pieces) if is_narrow else in_pieces()
     value, pull = jax.vjp(function, x)
     flat, unravel = ravel_pytree(value)
     width = affordable_directions(function, x, flat.size)

@@ -15,6 +15,7 @@ from .._compiler.program import Program
 from .._tracing.context import full_precision
 from .._tracing.traced import names_devices
 from .._util.arrays import Flag, Tree
+from .hoisting import with_invariants_hoisted
 from .lanes import Batch, Loop, when, with_batch_rule
 from .late_jvp import in_some, late_jvp
 from .ways import ON_A_MESH, Lanes, Many, Ways, log_xla
@@ -68,13 +69,17 @@ def traced_loop(loop: Loop, inputs: Any) -> tuple[Program, Any]:
 
 def in_chunks(name: str, function: Callable[[Any], Any], inputs: Any, lanes: Lanes) -> Any:
     """`function(inputs)`, which `vmap` runs a few lanes at a time. Not for differentiation."""
-    arrays, static = eqx.partition(inputs, eqx.is_array)
-    traced_once = jax.jit(lambda arrays: function(eqx.combine(arrays, static)))
 
-    def many(batch: Batch, width: int) -> Any:
-        return batch.map_in_chunks(traced_once, width)
+    def run(inputs: Any) -> Any:
+        arrays, static = eqx.partition(inputs, eqx.is_array)
+        traced_once = jax.jit(lambda arrays: function(eqx.combine(arrays, static)))
 
-    return in_lanes(name, Loop.once(traced_once), traced_once, many, arrays, lanes)
+        def many(batch: Batch, width: int) -> Any:
+            return batch.map_in_chunks(traced_once, width)
+
+        return in_lanes(name, Loop.once(traced_once), traced_once, many, arrays, lanes)
+
+    return with_invariants_hoisted(run, inputs, lanes)
 
 
 def where_needed(
@@ -86,22 +91,23 @@ def where_needed(
     lanes: Lanes,
 ) -> Tree:
     """`when` for work that is long and rare, which under `vmap` the other problems do not share."""
-    arrays, static = eqx.partition(inputs, eqx.is_array)
     types = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), otherwise)
 
-    @jax.jit
-    def alone(pair: tuple[Any, Flag]) -> Tree:
-        blank = jax.tree.map(jnp.zeros_like, types)
-        return when(pair[1], lambda: function(eqx.combine(pair[0], static)), blank)
+    def run(pair: tuple[Any, Flag]) -> Tree:
+        arrays, static = eqx.partition(pair[0], eqx.is_array)
 
-    def many(batch: Batch, width: int) -> Tree:
-        flags = batch.map_all(lambda pair: pair[1])
-        return batch.map_where(alone, flags, min_dim(width, max_dim(batch.size // _RARE, _FEW)))
+        @jax.jit
+        def alone(pair: tuple[Any, Flag]) -> Tree:
+            blank = jax.tree.map(jnp.zeros_like, types)
+            return when(pair[1], lambda: function(eqx.combine(pair[0], static)), blank)
 
-    pair = arrays, needed
-    return when(
-        needed, lambda: in_lanes(name, Loop.once(alone), alone, many, pair, lanes), otherwise
-    )
+        def many(batch: Batch, width: int) -> Tree:
+            flags = batch.map_all(lambda pair: pair[1])
+            return batch.map_where(alone, flags, min_dim(width, max_dim(batch.size // _RARE, _FEW)))
+
+        return in_lanes(name, Loop.once(alone), alone, many, (arrays, pair[1]), lanes)
+
+    return when(needed, lambda: with_invariants_hoisted(run, (inputs, needed), lanes), otherwise)
 
 
 def with_plain_derivative(

@@ -145,6 +145,9 @@ class Batch(eqx.Module):
             return results
         return jax.tree.map(lambda a: a.reshape(self.size, *a.shape[len(self.shape) :]), results)
 
+    def map_one_by_one(self, function: Callable[[Any], Any]) -> Any:
+        return lax.map(lambda k: function(self._take(k)), jnp.arange(self.size, dtype=jnp.int32))
+
     def map_in_chunks(self, function: Callable[[Any], Any], width: int) -> Any:
         """`function(inputs)` for every problem, `width` at a time."""
         return map_in_pieces(lambda lanes: self.map(function, lanes), self.size, width)

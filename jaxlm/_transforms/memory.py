@@ -67,15 +67,15 @@ def affordable_directions(
     traced = jax.make_jaxpr(lambda x: function(x))(x)
     jacobian = x.size * sum(result.size for result in traced.out_avals)
     budget = int(max(min(jacobian, most_entries), _FEW_ENTRIES))
-    largest = max(_largest_array(traced.jaxpr), x.size)
+    largest = max(largest_array(traced.jaxpr), x.size)
     if wanted * largest <= 2 * budget:
         return wanted
     return even_width(wanted, budget // (_ARRAYS_IN_USE * largest))
 
 
-def _largest_array(jaxpr: Jaxpr) -> int:
+def largest_array(jaxpr: Jaxpr) -> int:
     sizes = [0]
     for equation in jaxpr.eqns:
         sizes += [getattr(result.aval, "size", 0) for result in equation.outvars]
-        sizes += map(_largest_array, jaxprs_in_params(equation.params))
+        sizes += map(largest_array, jaxprs_in_params(equation.params))
     return max(sizes)

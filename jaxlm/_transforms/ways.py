@@ -25,6 +25,8 @@ _LOG = logging.getLogger("jaxlm")
 _LONGEST_ALONE = 21
 # One problem fills one lane, where XLA works on all the entries of a simulation's state at once.
 _WIDEST_SCAN_ALONE = 256
+# Fewer long problems than this would leave most lanes idle for long.
+_FEWEST_LONG = 8
 ON_A_MESH = "its arrays belong to a mesh of devices"
 
 Many = Callable[[Batch, int], Any]  # a batch through XLA, so many problems at a time
@@ -37,6 +39,8 @@ class Lanes(NamedTuple):
     obstacle: str | None = None  # why the compiler is not to be tried
     bytes_each: int = 1  # about what a problem takes through XLA
     chunk_size: int | None = None
+    is_heavy: bool = False  # whether XLA on a CPU is quicker with one problem at a time
+    is_long: bool = False  # whether one problem's residuals fill XLA's vectors as well
 
     def width(self, on_cpu: bool) -> int:
         """How many step together through XLA."""
@@ -89,6 +93,8 @@ class Ways(NamedTuple):
         on_cpu = target in (Target.THIS_CPU, Target.ANY_CPU)
         if not batch.shape:
             return self.alone(batch.inputs)
+        if on_cpu and self.lanes.is_heavy:
+            return batch.map_one_by_one(self.alone)
         if on_cpu or not self._has_state:
             return self.many(batch, self.lanes.width(on_cpu))
         return run_in_lockstep(resting_when_finished(self.loop), batch, self._widths(batch))
@@ -107,6 +113,8 @@ class Ways(NamedTuple):
             raise Unsupported(self.lanes.obstacle)
         if target not in (Target.THIS_CPU, Target.THIS_GPU):
             raise Unsupported("the program is exported, or is not for one CPU or one NVIDIA GPU")
+        if self.lanes.is_long and batch.size < _FEWEST_LONG:
+            raise Unsupported(f"it has many residuals, and fewer than {_FEWEST_LONG} problems")
         if not batch.shape:
             _check_worth_a_lane(self.program, self.lanes.longest_unrolled)
         run = self._in_teams if target is Target.THIS_GPU else self._in_simd_lanes

@@ -36,6 +36,18 @@ def diffusion(p, t):
     return lax.fori_loop(0, 5, step, jnp.exp(-p[1] * t))
 
 
+def coupled_fields(p, t):
+    """Only the first of these loops can replace its state in place."""
+
+    def local(k, pair):
+        return pair[1] * p[0] - pair[0].mean() + pair[1][0], jnp.sin(pair[0] + k)
+
+    def mirrored(_, pair):
+        return pair[1][::-1] * p[1], jnp.cos(pair[0])
+
+    return sum(lax.fori_loop(0, 3, mirrored, lax.fori_loop(0, 3, local, (t * p[2], t))))
+
+
 def stencils(p, t):
     u = jnp.sin(p[0] * t)
     for _ in range(8):
@@ -86,6 +98,7 @@ MODELS = {
     ),
     "convolution": lambda p, t: jnp.convolve(jnp.exp(-p[0] * t), t[:4], "same"),
     "moving kernel": lambda p, t: jnp.convolve(jnp.exp(-p[0] * t), jnp.sin(t * p[1])),
+    "short sums": lambda p, t: (lambda a: a.cumsum(1) * lax.cumsum(a, 1, True))(p ** t[:, None]),
     "matrices": lambda p, t: (
         jnp.outer(t, p) @ jnp.outer(p, p) @ p + jnp.einsum("i,j,j->i", t, t, t)
     ),
@@ -94,6 +107,7 @@ MODELS = {
     "triangles": lambda p, t: solve_triangular(definite(p, t), definite(p, t)[:, :2], trans=1),
     "runge-kutta": runge_kutta,
     "diffusion": diffusion,
+    "coupled fields": coupled_fields,
     "stencils": stencils,
     "nested loops": nested_loops,
     "switch": lambda p, t: lax.switch(
@@ -204,13 +218,14 @@ def test_an_indefinite_matrix_has_a_factor_of_nans(n, target):
     )
 
 
-def test_buffers_that_are_never_needed_together_share_memory():
+def test_buffers_that_are_never_needed_together_share_memory(monkeypatch):
     def function(v):
         for _ in range(40):  # Together, these would be over the limit.
             v = jnp.sin(v - v.mean())
         return v.sum()
 
-    rows = np.random.default_rng(0).normal(size=(2, 20_000))
+    monkeypatch.setattr("jaxlm._compiler.cpu.kernel._MOST_SCRATCH_BYTES", 2**22)
+    rows = np.random.default_rng(0).normal(size=(2, 10_000))
     assert_allclose(in_lanes(function, rows), jax.vmap(function)(rows), atol=1e-8)
 
 

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 from jax.extend.core import Primitive
-from jax.scipy import special
-from jax.scipy.linalg import expm
+from jax.scipy.linalg import qr
 
 import jaxlm
 from jaxlm._compiler import graph, reader
@@ -21,11 +20,11 @@ own_sine = Primitive("sin")
 own_sine.def_abstract_eval(lambda x: x)
 
 REFUSALS = {
-    "`sort`": lambda a: jnp.sort(a),
-    "`fft`": lambda a: jnp.fft.fft(a).real,
-    "`digamma`": lambda a: special.digamma(a),
+    "`eig`": lambda a: jnp.linalg.eigvals(a.reshape(2, 2)),
+    "`pivoting`": lambda a: qr(a.reshape(2, 2), pivoting=True),
+    r"\(80, 80\).* 64": lambda a: jnp.linalg.inv(jnp.diag(jnp.tile(a, 20))),
     "`sin`": lambda a: own_sine.bind(a),
-    "`log1p` on complex": lambda a: jnp.log1p(a + 1j),
+    "`asin` on complex": lambda a: jnp.arcsin(a + 1j),
     "bfloat16": lambda a: a.astype(jnp.bfloat16),
     "`update_jaxpr`": lambda a: a.at[1:].apply(jnp.log),
     "`precision`": lambda a: jnp.dot(a, a, precision="BF16_BF16_F32"),
@@ -35,7 +34,7 @@ REFUSALS = {
     "over 1,024": lambda a: lax.fori_loop(1, 9, lambda k, u: u.at[k].set(1), jnp.tile(a, 500)),
     r"\(200, 200\).* 128": lambda a: jnp.outer(v := jnp.tile(a, 50), v) @ v,
     "300 updates over 400.* 65,536": lambda a: jnp.tile(a, 100).at[np.arange(300) % 7].add(1),
-    "bytes.* 8,388,608": lambda a: jnp.outer(jnp.tile(a, 200), jnp.tile(a, 200)),
+    "bytes.* 268,435,456": lambda a: jnp.outer(jnp.tile(a, 1200), jnp.tile(a, 1200)),
 }
 
 
@@ -61,13 +60,15 @@ def test_a_program_that_is_too_long_names_its_busiest_line(monkeypatch):
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit, jax.checkpoint])
 def test_a_solve_names_the_line_that_calls_a_library(wrap, log):
     def residual(p):
-        rates = -p[1] * jnp.eye(2)
-        step = expm(rates * T[1])[0, 0]
+        steps = jnp.diag(jnp.exp(-p[1] * T[1:3]))
+        step = jnp.linalg.eigvals(steps).real.max()
         return p[0] * step ** np.arange(len(T)) - Y
 
     assert_allclose(jaxlm.least_squares(wrap(residual), START).x, scipy_fit(Y).x, rtol=1e-6)
     (message,) = [m for m in log.messages if m.startswith("The solve")]
-    assert "goes through XLA" in message and "`step = expm(rates * T[1])[0, 0]`" in message
+    assert (
+        "goes through XLA" in message and "`step = jnp.linalg.eigvals(steps).real.max()`" in message
+    )
 
 
 def test_a_side_effect_is_named_by_its_line(log):

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
+import scipy.special
 from jax import lax
 
 from .compiled import in_lanes
@@ -22,6 +23,16 @@ REFERENCES |= {
     "logistic": mpmath.sigmoid,
     "rsqrt": lambda x: 1 / mpmath.sqrt(x),
 }
+# Only later versions of JAX have these as primitives.
+LATER = {
+    "log2": lambda x: mpmath.log(x, 2),
+    "log2p1": lambda x: mpmath.log1p(x) / mpmath.ln2,
+    "exp2m1": lambda x: mpmath.expm1(x * mpmath.ln2),
+    "sinpi": mpmath.sinpi,
+    "cospi": mpmath.cospi,
+    "atanpi": lambda x: mpmath.atan(x) / mpmath.pi,
+}
+REFERENCES |= {name: f for name, f in LATER.items() if hasattr(lax, f"{name}_p")}
 
 
 def arguments(dtype):
@@ -80,6 +91,16 @@ def test_functions_of_two_arguments(dtype, target):
     np.testing.assert_allclose(found, np.fmod(x, y), rtol=0, atol=np.finfo(dtype).tiny)
 
 
+@on_both
+@pytest.mark.parametrize("order", [0, 1])
+def test_bessel_functions(order, dtype, target):
+    function, x = (lax.bessel_i0e, lax.bessel_i1e)[order], arguments(dtype)
+    found = in_lanes(function, x, target=target)
+    wanted = (scipy.special.i0e, scipy.special.i1e)[order](x.astype(float))
+    limits = np.finfo(dtype)
+    np.testing.assert_allclose(found, wanted, rtol=12 * limits.eps, atol=limits.tiny)
+
+
 def test_a_gpu_keeps_subnormal_numbers(dtype):
     x = np.finfo(dtype).smallest_subnormal * dtype([1, 3, 1000, 77777])
     for name in ("log", "cbrt", "lgamma", "rsqrt"):
@@ -88,7 +109,7 @@ def test_a_gpu_keeps_subnormal_numbers(dtype):
 
 def test_infinities_nans_zeros_and_subnormals_are_as_in_xla(dtype):
     def all_of(x):
-        return {name: getattr(lax, name)(x) for name in REFERENCES.keys() - {"lgamma"}}
+        return {name: getattr(lax, name)(x) for name in REFERENCES.keys() - {"lgamma", "log2"}}
 
     limits = np.finfo(dtype)
     x = np.array([np.nan, np.inf, -np.inf, 0, -1, 1, -3, limits.tiny / 8], dtype)

@@ -50,7 +50,7 @@ PRIMITIVES = [
     lambda v: jnp.arctan2(v, 2 + jnp.cos(v)),
     lambda v: jnp.sinh(jnp.sin(v)) / jnp.cosh(v),
     lambda v: jnp.arctanh(jnp.sin(v) / 2),
-    refused(lambda v: special.gammaln(2 + jnp.sin(v))),
+    lambda v: special.gammaln(2 + jnp.sin(v)),
     lambda v: v[1] / (1 + jnp.exp(-3 * v)),
     lambda v: jnp.exp(-jnp.exp(v)),
     lambda v: jnp.where(v > 0.3, 2 * v, lax.stop_gradient(v)),
@@ -69,15 +69,51 @@ PRIMITIVES = [
     lambda v: jnp.outer(v, like(v, RAMP)).sum(0),
     lambda v: v[np.array([3, 3, 0, 5, 1, 2])],
     lambda v: v.at[1].set(0).at[::2].add(v[1::2]),
-    refused(lambda v: jnp.sort(v + like(v, RAMP))),
+    lambda v: jnp.sort(v + like(v, RAMP)),
     lambda v: jnp.interp(v + 0.017, like(v, RAMP), like(v, RAMP) ** 2),
     lambda v: jnp.convolve(v, like(v, [0.2, 0, 0.3]), "same"),
     lambda v: v + 0 * v + v * jnp.zeros_like(v),
-    refused(
-        lambda v: jnp.linalg.solve(like(v, [[4, 0], [1, 4]]) + jnp.sin(v[0]), table(v)).ravel()
-    ),
     lambda v: jnp.polyval(like(v, [0.2, 0, 1]), v),
     lambda v: v / jnp.linalg.norm(2 + jnp.sin(v)),
+]
+
+
+def tall(v):
+    """Its singular values are far from each other and from zero."""
+    return like(v, [[0, 2], [5, 0], [1, 1]]) + jnp.sin(v).reshape(3, 2) / 3
+
+
+def square(v):
+    return like(v, [[0, 3, 0], [6, 0, 1], [0, 1, -1.5]]) + jnp.sin(v[:3, None] + v[3:]) / 4
+
+
+def of_symmetric(v):
+    values, vectors = jnp.linalg.eigh(square(v))
+    return ((vectors * jnp.sin(values)) @ vectors.T)[:2].ravel()
+
+
+def polar(v):
+    left, values, right = jnp.linalg.svd(tall(v), full_matrices=False)
+    return (left @ right * values / 4).ravel()
+
+
+DECOMPOSITIONS = [
+    lambda v: jnp.linalg.solve(square(v), table(v).T).ravel(),
+    lambda v: jnp.linalg.inv(square(v) + 1j * jnp.sin(v[0]))[1:].imag.ravel(),
+    lambda v: v * jnp.linalg.slogdet(square(v))[1] / 3,
+    lambda v: jnp.linalg.cholesky(square(v) @ square(v).T)[1:].ravel() / 3,
+    lambda v: jnp.linalg.qr(tall(v))[0].ravel(),
+    lambda v: v * jnp.linalg.lstsq(tall(v), v[:3])[0].sum(),
+    lambda v: jax.scipy.linalg.expm(square(v) / 4)[:2].ravel(),
+    of_symmetric,
+    polar,
+    lambda v: jnp.fft.ifft2(jnp.exp(1j * table(v))).real.ravel(),
+    lambda v: v - jnp.median(v + like(v, RAMP)),
+    lambda v: special.i0e(9 * v) + special.i1e(9 * v),
+    lambda v: special.digamma(2 + jnp.sin(v)),
+    lambda v: special.erfinv(jnp.sin(v) * 0.9),
+    lambda v: special.gammainc(like(v, RAMP) + 1, 2 + jnp.sin(v)),
+    lambda v: jnp.log1p(jnp.exp(1j * v) / 2).imag + jnp.log2(2 + jnp.sin(v)),
 ]
 
 
@@ -117,7 +153,7 @@ COMPLEX = [
     lambda v: ((v + 1j) * jnp.conj(v[::-1] - 2j) / (3j + v)).real,
     lambda v: power(lax.complex(jnp.sin(v), jnp.cos(2 * v))),
     lambda v: (phase(v) * (1 + 2j)).imag,
-    refused(lambda v: jnp.fft.irfft(jnp.fft.rfft(v) * jnp.exp(-1j * v[0]), LENGTH)),
+    lambda v: jnp.fft.irfft(jnp.fft.rfft(v) * jnp.exp(-1j * v[0]), LENGTH),
     lambda v: jnp.sqrt(v + 1j * (2 + jnp.sin(v[0]))).imag,
     lambda v: jnp.log((2 + jnp.cos(v)) * jnp.exp(1j * jnp.sin(v))).real + (v + 2j).imag,
     lambda v: ((2 + 1j * v) ** (0.5 + 0.1j * jnp.sin(v[1]))).imag,
@@ -176,8 +212,8 @@ SCATTERS = [
     lambda v: lax.dynamic_update_slice(v, jnp.sin(v[:2]), [places(v)[2]]),
     lambda v: v.at[places(v)].get(mode="fill", fill_value=0.5).sum() / 3 + v,
     refused(lambda v: v + lax.stop_gradient(2 + jnp.sin(v)).at[4:].apply(jnp.log)),
-    refused(lambda v: v.at[1:3].multiply(jnp.cos(v[:2]), unique_indices=True)),
-    refused(lambda v: v.at[places(v)].max(jnp.cos(v[:4]))),
+    lambda v: v.at[1:3].multiply(jnp.cos(v[:2]), unique_indices=True),
+    lambda v: v.at[places(v)].max(jnp.cos(v[:4])),
 ]
 
 
@@ -205,10 +241,8 @@ CONTROL_FLOW = [
     lambda v: lax.map(lambda row: row / jnp.sqrt(1 + row @ row), table(v)).ravel(),
     jax.checkpoint(lambda v: jnp.sqrt(2 + jnp.sin(v))),
     lambda v: jax.jit(lambda u: np.float32(RAMP) * u + 0.0 * u)(v),
-    refused(
-        lambda v: lax.custom_linear_solve(
-            lambda u: (2 + v * v) * u, jnp.sin(v), lambda _, b: b / (2 + v * v), symmetric=True
-        )
+    lambda v: lax.custom_linear_solve(
+        lambda u: (2 + v * v) * u, jnp.sin(v), lambda _, b: b / (2 + v * v), symmetric=True
     ),
 ]
 
@@ -294,9 +328,10 @@ def random_case(seed, dtype):
     def pick(layers):
         return layers[rng.integers(len(layers))]
 
-    # Any run of seven seeds draws from every kind.
+    # Each eight seeds draw from every kind, and the next eight do so in the other precision.
     kinds = [PRIMITIVES, RULES, COMPLEX, SIGNED_ZEROS, SCATTERS, CONTROL_FLOW, CONTEXTS]
-    layers = [pick(pick([PRIMITIVES] * 6 + kinds)), pick(kinds[seed % len(kinds)])]
+    kinds.append(DECOMPOSITIONS)
+    layers = [pick(pick([PRIMITIVES] * 6 + kinds)), pick(kinds[(seed + seed // 8) % 8])]
     if rng.random() < 0.06:
         layers[0] = pick(ONE_MODE)
     modes = layers[0] is not steep_tanh, layers[0] not in ONE_MODE[:2]

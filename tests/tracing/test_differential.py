@@ -33,7 +33,7 @@ WEIGHTS = np.cos(np.arange(LENGTH))
 def pytest_generate_tests(metafunc):
     if "seed" in metafunc.fixturenames:
         count = metafunc.config.getoption("residuals")
-        sample = [*range(7), *(pytest.param(k, marks=pytest.mark.slow) for k in range(7, 28))]
+        sample = [*range(8), *(pytest.param(k, marks=pytest.mark.slow) for k in range(8, 32))]
         metafunc.parametrize("seed", sample if count is None else range(count))
 
 

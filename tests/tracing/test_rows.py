@@ -19,7 +19,7 @@ def plain(shared, x, count):
 
 
 def indexed(shared, x, count):
-    return jnp.sort(shared[count] * x)
+    return jnp.arcsin(shared[count] * x + 1j).real
 
 
 @pytest.mark.parametrize(("fn", "is_compiled"), [(plain, True), (indexed, False)])

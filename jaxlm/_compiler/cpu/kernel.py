@@ -17,8 +17,8 @@ from ..reader import reading
 from . import handler, native
 from .worker import write_worker
 
-# A thread's lanes may take this much memory. Beyond it they would live outside the cache.
-_MOST_SCRATCH_BYTES = 2**23
+# For one thread's lanes, and for all threads. Most of it serves branches that seldom run.
+_MOST_SCRATCH_BYTES, _MOST_BYTES_IN_ALL = 2**28, 2**32
 # Waking a thread takes as long as about this many operations.
 _WORK_PER_THREAD = 400_000
 # A loop takes about this many turns for each problem.
@@ -50,7 +50,7 @@ def write_kernel(
     width = 2 if size == 1 else processor.register_bytes // float_bytes
     with (
         reading(program),
-        new_graph(Tiling(longest_unrolled, longest_unrolled, strands=_STRANDS), "cpu"),
+        new_graph(Tiling.up_to(longest_unrolled, strands=_STRANDS), "cpu"),
     ):
         emitter = write_worker(program, levels, len(shape), width, float_bytes)
     offsets, scratch_bytes = packed(emitter.allocations(), handler.CACHE_LINE)
@@ -88,7 +88,8 @@ def run_in_lanes(
     with _lock:
         target = native.registered(kernel.text)
     rounds = math.ceil(math.prod(shape) / kernel.width)
-    threads = max(min(cores(), rounds, rounds * kernel.work // _WORK_PER_THREAD), 1)
+    worthwhile = min(rounds, rounds * kernel.work // _WORK_PER_THREAD)
+    threads = max(min(cores(), worthwhile, _MOST_BYTES_IN_ALL // kernel.row_bytes), 1)
     types = [jax.ShapeDtypeStruct((*shape, *a.shape), a.dtype) for a in program.result.out_avals]
     scratch = jax.ShapeDtypeStruct((threads, kernel.row_bytes), np.uint8)
     return list(jax.ffi.ffi_call(target, [*types, scratch])(*inputs)[:-1])

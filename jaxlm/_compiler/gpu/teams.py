@@ -90,8 +90,8 @@ class Warp(Team):
     @staticmethod
     def tiling(longest_unrolled: int) -> Tiling:
         """Only derivatives, whose zeros are skipped, gain by an axis that could be divided."""
-        longest = min(longest_unrolled, _LEAST_DIVIDED - 1)
-        return Tiling(longest, longest_unrolled, block=WARP**2)
+        usual = Tiling.up_to(longest_unrolled, block=WARP**2)
+        return usual._replace(longest_unrolled=min(longest_unrolled, _LEAST_DIVIDED - 1))
 
     def take_problem(self, counter: str) -> str:
         code = self.code
