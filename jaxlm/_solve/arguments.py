@@ -19,12 +19,16 @@ _ADVICE = {
 }
 
 
-def as_arguments(args: Any) -> tuple[Any, ...]:
+def as_tuple(args: Any) -> tuple[Any, ...]:
     if not isinstance(args, tuple | list):
         raise TypeError(
             f"`args` must be a tuple, such as `args=(data,)`, not {type(args).__name__}."
         )
-    return checked_numbers("`args`", as_data(tuple(args)))
+    return tuple(args)
+
+
+def as_arguments(args: Any) -> tuple[Any, ...]:
+    return checked_numbers("`args`", as_data(as_tuple(args)))
 
 
 def children(tree: Any) -> tuple[list[Any], Any]:

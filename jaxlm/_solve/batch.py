@@ -1,5 +1,6 @@
 """Many problems in one call: on one device, on several, or streamed from disk."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, cast
@@ -12,17 +13,19 @@ from jax.sharding import Mesh, PartitionSpec
 
 from .._solution import Solution
 from .._sparse.terms import SparseProblem
-from .._tracing.cache import compiled
+from .._tracing.cache import compiled, result_types
 from .._tracing.context import is_transformed
+from .._tracing.record import Recording
 from .._util.checks import check_type
-from .arguments import as_arguments, map_prefix, one_row
+from .arguments import as_arguments, as_tuple, map_prefix, one_row
 from .manifolds import in_coordinates, with_manifolds
 from .options import Options, check_keywords, checked_options
 from .prepare import Prepared, prepare
-from .recording import Recorded, array_arguments
-from .run import finish, solve
+from .recording import Recorded, array_arguments, record_returns
+from .run import finish, raise_on_failure, solve
 from .sparse import Residuals
 from .start import Start, checked_start
+from .stored import StoredArray, read_whole, with_stored_arrays
 from .streaming import in_pieces
 
 
@@ -34,12 +37,14 @@ def least_squares_batch(
     in_axes: Any = 0,
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
+    returns: Callable[..., Any] | None = None,
     **options: Any,
-) -> Solution:
+) -> Any:
     """Solve a batch of problems. Every array in the result has the batch as its first axis.
 
-    The answers are those of `jax.vmap(least_squares)`. Outside `jit`, a large NumPy array or a
-    `numpy.memmap` is read in pieces of 16 MB. The results for a memmap of that size are NumPy
+    The answers are those of `jax.vmap(least_squares)`. Outside `jit`, large data are read in
+    pieces of 16 MB, from a NumPy array or from anything that can be sliced by rows, such as a
+    `numpy.memmap`, an h5py dataset or a Zarr array. For those on disk, the results are then NumPy
     arrays, and large ones are mapped from temporary files in `TMPDIR`.
 
     With `progress=True`, the batch is solved in pieces too. Under `jit`, or for fewer than 4,096
@@ -53,6 +58,8 @@ def least_squares_batch(
             example `(None, (None, 0))` maps only the second argument.
         chunk_size: How many problems step in lockstep through XLA. None fits them to the device.
         mesh: Devices to spread the batch over. Any batch size will do.
+        returns: `returns(sol, *args)` gives the arrays to keep of one problem's `Solution`. What it
+            leaves out is not computed or stored. None keeps the whole `Solution`.
         **options: As for `least_squares`. A bound, or a mask in `fixed`, differs across the batch
             if it has one more axis than its unknown, in front.
 
@@ -68,6 +75,9 @@ def least_squares_batch(
     check_type("mesh", mesh, (Mesh, type(None)), "a jax.sharding.Mesh")
     check_keywords("least_squares_batch", options)
     settings = checked_options(**options, chunk_size=chunk_size)
+    if not (returns is None or callable(returns)):
+        raise TypeError("`returns` must be a function, as in `returns=lambda sol, *args: sol.x`.")
+    x0, args = with_stored_arrays("`x0`", x0), with_stored_arrays("`args`", as_tuple(args))
     start = checked_start(x0, is_sparse=isinstance(fn, SparseProblem))
     mapped, shared = _split_inputs((start.unknowns, as_arguments(args)), in_axes)
 
@@ -83,26 +93,44 @@ def least_squares_batch(
     prepared = prepare(fn, one, args, settings, mesh)
     residual, settings = prepared.residual, prepared.options._replace(fixed=None)
 
-    def inputs(piece: Any, progress: bool) -> tuple[Any, ...]:
-        return residual, piece, shared, settings._replace(progress=progress), mesh
+    keep: Recording | None = None
 
+    def inputs(piece: Any, progress: bool) -> tuple[Any, ...]:
+        nonlocal keep
+        given = residual, piece, shared, settings._replace(progress=progress), mesh
+        if returns is None:
+            return given
+        if keep is None:
+            like = jax.tree.map(one_row, result_types(_solve_all, *given))
+            keep = record_returns(returns, one, like, args)
+        return keep, *given
+
+    function: Callable[..., Any] = _solve_all if returns is None else _solve_and_keep
     with jax.debug_nans(False):  # as in `least_squares`
         if is_transformed():
-            solution = compiled(_solve_all, *inputs(mapped, settings.progress))
+            results = compiled(function, *inputs(read_whole(mapped), settings.progress))
         else:
-            solution = in_pieces(_solve_all, inputs, mapped, settings.progress)
+            results = in_pieces(function, inputs, mapped, settings.progress)
+    kept, solution = (None, results) if returns is None else results
     if residual.has_checks:
 
         def check(x: Any, own: Any) -> None:
             cast(Callable, fn)(one.with_rest(Start(x).presented), *eqx.combine(own, unmapped))
 
-        jax.vmap(check)(solution.x, mapped[1])
-    return finish(solution, start, settings.throw)
+        jax.vmap(check)(solution.x, read_whole(mapped[1]))
+    if returns is None:
+        return finish(solution, start, settings.throw)
+    return raise_on_failure(kept, solution) if settings.throw else kept
 
 
 def _check_batch_size(mapped: Any, mapped_limits: dict[str, Any]) -> None:
     sizes = {leaf.shape[0] for leaf in jax.tree.leaves(mapped) or jax.tree.leaves(mapped_limits)}
-    if len(sizes) != 1:
+    if not sizes:
+        raise ValueError(
+            "No array in `x0` or `args` has a batch axis. Pass the data themselves, such as a "
+            "dataset and not its file, and give their axis in `in_axes`."
+        )
+    if len(sizes) > 1:
         raise ValueError(
             f"`in_axes` must pick axes of one length, but finds {sorted(sizes)}. "
             "Mark what the problems share with None, as in `in_axes=(None, (None, 0))`."
@@ -119,7 +147,7 @@ def _split_inputs(inputs: Any, in_axes: Any) -> tuple[Any, Any]:
     """The leaves that have a batch axis, with that axis first, and the others."""
 
     def to_front(axis: Any, leaf: Any) -> Any:
-        if axis is None or not eqx.is_array(leaf):
+        if axis is None or not (eqx.is_array(leaf) or isinstance(leaf, StoredArray)):
             return None
         if not isinstance(axis, int) or not -leaf.ndim <= axis < leaf.ndim:
             raise ValueError(
@@ -127,11 +155,13 @@ def _split_inputs(inputs: Any, in_axes: Any) -> tuple[Any, Any]:
                 "the problems share with None, as in `in_axes=(None, (None, 0))`."
             )
         axis %= leaf.ndim
+        if isinstance(leaf, StoredArray):
+            return dataclasses.replace(leaf, axis=axis)
         return leaf.transpose(axis, *(k for k in range(leaf.ndim) if k != axis)) if axis else leaf
 
     mapped = map_prefix(to_front, in_axes, inputs, "in_axes")
     unmapped = jax.tree.map(lambda leaf, taken: leaf if taken is None else None, inputs, mapped)
-    return mapped, unmapped
+    return mapped, read_whole(unmapped)
 
 
 def _split_limits(options: Options, start: Any) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -153,6 +183,21 @@ def _split_limits(options: Options, start: Any) -> tuple[dict[str, Any], dict[st
     if options.fixed is not None:
         limits["fixed"], unknowns["fixed"] = per_leaf("fixed", options.fixed, False), start
     return eqx.partition(limits, jax.tree.map(lambda a, x: a.ndim > x.ndim, limits, unknowns))
+
+
+def _solve_and_keep(
+    keep: Recording, fn: Recorded, mapped: Any, shared: Any, options: Options, mesh: Mesh | None
+) -> tuple[Any, Solution | None]:
+    """The second result is as much of the solution as the checks need."""
+    solution = compiled(_solve_all, fn, mapped, shared, options, mesh)
+
+    def keep_one(one: Solution, own: Any) -> Any:
+        return keep(one, array_arguments(eqx.combine(own, shared[1])))
+
+    brief = dataclasses.replace(solution, residual=None, aux=None, history=None)
+    return jax.vmap(keep_one)(
+        solution, mapped[1]
+    ), brief if options.throw or fn.has_checks else None
 
 
 def _solve_all(

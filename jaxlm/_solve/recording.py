@@ -237,6 +237,22 @@ def _record_constraints(
     return recorded
 
 
+def record_returns(returns: Callable, start: Start, solution: Any, args: tuple) -> Recording:
+    """`solution` has the types of one problem's, and its `x` holds the unknowns alone."""
+
+    def kept(solution: Any, arrays: list[Array]) -> Any:
+        whole = dataclasses.replace(solution, x=start.with_rest(solution.x))
+        return call_traced("returns", returns, whole, *_with_arrays(args, arrays))
+
+    try:
+        return record(kept, solution, array_arguments(args))
+    except TypeError as error:
+        raise TypeError(
+            "`returns` gets one problem's solution and then its `args`, and must return arrays, "
+            f"as in `returns=lambda sol, *args: (sol.x, sol.success)`.\n{error}"
+        ) from error
+
+
 def _record_stop_when(stop_when: Callable, start: Start, residual: Recorded) -> Recording:
     def fires(x: PyTree, values: PyTree) -> Array:
         flag = jnp.asarray(stop_when(start.with_rest(x), values))

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._loop.stopping import confirmed
 from .._solution import Solution, Status
-from .._util.arrays import Flag, is_traced
+from .._util.arrays import Flag, Tree, is_traced
 from .assemble import assemble
 from .constraints import by_constraint
 from .prepare import Prepared
@@ -36,14 +36,21 @@ def solve(prepared: Prepared) -> Solution:
     )
 
 
-def finish(solution: Solution, start: Start, throw: bool) -> Solution:
-    """Raise on failure if asked to, and put back the parts of `x0` that were not unknowns."""
-    if throw and is_traced(solution.status):
+def raise_on_failure(results: Tree, solution: Solution) -> Tree:
+    """The results, which under `jit` carry the check."""
+    if is_traced(solution.status):
         failures = [Status(-code) for code in range(1 - min(Status))]
         messages = [f"{status.name}. {status.message}" for status in failures]
-        solution = eqx.branched_error_if(solution, ~solution.success, -solution.status, messages)
-    elif throw and not np.all(solution.success):
+        return eqx.branched_error_if(results, ~solution.success, -solution.status, messages)
+    if not np.all(solution.success):
         raise RuntimeError(f"The solve failed. {solution.message}")
+    return results
+
+
+def finish(solution: Solution, start: Start, throw: bool) -> Solution:
+    """Raise on failure if asked to, and put back the parts of `x0` that were not unknowns."""
+    if throw:
+        solution = raise_on_failure(solution, solution)
     if not jax.tree.leaves(start.rest):
         return solution
     return eqx.tree_at(lambda s: s.x, solution, start.with_rest(solution.x))

@@ -11,6 +11,7 @@ from jaxtyping import Array, DTypeLike, PyTree
 
 from .._problem.residual import Coordinates
 from .._util.data import as_array, as_data, as_floats, checked_numbers, is_module
+from .stored import StoredArray
 
 
 class Start(NamedTuple):
@@ -72,9 +73,9 @@ def checked_start(x0: Any, *, is_sparse: bool = False) -> Start:
         return jnp.asarray(leaf * 1.0) if type(leaf) in (int, float, complex) else as_array(leaf)
 
     def is_unknown(node: Any) -> Any:
-        return (
-            jax.tree.map(eqx.is_inexact_array, node) if _holds_weights(node) else eqx.is_array(node)
-        )
+        if _holds_weights(node):
+            return jax.tree.map(eqx.is_inexact_array, node)
+        return eqx.is_array(node) or isinstance(node, StoredArray)
 
     # A sparse problem's variables are tables, even when they are written as lists.
     x0 = jax.tree.map(convert, as_data(x0) if is_sparse else x0, is_leaf=_holds_weights)

@@ -13,6 +13,7 @@ import numpy as np
 from .._backend import aligned_bytes
 from .._loop.progress import Progress
 from .._tracing.cache import array_leaves, compiled, jitted
+from .stored import StoredArray, read_whole
 
 # A piece of this size is read from disk at a time, and takes long enough to hide its dispatch.
 _PIECE_BYTES = 2**24
@@ -39,17 +40,18 @@ def in_pieces(
 ) -> Any:
     """`function(*inputs(batch, progress))`, if it treats the rows of the batch independently."""
     leaves = jax.tree.leaves(batch)
-    size, on_disk = len(leaves[0]), any(isinstance(leaf, np.memmap) for leaf in leaves)
-    rounds = math.ceil(sum(a.nbytes for a in leaves if isinstance(a, np.ndarray)) / _PIECE_BYTES)
+    size, on_disk = leaves[0].shape[0], any(isinstance(a, np.memmap | StoredArray) for a in leaves)
+    rounds = math.ceil(sum(a.nbytes for a in leaves if not isinstance(a, jax.Array)) / _PIECE_BYTES)
     if progress:
         rounds = max(rounds, min(size // _LEAST_REPORTED, _REPORTS))
     if rounds <= 1 or any(map(_cannot_pass_by_numpy, leaves)):
-        return compiled(function, *inputs(batch, progress))
+        return compiled(function, *inputs(read_whole(batch), progress))
 
     length = math.ceil(size / rounds)
     if length > 8 * _ALIGNED_ROWS:
         length = min(math.ceil(length / _ALIGNED_ROWS) * _ALIGNED_ROWS, size)
-    batch, results = jax.tree.map(np.asarray, batch), None
+    batch = jax.tree.map(lambda a: a if isinstance(a, StoredArray) else np.asarray(a), batch)
+    results = None
     bar = Progress("problem", size) if progress else None
     for start in range(0, size, length):
         # The last piece overlaps its neighbour, so that all have one shape and one compilation.

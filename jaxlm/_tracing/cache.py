@@ -53,3 +53,8 @@ def jitted(function: Callable[..., Any], *args: Any) -> Any:
 def compiled(function: Callable[..., Any], *args: Any) -> Any:
     """`function(*args)`. Any function of the user's among the arguments must be a `Recording`."""
     return jitted(function, *args)(array_leaves(*args))
+
+
+def result_types(function: Callable[..., Any], *args: Any) -> Any:
+    """Those of `compiled(function, *args)`, which then finds the function traced."""
+    return jitted(function, *args).eval_shape(array_leaves(*args, is_awaited=True))
