@@ -15,6 +15,7 @@ from .problems import MissingData
 
 NAMES = [
     "batches",
+    "fields",
     "scaling",
     "single",
     "startup",

@@ -51,7 +51,9 @@ def _vmapped(residual: Callable, ftol: float | None) -> Solver:
 
 
 def _batched(residual: Callable, ftol: float | None) -> Solver:
-    return lambda x, y: jaxlm.least_squares_batch(residual, x, (y,), ftol=ftol).x
+    return lambda x, y: jaxlm.least_squares_batch(
+        residual, x, (y,), ftol=ftol, returns=lambda sol, _: sol.x
+    )
 
 
 class Entry(NamedTuple):
@@ -164,8 +166,8 @@ def main(report: Report) -> None:
     report.text(
         "Each solver runs at the loosest setting that makes 99.9% of the fits accurate, except "
         "in the rows marked *usual* and *defaults*. Times are medians, with solvers taking turns. "
-        "*vmap* is `jit(vmap(...))`; *batch* is `least_squares_batch`. jaxlm's rows share "
-        "machine code, so only the first of them shows a true first call."
+        "*vmap* is `jit(vmap(...))`; *batch* is `least_squares_batch`. Both return only `x`. "
+        "jaxlm's rows share machine code, so only the first of them shows a true first call."
     )
     rates = compare(report, batches.spots, 32_768, np.float64, 256)
     figure, panel = pyplot.subplots(figsize=(7, 2.6), layout="constrained")

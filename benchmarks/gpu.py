@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
@@ -13,8 +14,8 @@ import jaxlm
 
 from . import h100
 from .harness import Report
-from .problems import MissingData, batches, fields, lorenz96, network, pinn
-from .problems.fields import BoundedFits
+from .problems import MissingData, batches, lorenz96, models, network, pinn
+from .problems.fields import BoundedFits, in_one_vector
 
 SIZE = 65_536
 
@@ -28,7 +29,7 @@ BATCHES: dict[str, Callable[[int, type], BoundedFits]] = {
     "spots": lambda *a: BoundedFits(*batches.spots(*a)),
     "spots with bounds": _bounded_spots,
     "spectra": lambda *a: BoundedFits(*batches.spectra(*a)),
-    **fields.MODELS,
+    **models.MODELS,
 }
 
 
@@ -37,21 +38,18 @@ def by_jaxlm(fits: BoundedFits, x: jax.Array, y: jax.Array) -> jax.Array:
 
 
 def by_optimistix(fits: BoundedFits, x: jax.Array, y: jax.Array, tolerance: float = 1e-3) -> Any:
-    """It takes no bounds, and needs the parts of a complex residual apart."""
+    """It takes no bounds."""
     import optimistix
 
-    def residual(x: jax.Array, y: jax.Array) -> Any:
-        return (r.real, r.imag) if jnp.iscomplexobj(r := fits.residual(x, y)) else r
-
     solver = optimistix.LevenbergMarquardt(tolerance, tolerance)
-    return optimistix.least_squares(residual, solver, x, y, throw=False).value
+    return optimistix.least_squares(partial(in_one_vector, fits), solver, x, y, throw=False).value
 
 
 def batch(
     fits: BoundedFits, solve: Any = by_jaxlm, gradient: bool = False, size: int = SIZE
 ) -> h100.Program:
     fit = jax.vmap(lambda x, y: solve(fits, x, y))
-    types = (jax.ShapeDtypeStruct((size, *a.shape[1:]), a.dtype) for a in fits[1:3])
+    types = jax.tree.map(lambda a: jax.ShapeDtypeStruct((size, *a.shape[1:]), a.dtype), fits[1:3])
     return h100.compiled(jax.grad(lambda x, y: fit(x, y).sum(), 1) if gradient else fit, *types)
 
 

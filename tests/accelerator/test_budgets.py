@@ -1,6 +1,6 @@
 """Counts in the programs that XLA compiles for an H100.
 
-They need the `gpu-compiler` extra, and `JAX_PLATFORMS=cpu`.
+They need the `gpu-compiler` extra, `JAX_PLATFORMS=cpu` and `EQX_ON_ERROR=nan`.
 """
 
 from importlib.util import find_spec
@@ -32,7 +32,13 @@ def assert_lean(program):
             assert h100.assembled(kernel.ptx, architecture).stack_bytes <= 8192
 
 
-@pytest.mark.parametrize("name", gpu.BATCHES)
+def test_invariant_work_is_done_by_libraries_and_for_a_huge_batch_in_pieces():
+    fits = gpu.BATCHES["retrieval"](2, np.float32)
+    assert gpu.batch(fits).loops == 0
+    assert gpu.batch(fits, size=10**6).temporary_bytes < 4e9
+
+
+@pytest.mark.parametrize("name", [name for name in gpu.BATCHES if name != "retrieval"])
 def test_a_batch_is_a_few_kernels_for_any_architecture(name):
     program = gpu.batch(gpu.BATCHES[name](2, np.float32), size=10**6)
     assert_lean(program)
