@@ -131,10 +131,8 @@ class Variables:
         replaced = nests[0].repeated(group(*stores))
         short = [(value, memory) for value, memory in pairs if is_small(value.shape)]
         computed = [entry for value, _ in short for entry in value.entries()]
-        return computed, [
-            replaced,
-            *(s for v, m in short for s in v.stores(after(m, turn, replaced))),
-        ]
+        later = [s for value, memory in short for s in value.stores(after(memory, turn, replaced))]
+        return computed, [replaced, *later]
 
     def set(self, values: Sequence[Array], *events: Node) -> list[Node]:
         """The stores of values that do not read these variables."""

@@ -90,9 +90,8 @@ def dot(a: Array, b: Array, shape: Sequence[int], dtype: np.dtype, numbers: Any)
         return sum_of_products(shape, dtype, lengths, factors, indices)
     is_symmetric = a is b and summed[0] == summed[1] and len(shape) == 2
     if is_symmetric and a.size > _MOST_STORED_ENTRIES:
-        return _gram_by_blocks(
-            reshape(transpose(a, [*free[0], *summed[0]]), (shape[0], math.prod(lengths))), dtype
-        )
+        rows = transpose(a, [*free[0], *summed[0]])
+        return _gram_by_blocks(reshape(rows, (shape[0], math.prod(lengths))), dtype)
     return _Tiled(shape, dtype, entry, axes, is_symmetric)
 
 
@@ -150,10 +149,8 @@ def _gram_by_blocks(matrix: Array, dtype: np.dtype) -> Array:
         def term(k: Index) -> Node:
             return mul(*(load(block, flat((padded, width), (row, *k))) for row in (i, j)))
 
-        place, part = (
-            flat((padded, padded), (i, j)),
-            total("add", dtype, [as_node(width)], term, (turn, i, j)),
-        )
+        place = flat((padded, padded), (i, j))
+        part = total("add", dtype, [as_node(width)], term, (turn, i, j))
         return store(sums, place, add(load(after(sums, turn), place), part))
 
     tile = itertools.product(*([scaled(c, side, k) for k in range(side)] for c in (down, across)))

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
@@ -83,8 +84,10 @@ def _needed(steps: list[JaxprEqn], results: Sequence[Any]) -> tuple[list[JaxprEq
 
 
 def _is_worth_storing(equation: JaxprEqn) -> bool:
-    sizes = [getattr(like, "size", np.inf) for like in types_of(equation.outvars)]
-    return sum(sizes) <= _MOST_STORED_ENTRIES and _is_costly(equation)
+    results = types_of(equation.outvars)
+    if equation.effects or not all(isinstance(like, jax.core.ShapedArray) for like in results):
+        return False
+    return sum(like.size for like in results) <= _MOST_STORED_ENTRIES and _is_costly(equation)
 
 
 def _is_costly(equation: JaxprEqn) -> bool:

@@ -122,11 +122,13 @@ def test_invariant_work_causes_no_refusal(most_entries, log, monkeypatch):
 
 def test_only_costly_work_outside_branches_is_moved():
     def function(y, x):
+        jax.debug.print("{}", x)
         guarded = lax.cond(x > 0, jnp.cumprod, lambda a: a, y)
         return jax.jit(lambda a, b: jnp.sort(a) * jnp.exp(b))(y, x) + (y - y.mean()) + guarded
 
     once, rest = split_invariants(jax.make_jaxpr(function)(T, 1.0).jaxpr, captured=1)
     assert primitives(once) - {"jit"} == {"sort"}
+    assert any(equation.effects for equation in rest.eqns)
     assert "sort" not in primitives(rest) and {"exp", "cumprod", "reduce_sum"} <= primitives(rest)
 
 
