@@ -195,7 +195,9 @@ def _count_idle(idle_steps: Count, trial: Trial, eps: float) -> Count:
     before = trial.before
     gain = jnp.where(trial.accepted, before.cost - trial.candidate.cost, 0)
     margin = before.cost_margin(eps)
-    is_progress = gain > jnp.clip(before.cost / 100, margin, _CLEAR_GAIN * margin)
+    # In an exact fit, noise alone can take a good part of the cost away.
+    good_part = jnp.clip(margin, before.cost / 100, before.cost / 2)
+    is_progress = gain > jnp.minimum(_CLEAR_GAIN * margin, good_part)
     is_useful = (gain > 2 * before.cost_rounding) & (trial.gain_ratio > 0.5)
     # A step that a limit has cut short gains little, but the next one knows of that limit.
     uncut = jnp.where(gain > 0, trial.proposal.undamped_gain / 2, 0)
