@@ -103,12 +103,13 @@ def _rates(report: Report, counts: tuple[int, ...]) -> None:
     )
     cases = [(n, t, hard) for n in counts for t in (np.float32, np.float64) for hard in (0, 0.01)]
     for count, dtype, hard in cases:
-        fits = BoundedFits(*batches.spots(count, dtype, hard))
-        starts, data = jax.device_put(fits[1:3])
-        peer = partial(gpu.by_optimistix, tolerance=float(np.finfo(dtype).eps) ** 0.5)
-        solvers = (jax.jit(jax.vmap(partial(solve, fits))) for solve in (gpu.by_jaxlm, peer))
-        ours, theirs = runs = [timed(partial(solve, starts, data), 1) for solve in solvers]
-        costs = [(jax.vmap(fits.residual)(run.result, data) ** 2).sum(1) for run in runs]
+        with jax.enable_x64(dtype is np.float64):  # Optimistix's damping has the default dtype.
+            fits = BoundedFits(*batches.spots(count, dtype, hard))
+            starts, data = jax.device_put(fits[1:3])
+            peer = partial(gpu.by_optimistix, tolerance=float(np.finfo(dtype).eps) ** 0.5)
+            solvers = (jax.jit(jax.vmap(partial(solve, fits))) for solve in (gpu.by_jaxlm, peer))
+            ours, theirs = runs = [timed(partial(solve, starts, data), 1) for solve in solvers]
+            costs = [(jax.vmap(fits.residual)(run.result, data) ** 2).sum(1) for run in runs]
         figures = count / ours.seconds, count / theirs.seconds, ours.first, theirs.first
         excess = float(jnp.nanmedian(costs[1] / costs[0]) - 1)
         report.row(f"{count:,}", dtype.__name__, f"{hard:.0%}", *figures, excess)
