@@ -23,8 +23,20 @@ def toward_relative(norms: Vector, sizes: Vector, weight: Scalar | float) -> Vec
     return jnp.clip(relative, norms, _RELATIVE_LIMIT * norms)
 
 
+def _with_hidden_curvature(norms: Vector, trial: Trial) -> Vector:
+    """The norms, with that of the unknown which spoilt the step raised to its secant curvature.
+
+    At the top of a narrow peak the centre's column vanishes, but the cost still bends sharply.
+    The damping that tames this one unknown would bring all the others to a crawl.
+    """
+    step = trial.candidate.x - trial.before.x
+    bends = (trial.candidate.gradient - trial.before.gradient) * step
+    is_worst = (bends == jnp.max(bends)) & jnp.isfinite(bends)
+    return jnp.maximum(norms, sqrt(divide(jnp.where(is_worst & (bends > 0), bends, 0), step**2)))
+
+
 class Scaling(NamedTuple):
-    """Moré's running maximum of the column norms, with two safeguards for small problems.
+    """Moré's running maximum of the column norms, with safeguards for small problems.
 
     Column norms alone let an unknown with a weak column take huge steps, to where its column is
     weaker still and it never returns.
@@ -51,7 +63,10 @@ class Scaling(NamedTuple):
             weight = jnp.where(self.safeguarded, _RELATIVE_WEIGHT, _FIRST_WEIGHT).astype(size.dtype)
             # A curved constraint keeps the damping high, which would then trap an unknown at zero.
             if problem.constraints is None:
-                norms = toward_relative(norms, size, weight)
+                # The other unknowns must not follow a norm that `_with_hidden_curvature` raised.
+                current = jnp.minimum(norms, point.column_norms)
+                reference = jnp.where(self.steps > _MEMORY, current, norms)
+                norms = jnp.maximum(norms, toward_relative(reference, size, weight))
             elif not problem.constraints.are_linear:
                 # A broken one bends the cost even along an unknown in which it has no slope.
                 bend = jnp.minimum(
@@ -60,9 +75,9 @@ class Scaling(NamedTuple):
                 norms = jnp.where(
                     self.safeguarded, jnp.maximum(norms, _RELATIVE_WEIGHT * bend), norms
                 )
-            # An unknown that has no effect yet may have spoilt a step with its own boundless one.
+            # An unknown that has no effect yet would take a boundless step, unseen among the others.
             extent = problem.extent(point)
-            is_inert = self.safeguarded & (self.norms * extent < point.rounding)
+            is_inert = self.norms * extent < point.rounding
             norms = jnp.where(is_inert, divide(point.residual_norm, extent), norms)
         return jnp.where(norms > 0, norms, 1)
 
@@ -80,6 +95,11 @@ class Scaling(NamedTuple):
     def update(self, trial: Trial) -> "Scaling":
         steps, after = self.steps + 1, trial.after
         remembered = jnp.where(steps % _MEMORY == 0, 0, self.norms)
+        if remembered.size <= MOST_SAFEGUARDED_UNKNOWNS:
+            is_crawling = ~trial.accepted & (steps > _MEMORY) & (trial.proposal.damping > 1)
+            remembered = jnp.where(
+                is_crawling, _with_hidden_curvature(remembered, trial), remembered
+            )
         return Scaling(
             norms=jnp.maximum(remembered, after.restrict(after.column_norms)),
             steps=steps,
