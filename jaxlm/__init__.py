@@ -7,6 +7,7 @@ from ._derivatives.implicit import Implicit
 from ._derivatives.unrolled import Unrolled
 from ._fitting.covariance import covariance
 from ._fitting.curve_fit import curve_fit
+from ._fitting.marginal import Prior, marginalise
 from ._fitting.poisson import poisson_residual
 from ._fitting.uncertainty import uncertainty
 from ._linear.cauchy import CauchyStep
@@ -53,6 +54,7 @@ __all__ = [
     "Manifold",
     "Nystrom",
     "PerExample",
+    "Prior",
     "QR",
     "Schur",
     "SingularScalingLM",
@@ -74,6 +76,7 @@ __all__ = [
     "first_differences",
     "least_squares",
     "least_squares_batch",
+    "marginalise",
     "plotting",
     "poisson_residual",
     "second_differences",

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ._assimilation.context import without_padding
-from ._assimilation.ensemble import Ensemble, ensemble_root, updated_weights
+from ._assimilation.ensemble import Ensemble, ensemble_root
 from ._assimilation.inputs import Inputs, checked_inputs
 from ._assimilation.layout import Layout, row_of
 from ._assimilation.observations import observations_of
+from ._assimilation.posterior import Posterior, is_finite
 from ._assimilation.roots import checked_covariance, root_of
 from ._assimilation.window import Steps, Window, checked_steps
-from ._fitting.uncertainty import uncertainty
 from ._linear.cg import CG
 from ._methods.lm import LM
 from ._problem.losses import Loss, OnLastLeaf, as_loss
@@ -25,7 +25,8 @@ from ._solve.constraints import as_constraints, with_function
 from ._solve.options import check_keywords
 from ._solve.single import least_squares
 from ._tracing.context import full_precision
-from ._util.checks import check_count, check_type
+from ._util.arrays import Scalar
+from ._util.checks import check_count, check_key, check_type
 
 __all__ = ["Analysis", "Ensemble", "FourDVar"]
 
@@ -37,8 +38,12 @@ class Analysis(eqx.Module):
         initial_state: The analysed state at the start.
         trajectory: The state after 0, 1, 2, ... model steps, along a leading axis.
         solution: The solve, in the control variables. Check its `success`.
-        ensemble: Initial states along a leading axis: draws from the posterior if `samples` were
-            asked for, else the updated members of an `Ensemble` that is not localised, else None.
+        ensemble: States along a leading axis, at the time `ensemble_at`: draws from the posterior
+            if `samples` were asked for, else the updated members of an `Ensemble` that is not
+            localised, else None.
+        log_evidence: log p(observations) by Laplace's method, or None unless it was asked for. It
+            is NaN if the solve failed.
+        log_evidence_error: Three standard errors of that. It is zero unless that is an estimate.
 
     Examples:
         >>> import jax.numpy as jnp, jaxlm
@@ -52,10 +57,12 @@ class Analysis(eqx.Module):
     trajectory: PyTree[Array]
     solution: Solution
     ensemble: PyTree[Array] | None = None
+    log_evidence: Scalar | None = None
+    log_evidence_error: Scalar | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Pickles of release 0.1.0 have no `ensemble`.
-        vars(self).update({"ensemble": None} | state)
+        # Pickles of earlier releases lack these.
+        vars(self).update(dict.fromkeys(["ensemble", "log_evidence", "log_evidence_error"]) | state)
 
 
 class FourDVar(eqx.Module):
@@ -72,7 +79,8 @@ class FourDVar(eqx.Module):
             module with parameters.
         observe: Maps a state to one time's observations, any pytree. Likewise.
         background_cov: B, or an `Ensemble`.
-        observation_cov: R, for the observations of one time. None if `observation_var` gives it.
+        observation_cov: R, for the observations of one time, or a stack with a matrix for each
+            time. None if `observation_var` gives it.
         model_cov: Q, the error that each model step adds. None makes the model exact.
         steps_between: Model steps from one observation time to the next, or a sequence with those
             before each time, of which the first may be 0.
@@ -171,6 +179,9 @@ class FourDVar(eqx.Module):
         first_guess: Analysis | None = None,
         samples: int | None = None,
         key: Array | None = None,
+        *,
+        ensemble_at: int = 0,
+        evidence: bool = False,
     ) -> Analysis:
         """Assimilate one window.
 
@@ -186,44 +197,75 @@ class FourDVar(eqx.Module):
                 most with the same background and B. The window may have grown.
             samples: The number of draws from the posterior to put in `Analysis.ensemble`. Each
                 costs a linear solve.
-            key: The random key for those.
+            key: The random key for those, and for an estimate of the evidence.
+            ensemble_at: The index in `trajectory` at which `Analysis.ensemble` is given, such as
+                −1. The model carries each draw there, with that draw's own model errors.
+            evidence: Whether to give `Analysis.log_evidence`.
+
+        **The evidence** is exact for a linear model. It counts the observations that are present,
+        and keeps the Gaussian's normalisation under an `observation_loss`. Its determinant is exact
+        if there are at most 1,024 observations or control variables, and their product is at most
+        2²⁴. Otherwise it needs `key`, and is estimated from 16 probes by Lanczos quadrature.
         """
         check_type("first_guess", first_guess, (Analysis, type(None)), "an earlier Analysis")
+        check_type("evidence", evidence, bool, "True or False")
         check_count("samples", samples, optional=True)
+        check_key(key, optional=True)
         if samples is not None and key is None:
             raise ValueError("`samples` needs a `key`, such as `jax.random.key(0)`.")
+        if evidence and self.solver_options.get("constraints"):
+            raise ValueError("The evidence needs a Gaussian prior, so it takes no `constraints`.")
         window = self._window(Inputs(background, observations, forcing, context), observation_var)
-        is_ensemble = isinstance(self.background_cov, Ensemble)
-        is_localised = is_ensemble and self.background_cov.localisation is not None
+        has_members = isinstance(self.background_cov, Ensemble) and not self._is_localised
+        index = self._ensemble_index(ensemble_at, window, samples is not None, has_members)
+        posterior = self._solve(window, first_guess)
+
+        solution, controls, ensemble = posterior.solution, None, None
+        if samples is not None and key is not None:
+            controls = posterior.draws(key, samples)
+        elif has_members:
+            controls = posterior.updated_members(self.background_cov)
+        if controls is not None:
+            ensemble = window.states_at(controls, index)
+            is_lost = solution.success & ~is_finite(ensemble)
+            status = jnp.where(is_lost, Status.NONFINITE_RESIDUAL.value, solution.status)
+            solution = dataclasses.replace(solution, status=status, success=status > 0)
+        initial_state = jax.tree.map(lambda leaf: leaf[0], solution.aux)
+        estimate = posterior.log_evidence(key) if evidence else ()
+        return Analysis(initial_state, solution.aux, solution, ensemble, *estimate)
+
+    @property
+    def _is_localised(self) -> bool:
+        prior = self.background_cov
+        return isinstance(prior, Ensemble) and prior.localisation is not None
+
+    def _ensemble_index(
+        self, given: int, window: Window, has_draws: bool, has_members: bool
+    ) -> int:
+        states = window.length + 1
+        check_count("ensemble_at", given, -states)
+        if given >= states:
+            raise ValueError(f"`ensemble_at` is {given}, but the trajectory has {states} states.")
+        # The square-root update gives the members no model errors.
+        if given % states and not (has_draws or (has_members and self.model_cov is None)):
+            raise ValueError("Here `ensemble_at` needs `samples` and `key`.")
+        return int(given % states)
+
+    def _solve(self, window: Window, first_guess: Analysis | None) -> Posterior:
         # The control variables already share one scale. Localisation multiplies their number.
         options: dict[str, Any] = {"method": LM(scale=False), **self.solver_options}
+        solver = options.pop("linear_solver", None) or (CG() if self._is_localised else None)
         shared: dict[str, Any] = {
             "has_aux": True,
             "loss": OnLastLeaf(self.observation_loss),
-            "linear_solver": options.pop("linear_solver", None) or (CG() if is_localised else None),
+            "linear_solver": solver,
             "constraints": [
                 with_function(constraint, window.of_initial_state(constraint.fn))
                 for constraint in as_constraints(options.pop("constraints", None)) or ()
             ],
         }
         start = window.start(None if first_guess is None else first_guess.solution.x)
-        solution = least_squares(window.residual, start, **shared, **options)
-
-        ensemble = None
-        if samples is not None or (is_ensemble and not is_localised):
-            posterior = uncertainty(window.residual, solution.x, absolute_sigma=True, **shared)
-            if samples is not None and key is not None:
-                controls = posterior.sample(key, samples)["initial"]
-            else:
-                covariance = posterior.of(lambda control: control["initial"])
-                weights = updated_weights(self.background_cov, window.background, covariance)
-                controls = solution.x["initial"].reshape(1, -1) + weights
-            ensemble = jax.vmap(window.initial_state)(controls)
-            is_lost = solution.success & ~jnp.all(jnp.isfinite(controls))
-            status = jnp.where(is_lost, Status.NONFINITE_RESIDUAL.value, solution.status)
-            solution = dataclasses.replace(solution, status=status, success=status > 0)
-        initial_state = jax.tree.map(lambda leaf: leaf[0], solution.aux)
-        return Analysis(initial_state, solution.aux, solution, ensemble)
+        return Posterior(window, least_squares(window.residual, start, **shared, **options), shared)
 
     def _window(self, given: Inputs, variances: Any) -> Window:
         covariances = self.background_cov, self.observation_cov, self.model_cov, variances

@@ -4,12 +4,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .._fitting.evidence import LOG_TWO_PI
 from .._fitting.whitening import SquareRoot, square_root
-from .._util.arrays import Vector, matmul
+from .._util.arrays import Scalar, Vector, is_traced, matmul
 from .layout import Layout, as_arrays, is_one_array, row_of, shapes, stacked
-from .roots import root_of
+from .roots import as_real_matrix, root_of
 
 
 class Observations(NamedTuple):
@@ -21,6 +23,12 @@ class Observations(NamedTuple):
 
     def misfit(self, predicted: Vector) -> Vector:
         return self.noise.whiten(jnp.where(self.present, predicted - self.values, 0))
+
+    def log_normaliser(self) -> Scalar:
+        """½ log det 2πR, over the observations that are present."""
+        factor = self.noise.factor
+        scales = jnp.diagonal(factor, axis1=-2, axis2=-1) if self.noise.is_matrix else factor
+        return jnp.sum(jnp.where(self.present, jnp.log(scales) + LOG_TWO_PI / 2, 0))
 
 
 def observations_of(data: PyTree[Array], covariance: Any, variances: Any) -> Observations:
@@ -58,6 +66,12 @@ def _noise(covariance: Any, like: PyTree, present: Array) -> SquareRoot:
     """For each time, the root of the covariance of the observations that are present."""
     if covariance is None:
         raise ValueError("`observation_cov` is None, so the call needs `observation_var`.")
+    if (
+        is_one_array(covariance)
+        and np.ndim(covariance) == 3
+        and np.shape(covariance) != shapes(like)
+    ):
+        return _noise_for_each_time(covariance, Layout(like), present)
     layout, root = Layout(like), root_of("observation_cov", covariance, like, is_definite=True)
 
     def flat(v: Vector) -> Vector:
@@ -70,3 +84,24 @@ def _noise(covariance: Any, like: PyTree, present: Array) -> SquareRoot:
     factor = jax.jacfwd(flat)(ones)
     matrix = matmul(factor, factor.T).astype(layout.dtype)
     return jax.vmap(lambda row: square_root("observation_cov", matrix, row.shape, row))(present)
+
+
+def _noise_for_each_time(stack: Any, layout: Layout, present: Array) -> SquareRoot:
+    """The rows and columns of a missing observation are never read, so they may hold anything."""
+    times, sides = len(present), (layout.entries, layout.size)
+    if np.shape(stack) not in [(times, side, side) for side in sides]:
+        raise ValueError(
+            f"`observation_cov` has shape {np.shape(stack)}, but a matrix for each time needs the "
+            f"shape {(times, sides[0], sides[0])}."
+        )
+
+    def root(matrix: Array, row: Array) -> SquareRoot:
+        matrix = as_real_matrix(matrix, layout) if len(matrix) == layout.entries else matrix
+        return square_root("observation_cov", matrix.astype(layout.dtype), row.shape, row)
+
+    noise = jax.vmap(root)(as_arrays("observation_cov", stack), present)
+    if not is_traced(noise) and not np.isfinite(np.asarray(noise.factor)).all():
+        raise ValueError(
+            "Each matrix in `observation_cov` must be symmetric and positive definite."
+        )
+    return noise

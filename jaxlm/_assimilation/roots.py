@@ -32,6 +32,8 @@ def checked_covariance(name: str, covariance: Any, is_definite: bool = False) ->
         if is_traced(value):
             return value
         array = np.asarray(value)
+        if is_definite and array.ndim == 3 and array.shape[1] == array.shape[2]:
+            return value  # It may hold a matrix for each time, which only the call can check.
         # Until the state is known, a table may be variances, a covariance or a square root.
         is_square = array.ndim == 2 and len(array) == len(array.T)
         if is_square and not np.all(array.real >= 0):
@@ -82,7 +84,7 @@ def _of_array(name: str, covariance: Any, like: PyTree, is_definite: bool) -> Ro
         if is_diagonal:
             value = layout.for_both_parts(value.ravel()) if shape else value
         elif shape == (n, n):
-            value = _as_real_matrix(value, layout)
+            value = as_real_matrix(value, layout)
         elif len(shape) == 2 and shape[0] == n and not is_definite:
             return _rectangular(value, layout)
         elif shape != (layout.size, layout.size):
@@ -95,7 +97,7 @@ def _of_array(name: str, covariance: Any, like: PyTree, is_definite: bool) -> Ro
     return Root(lambda v: layout.unflatten(root(v)), layout.size, is_diagonal)
 
 
-def _as_real_matrix(matrix: Array, layout: Layout) -> Array:
+def as_real_matrix(matrix: Array, layout: Layout) -> Array:
     """A Hermitian matrix's action on real and imaginary parts."""
     if layout.size == layout.entries:
         return matrix.real

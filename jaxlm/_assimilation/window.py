@@ -69,6 +69,11 @@ class Window:
     def _observed(self) -> np.ndarray:
         return observed_steps(self.steps_between, len(self.observations.values))
 
+    @property
+    def length(self) -> int:
+        """The number of model steps."""
+        return int(self._observed[-1])
+
     def start(self, guess: Control | None) -> Control:
         """Zeros, or as much of an earlier window's control variables as this one has."""
         layout, observed = Layout(self.background), self._observed
@@ -101,11 +106,11 @@ class Window:
     def of_initial_state(self, function: Callable[[PyTree], Any]) -> Callable[[Control], Any]:
         return lambda control: function(self.initial_state(control["initial"]))
 
-    def residual(self, control: Control) -> tuple[dict[str, Array], PyTree[Array]]:
-        """The residual, whose last leaf holds the misfits, and the trajectory."""
-        observed, errors = self._observed, None
+    def _run(self, control: Control, steps: int) -> tuple[PyTree, PyTree, PyTree]:
+        """The initial state, the state after so many steps, and the state after each of them."""
+        errors = None
         if self.model_root is not None:
-            errors = control["model_error"].reshape(observed[-1], self.model_root.size)
+            errors = control["model_error"].reshape(self.length, self.model_root.size)
 
         def step(x: PyTree, rows: tuple[Any, Array | None]) -> tuple[PyTree, PyTree]:
             after = with_row(self.model, x, rows[0])
@@ -114,13 +119,26 @@ class Window:
                 after = added(after, self.model_root.apply(rows[1]))
             return after, after
 
+        initial = self.initial_state(control["initial"])
+        advance = jax.checkpoint(step) if self.checkpoint else step
+        rows = jax.tree.map(lambda a: a[:steps], (self.forcing, errors))
+        return initial, *lax.scan(advance, initial, rows, length=steps)
+
+    def states_at(self, controls: Control, index: int) -> PyTree[Array]:
+        """For each of a stack of controls, the entry of its trajectory at this index."""
+        if index == 0:
+            return jax.vmap(self.initial_state)(controls["initial"])
+        # Only a compiled program drops the states on the way.
+        return jax.jit(jax.vmap(lambda control: self._run(control, index)[1]))(controls)
+
+    def residual(self, control: Control) -> tuple[dict[str, Array], PyTree[Array]]:
+        """The residual, whose last leaf holds the misfits, and the trajectory."""
+
         def misfit(rows: tuple[PyTree, Any, Observations]) -> Array:
             predicted = self.observation_layout.flatten(with_row(self.observe, *rows[:2]))
             return rows[2].misfit(predicted).reshape(self.observation_layout.shape)
 
-        initial = self.initial_state(control["initial"])
-        advance = jax.checkpoint(step) if self.checkpoint else step
-        states = lax.scan(advance, initial, (self.forcing, errors), length=observed[-1])[1]
+        observed, (initial, _, states) = self._observed, self._run(control, self.length)
         trajectory = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), initial, states)
         # A strided slice has a cheaper derivative than a gather.
         steps = self.steps_between

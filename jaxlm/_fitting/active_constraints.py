@@ -6,7 +6,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._problem.constraints import Rows
-from .._problem.matrices import whitened
+from .._problem.matrices import diagonal_matrix, log_determinant, orthonormal_basis, whitened
 from .._problem.tangent_space import active_rows, pseudo_inverse_of, units_for
 from .._util.arrays import Matrix, Scalar, divide, epsilon, matmul, sqrt
 from .fit import Linearised
@@ -29,6 +29,18 @@ class ActiveConstraints:
 
     def imposed_on(self, root: Matrix) -> tuple[Matrix, Scalar]:
         """The root of the covariance given the constraints, and how many directions they fix."""
+        along, curvature, rank = self._reduced(root)
+        return whitened(along, curvature), rank
+
+    def log_determinant_change(self, root: Matrix) -> Scalar:
+        """From the log-determinant of the root's inverse covariance, to that along them."""
+        normals, is_null = orthonormal_basis(self._rows.T)
+        across = matmul(normals, root.T)
+        covariance = matmul(across, across.T) + diagonal_matrix(is_null.astype(root.dtype))
+        return log_determinant(covariance) + log_determinant(self._reduced(root)[1])
+
+    def _reduced(self, root: Matrix) -> tuple[Matrix, Matrix, Scalar]:
+        """The root's rows projected along the constraints, the curvature in those, and the rank."""
         normals = matmul(self._rows, root.T)
         inverse, rank = pseudo_inverse_of(normals)
         along = root - matmul(inverse, matmul(normals, root))
@@ -36,7 +48,7 @@ class ActiveConstraints:
         along = jnp.where(is_fixed[None], 0, along)
         bend = self._fit.problem.with_curvature(jnp.zeros_like, self._fit.x, self._multipliers())
         curvature = matmul(jax.vmap(bend)(along), along.T)
-        return whitened(along, jnp.eye(len(root), dtype=root.dtype) + curvature), rank
+        return along, jnp.eye(len(root), dtype=root.dtype) + curvature, rank
 
     def _multipliers(self) -> Rows:
         problem, x, units = self._fit.problem, self._fit.x, self._units

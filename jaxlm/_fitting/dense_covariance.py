@@ -8,11 +8,17 @@ from .._backend import MOST_UNKNOWNS_IN_LANES, in_own_compiler
 from .._problem.cholesky_qr import first_pass, gram_of, gram_rounding, second_pass
 from .._problem.jacobi_svd import left_singular
 from .._problem.losses import reweigh
-from .._problem.matrices import diagonal_matrix, singular_value_floor, whitened
+from .._problem.matrices import diagonal_matrix, log_determinant, singular_value_floor, whitened
 from .._problem.residual import joined
-from .._util.arrays import Mask, Matrix, Vector, divide, epsilon, matmul, norm, sqrt
+from .._solve.choices.error_bars import has_dense_errors
+from .._util.arrays import Mask, Matrix, Scalar, Vector, divide, epsilon, matmul, norm, sqrt
 from .active_constraints import ActiveConstraints
 from .fit import Linearised, flagged
+
+OUT_OF_REACH = (
+    "Exact error bars are out of reach for {}. Estimate them from `sample(key, count)`, or get "
+    "those of a few quantities from `of(g)`."
+)
 
 # The noise of so many residuals is drawn at a time.
 _DRAWN_AT_ONCE = 2**20
@@ -45,8 +51,10 @@ class DenseCovariance:
         # The SVD's own derivative is NaN wherever two singular values are equal. So it only
         # supplies a basis in which JᵀJ is nearly the identity, and that matrix is factorised.
         images = matmul(basis, seen.T)
-        root = whitened(basis, matmul(images, images.T) + diagonal_matrix(is_null.astype(x.dtype)))
-        root, self.rank = jnp.where(fit.free[None], root, 0), jnp.sum(~is_null, dtype=x.dtype)
+        self._gram = matmul(images, images.T) + diagonal_matrix(is_null.astype(x.dtype))
+        root = jnp.where(fit.free[None], whitened(basis, self._gram), 0)
+        self._basis, self._limits, self._unconstrained_root = basis, limits, root
+        self.rank = jnp.sum(~is_null, dtype=x.dtype)
         if limits is not None:
             root, removed = limits.imposed_on(root)
             self.rank -= removed
@@ -70,6 +78,14 @@ class DenseCovariance:
     def undetermined(self) -> Mask:
         is_moved = jnp.sum(self._null**2, axis=0) > 100 * epsilon(self._null)
         return self._fit.free & (is_moved | self._is_saturated) & ~jnp.isnan(self._noise)
+
+    def log_determinant(self) -> Scalar:
+        """Of JᵀJ in the free directions. It is −inf if one of those is undetermined."""
+        singular = divide(1, jnp.linalg.norm(self._basis / self._scale[None], axis=1), 1)
+        found = log_determinant(self._gram) + 2 * jnp.sum(jnp.log(singular) - jnp.log(self._scale))
+        if self._limits is not None:
+            found += self._limits.log_determinant_change(self._unconstrained_root)
+        return jnp.where(jnp.any(self.undetermined), -jnp.inf, found)
 
     def blocks(self, index: Array) -> Float[Array, "rows d d"]:
         """The covariance of the unknowns in each row of `index`."""
@@ -137,3 +153,10 @@ def _on_plateau(rows: Float[Array, "m n"], values: Array, x: Array, start: Array
     norms, eps = sqrt(jnp.sum(rows**2, axis=0)), epsilon(x)
     effect = norms * jnp.maximum(jnp.abs(x), jnp.abs(start))
     return ((start != 0) & (effect <= eps**0.5 * norm(values) + eps * norm(norms * x)))[None]
+
+
+def dense_covariance(fit: Linearised) -> DenseCovariance:
+    n, m = fit.x.size, sum(fit.problem.residual.sizes)
+    if not has_dense_errors(fit.problem.residual, n):
+        raise ValueError(OUT_OF_REACH.format(f"a Jacobian of {m:,} × {n:,}"))
+    return DenseCovariance(fit)

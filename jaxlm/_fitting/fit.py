@@ -33,6 +33,7 @@ from .._tracing.traced import Traced
 from .._transforms.autodiff import directional_derivative
 from .._transforms.compiled_lanes import in_one_lane, with_plain_derivative
 from .._transforms.hoisting import with_invariants_hoisted
+from .._transforms.lanes import replace_invalid_lanes
 from .._util.arrays import (
     Count,
     Flag,
@@ -105,6 +106,16 @@ def _verdict(stated: Prepared, record: Record) -> Count:
     return in_lanes_if_small("The check of the fit", judge, *without_gradient((stated, record)))
 
 
+def free_unknowns(fit: Prepared, problem: Problem, coordinates: Coordinates) -> Mask:
+    x, model = problem.start, fit.residual.model
+    free = jnp.ones(x.shape, bool) if problem.movable is None else problem.movable
+    if not isinstance(model, Model) or (unobserved := model.indices.unobserved) is None:
+        return free
+    # The solver leaves these rows where they are, but nothing is known of them.
+    unheld = not_fixed(fit.options.fixed, coordinates, x, is_sparse=True)
+    return free | (unobserved if unheld is None else unobserved & unheld)
+
+
 class Linearised:
     """The fit in the solver's vector, while tracing."""
 
@@ -118,12 +129,7 @@ class Linearised:
     def __init__(self, fit: Fit) -> None:
         problem, self.coordinates = flat_problem(fit)
         self.given, self.x = fit, problem.start
-        self.free = jnp.ones(self.x.shape, bool) if problem.movable is None else problem.movable
-        model = fit.residual.model
-        if isinstance(model, Model) and (unobserved := model.indices.unobserved) is not None:
-            # The solver leaves these rows where they are, but nothing is known of them.
-            free = not_fixed(fit.options.fixed, self.coordinates, self.x, is_sparse=True)
-            self.free |= unobserved if free is None else unobserved & free
+        self.free = free_unknowns(fit, problem, self.coordinates)
         self.problem = dataclasses.replace(problem, movable=self.free, has_true_curvature=True)
         if may_be_singular(problem.residual):
             shift = shift_off_singularity(*without_gradient((problem, self.x)))
@@ -199,6 +205,11 @@ def _with_flag(function: Callable[..., Any], fit: Fit, args: tuple[Any, ...]) ->
         linearised = Linearised(fit)
         return function(linearised, *args), fit.is_minimum & jnp.asarray(linearised.hides_noise)
 
+    def harmless(leaf: Any) -> Any:
+        """A failed fit's NaNs must not reach the gradient of what it shares with others."""
+        return replace_invalid_lanes(fit.is_minimum, leaf) if eqx.is_inexact_array(leaf) else leaf
+
+    fit = jax.tree.map(harmless, fit)
     result, hides_noise = in_lanes_if_small("The covariance", measure, fit, *args)
     return jax.tree.map(lambda a: jnp.where(fit.is_minimum, a, jnp.nan), result), hides_noise
 

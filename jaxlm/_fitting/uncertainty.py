@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import warnings
 from collections.abc import Callable, Sequence
+from numbers import Real
 from typing import Any
 
 import jax
@@ -12,15 +13,17 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from .._linear.cg import CG
 from .._linear.cholesky import Cholesky
 from .._linear.qr import QR
 from .._linear.system import LinearSolver, NeedsStructure
 from .._problem.constraints import Constraint
 from .._problem.losses import Loss
 from .._problem.residual import real_pieces
-from .._solve.choices.error_bars import errors_solver, fits_svd, has_dense_errors
+from .._solve.choices.error_bars import errors_solver, fits_svd
 from .._solve.choices.sparse_solver import exact_factorisation
 from .._solve.manifolds import in_coordinates
+from .._solve.prepare import Prepared
 from .._solve.sparse import Residuals
 from .._solve.start import Start
 from .._sparse.coloured import Coloured
@@ -29,21 +32,19 @@ from .._sparse.pattern_factors import AsTerms, PatternFactorisation
 from .._sparse.residual import SparseResidual, take, vector_of
 from .._sparse.structure import Structure, structure_of
 from .._sparse.terms import SparseProblem
+from .._tracing.cache import compiled
 from .._tracing.record import Recording, record
 from .._tracing.traced import primitives
 from .._transforms.autodiff import find_modes, jacobian
 from .._transforms.lanes import when
-from .._util.arrays import Vector, is_traced, sqrt
-from .._util.checks import check_count, check_type
-from .dense_covariance import DenseCovariance
+from .._util.arrays import Scalar, Vector, is_traced, sqrt
+from .._util.checks import check_count, check_key, check_range, check_type
+from .dense_covariance import OUT_OF_REACH, DenseCovariance, dense_covariance
+from .evidence import PROBES, log_evidence
 from .fit import Fit, Linearised, measured, recorded_fit
+from .intervals import MOST_PROFILED, intervals, threshold_at
 from .large_covariance import CovarianceBySolves, marginal_covariances
 from .table import MOST_ROWS, Quality, table
-
-_OUT_OF_REACH = (
-    "Exact error bars are out of reach for {}. Estimate them from `sample(key, count)`, or get "
-    "those of a few quantities from `of(g)`."
-)
 
 
 def uncertainty(
@@ -64,8 +65,8 @@ def uncertainty(
 ) -> "Uncertainty":
     """The covariance s²(JᵀJ)⁻¹ at a solution, to be asked for in parts. Print it for a table.
 
-    The result has the methods `std`, `blocks`, `of` and `sample`. They work under `jit`, `vmap`
-    and `grad`. Whatever the data leave undetermined is infinite.
+    The result has the methods `std`, `blocks`, `of`, `sample`, `interval` and `log_evidence`. They
+    work under `jit`, `vmap` and `grad`. Whatever the data leave undetermined is infinite.
 
     Args:
         fn: As in the fit.
@@ -75,7 +76,7 @@ def uncertainty(
         sandwich: As for `covariance`.
         observations: As for `covariance`.
         loss: As in the fit.
-        bounds: As for `covariance`.
+        bounds: As in the fit. They limit an `interval`, and change no other result.
         fixed: As in the fit. A held parameter has no variance.
         constraints: As for `covariance`.
         manifolds: As in the fit. `std` and `blocks` then refer to each point's tangent space.
@@ -126,25 +127,26 @@ def uncertainty(
     }
     fit, start = recorded_fit(fn, x, args, absolute_sigma, observations, sandwich, **options)
     tables = in_coordinates(start, fit.options).unknowns
-    structure = structure_of(fn, tables) if isinstance(fn, SparseProblem) else None
+    graph = structure_of(fn, tables) if isinstance(fn, SparseProblem) else None
+    structure = graph if isinstance(graph, Structure) else None
     # The methods are called later, by when the user may have changed a NumPy array.
     fit = jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, fit)
-    return Uncertainty(fit, start._replace(unknowns=fit.unknowns), structure, linear_solver is None)
+    return Uncertainty(fit, start._replace(unknowns=fit.unknowns), structure, linear_solver)
 
 
 class Uncertainty:
     """What `uncertainty` returns. Each method does its own computation, when it is called."""
 
     def __init__(
-        self, fit: Fit, start: Start, structure: Structure | None, is_default: bool
+        self, fit: Fit, start: Start, structure: Structure | None, named_solver: Any
     ) -> None:
         self._fit, self._start = fit, start
-        self._structure, self._is_default = structure, is_default
+        self._structure, self._named_solver = structure, named_solver
 
     def std(self) -> PyTree[Array]:
         """The standard error of each unknown, as a pytree like `x`."""
         solver = self._factorisation() or self._by_pattern()
-        errors = measured(_std, self._fit, solver, self._is_default)
+        errors = measured(_std, self._fit, solver, self._named_solver is None)
         return self._start.with_rest(_checked(errors))
 
     def blocks(self, name: str) -> Float[Array, "rows d d"]:
@@ -187,13 +189,80 @@ class Uncertainty:
             key: A JAX random key.
             count: The number of draws.
         """
-        check_type("key", key, (jax.Array, np.ndarray), "a key such as jax.random.key(0)")
+        check_key(key)
         check_count("count", count)
         draws = measured(_sample, self._with_solver(), key, int(count))
         return self._start.with_rest(_checked(draws))
 
+    def interval(self, level: float = 0.95) -> tuple[PyTree[Array], PyTree[Array]]:
+        """The lower and upper ends of each unknown's profile-likelihood interval, like `x`.
+
+        At an end, the least cost over the other unknowns has risen by half the χ² quantile. Without
+        `absolute_sigma`, that is s² times the F quantile. A side also ends at a bound, and where
+        the constraints or the residual's domain do. It is infinite if it is still open 10⁵ times
+        |x| + σ away, and NaN if the fits along it fail. A point of a manifold has None.
+
+        Each end takes about five fits, which run as one batch. There may be up to 512 unknowns.
+
+        Args:
+            level: The confidence, as a Python number between 0 and 1.
+        """
+        check_type("level", level, Real, "a Python number such as 0.95")
+        check_range("level", level, 0, 1)
+        fit = self._fit
+        if fit.sandwich:
+            raise ValueError("A profile assumes noise of one size, so it takes no `sandwich`.")
+        if self._size > MOST_PROFILED:
+            raise ValueError(
+                f"`interval` takes up to {MOST_PROFILED} unknowns, not {self._size:,}. Profile "
+                "those that you need with `least_squares(fixed=...)`."
+            )
+        threshold = measured(threshold_at, fit, float(level))
+        with jax.debug_nans(False):  # A trial may leave the residual's domain.
+            problem = Prepared(fit.residual, fit.unknowns, fit.args, fit.options)
+            lower, upper = _checked(compiled(intervals, problem, threshold))
+        return self._start.with_rest(lower), self._start.with_rest(upper)
+
+    def log_evidence(
+        self, key: Array | None = None, *, probes: int = PROBES, with_error: bool = False
+    ) -> Scalar | tuple[Scalar, Scalar]:
+        """log ∫ exp(−cost) dx by Laplace's method: −cost + (n/2) log 2π − ½ log det JᵀJ.
+
+        It needs `absolute_sigma=True`. For a marginal likelihood, subtract log(σ√2π) for each
+        residual that you have divided by a σ. Here n counts the directions that `fixed` and the
+        active constraints leave free. The result is infinite if the data leave one undetermined.
+
+        It is exact wherever `std` works. A larger problem, or one with `linear_solver=CG()` and a
+        key, gets an estimate by Lanczos quadrature, whose gradient is an unbiased estimate too.
+        That is NaN if CG, with unit columns and no preconditioner, needs over 20,000 iterations.
+
+        Args:
+            key: A JAX random key, for an estimate.
+            probes: The number of random vectors in an estimate. Each costs one run of CG.
+            with_error: Whether to return a pair, of the evidence and three times its standard
+                error. That is zero for an exact result.
+        """
+        if not self._fit.absolute_sigma:
+            raise ValueError(
+                "The evidence depends on the size of the noise. Divide each residual by its "
+                "standard deviation, and pass `absolute_sigma=True`."
+            )
+        check_key(key, optional=True)
+        check_count("probes", probes, 2)
+        solver: Any = None
+        if key is not None and isinstance(self._named_solver, CG):
+            solver = CG()
+        elif not isinstance(self._named_solver, Cholesky | QR):
+            solver = exact_factorisation(self._structure) if self._structure else self._by_pattern()
+        value, error = _checked(measured(log_evidence, self._fit, solver, key, int(probes)))
+        return (value, error) if with_error else value
+
+    @property
+    def _size(self) -> int:
+        return sum(leaf.size for leaf in jax.tree.leaves(self._start.unknowns))
+
     def __repr__(self) -> str:
-        n = sum(leaf.size for leaf in jax.tree.leaves(self._start.unknowns))
+        n = self._size
         if n > MOST_ROWS or is_traced(self._fit):
             return f"Uncertainty of {n:,} unknowns: ask for std(), blocks(), of() or sample()"
         with jax.ensure_compile_time_eval():
@@ -205,9 +274,9 @@ class Uncertainty:
         if self._structure is None or isinstance(self._fit.options.linear_solver, Cholesky | QR):
             return None
         if self._fit.sandwich:
-            raise ValueError(_OUT_OF_REACH.format("the sandwich of a sparse problem"))
+            raise ValueError(OUT_OF_REACH.format("the sandwich of a sparse problem"))
         if (solver := exact_factorisation(self._structure)) is None:
-            raise ValueError(_OUT_OF_REACH.format("a sparse problem with so large a factor"))
+            raise ValueError(OUT_OF_REACH.format("a sparse problem with so large a factor"))
         return solver
 
     def _by_pattern(self) -> PatternFactorisation | None:
@@ -221,7 +290,7 @@ class Uncertainty:
 
     def _with_solver(self) -> Fit:
         """The fit, with an exact factorisation for its solver where that is the default."""
-        if self._structure is None or not self._is_default:
+        if self._structure is None or self._named_solver is not None:
             return self._fit
         exact = exact_factorisation(self._structure, is_optional=True)
         solver = exact or self._fit.options.linear_solver
@@ -232,18 +301,11 @@ class Uncertainty:
 def _checked(result: PyTree[Array]) -> PyTree[Array]:
     if not is_traced(result) and any(np.isnan(leaf).any() for leaf in jax.tree.leaves(result)):
         message = (
-            "The uncertainty is NaN. Either the fit failed, or the residual or its Jacobian is not "
+            "The uncertainty is NaN. Either a fit failed, or the residual or its Jacobian is not "
             "finite at `x`, or CG did not converge and needs a preconditioner in `linear_solver`."
         )
         warnings.warn(message, RuntimeWarning, stacklevel=3)
     return result
-
-
-def _dense(fit: Linearised) -> DenseCovariance:
-    n, m = fit.x.size, sum(fit.problem.residual.sizes)
-    if not has_dense_errors(fit.problem.residual, n):
-        raise ValueError(_OUT_OF_REACH.format(f"a Jacobian of {m:,} × {n:,}"))
-    return DenseCovariance(fit)
 
 
 def _by_products(linearised: Linearised) -> DenseCovariance | CovarianceBySolves:
@@ -265,7 +327,7 @@ def _std(
     n, m = linearised.x.size, sum(linearised.problem.residual.sizes)
 
     def by_svd(fit: Linearised) -> Vector:
-        return _dense(fit).blocks(jnp.arange(n)[:, None]).ravel()
+        return dense_covariance(fit).blocks(jnp.arange(n)[:, None]).ravel()
 
     if solver is None:
         return _as_returned(linearised, sqrt(by_svd(linearised)))
@@ -284,7 +346,9 @@ def _blocks(linearised: Linearised, solver: Multifrontal | None, name: str) -> A
         index = linearised.coordinates.unravel(
             jnp.arange(len(linearised.x), dtype=linearised.x.dtype)
         )
-        return _dense(linearised).blocks(index[name].reshape(len(index[name]), -1).astype(int))
+        return dense_covariance(linearised).blocks(
+            index[name].reshape(len(index[name]), -1).astype(int)
+        )
     assert isinstance(linearised.problem.residual, SparseResidual)
     indices = linearised.problem.residual.indices
     number = [variable.name for variable in indices.variables].index(name)

@@ -5,11 +5,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike
 
 from .._problem.problem import Operator
 from .._transforms.loops import short_turns, while_loop
 from .._util.arrays import Count, Flag, Scalar, Vector, count, divide, inner
+
+# The integral for log λ runs over these values of log t. At this spacing it has eleven digits.
+_WIDEST_LOG_SHIFT, _SPACING = 50, 0.75
 
 
 class _State(NamedTuple):
@@ -73,6 +76,40 @@ def refine(
         start,
     )
     return _result(magnitude, end)
+
+
+def with_log_quadrature(
+    apply: Operator, rhs: Vector, rtol: ArrayLike, max_steps: int
+) -> tuple[Vector, Scalar]:
+    """A⁻¹b, and Lanczos quadrature's value for bᵀlog(A)b / bᵀb. That is NaN unless CG converges.
+
+    CG's coefficients are a factorisation LDLᵀ of the Lanczos matrix T. The same factorisation of
+    T + t gives e₁ᵀ(T + t)⁻¹e₁ term by term, and log λ is an integral of 1/(λ + t) over t. So no
+    vector is stored, and no eigenvalue is needed.
+    """
+    shifts = jnp.exp(jnp.arange(-_WIDEST_LOG_SHIFT, _WIDEST_LOG_SHIFT, _SPACING, rhs.dtype))
+
+    def iterate(carry: tuple[_State, Array, Array, Scalar]) -> tuple[_State, Array, Array, Scalar]:
+        state, weights, raised, total = carry
+        after = _next_direction(_move(state, apply, needs_definite=True), lambda v: v)
+        pivot, beta = state.size / after.last_gain, after.size / state.size
+        pivots = pivot + raised
+        # The first term's integral has a closed form, and the later ones converge at both ends.
+        term = -_SPACING * jnp.sum(shifts * weights / pivots)
+        total += jnp.where(state.steps == 0, jnp.log(pivot), term)
+        ratios = pivot / pivots
+        return after, weights * beta * ratios**2, shifts + raised * beta * ratios, total
+
+    def is_unfinished(state: _State) -> Flag:
+        return state.size > jnp.asarray(rtol, rhs.dtype) ** 2 * state.first_size
+
+    magnitude, start = _start(rhs)
+    end, _, _, total = lax.while_loop(
+        lambda carry: (carry[0].steps < max_steps) & is_unfinished(carry[0]),
+        iterate,
+        (_next_direction(start, lambda v: v), jnp.ones_like(shifts), shifts, 0 * magnitude),
+    )
+    return _result(magnitude, end)[0], jnp.where(is_unfinished(end), jnp.nan, total)
 
 
 def _start(rhs: Vector) -> tuple[Scalar, _State]:

@@ -75,7 +75,7 @@ class Scaling(NamedTuple):
                 norms = jnp.where(
                     self.safeguarded, jnp.maximum(norms, _RELATIVE_WEIGHT * bend), norms
                 )
-            # An unknown that has no effect yet would take a boundless step, unseen among the others.
+            # An unknown that has no effect yet could take a boundless step, unnoticed.
             extent = problem.extent(point)
             is_inert = self.norms * extent < point.rounding
             norms = jnp.where(is_inert, divide(point.residual_norm, extent), norms)

@@ -15,8 +15,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .._tracing.traced import Traced
-from .._util.arrays import Flag, Tree, Vector, divide, epsilon, norm, select
+from .._util.arrays import Flag, Tree, Vector, divide, epsilon, matmul, norm, select
 from .._util.checks import check_count, check_type
+
+# So many steps invert the usual retractions to rounding, for angles of up to two radians.
+_INVERSE_STEPS = 8
 
 
 class Manifold(eqx.Module):
@@ -134,6 +137,12 @@ class Manifolds(eqx.Module):
 
         return self._map(move, points, self.split(tangents))
 
+    def between(self, start: PyTree, end: PyTree) -> PyTree:
+        """The tangents that `retracted` takes from one tree to the other, and flat differences."""
+        parts = zip(self.parts, self.split(start), self.split(end), strict=True)
+        changes = [b - a if m is None else _inverse_retraction(m, a, b) for m, a, b in parts]
+        return jax.tree.unflatten(self.structure, changes)
+
     def where(self, masks: PyTree, points: list[Any], others: list[Any]) -> list[Any]:
         """The points for which any coordinate is marked, and the others elsewhere."""
         return self._map(
@@ -198,3 +207,33 @@ class Manifolds(eqx.Module):
 
 def _flat(point: PyTree) -> Array:
     return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(point)])
+
+
+def _inverse_retraction(manifold: Manifold, start: PyTree, end: PyTree) -> Vector:
+    """By Gauss-Newton, with the derivatives of the exact root."""
+    goal, size = _flat(end), manifold.dimension
+
+    def miss(tangent: Vector, start: PyTree, goal: Vector) -> Vector:
+        return _flat(manifold.retract(start, tangent)).astype(goal.dtype) - goal
+
+    frozen = partial(miss, start=jax.lax.stop_gradient(start), goal=jax.lax.stop_gradient(goal))
+
+    def improve(_: int, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
+        slopes = jax.jacfwd(frozen)(carry[0])
+        inverse = jnp.linalg.solve(matmul(slopes.T, slopes), slopes.T)
+        return carry[0] - matmul(inverse, frozen(carry[0])), inverse
+
+    # Where an angle wraps, the short way round is found only from a guess that has crossed the cut.
+    units = jnp.eye(size, dtype=goal.dtype)
+    guesses = jnp.concatenate([0 * units[:1], units, -units])
+    guess = guesses[
+        jnp.argmin(jnp.nan_to_num(jax.vmap(lambda v: norm(frozen(v)))(guesses), nan=jnp.inf))
+    ]
+    blank = jnp.zeros((size, goal.size), goal.dtype)
+    found, inverse = jax.lax.fori_loop(0, _INVERSE_STEPS, improve, (guess, blank))
+    return jax.lax.custom_root(
+        lambda tangent: matmul(inverse, miss(tangent, start, goal)),
+        found,
+        lambda _, found: found,
+        lambda linear, rhs: jnp.linalg.solve(jax.jacfwd(linear)(rhs), rhs),
+    )

@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
 
 from .._backend import LARGEST_UNROLLED_MATRIX, LARGEST_UNROLLED_ON_ACCELERATOR, by_platform
-from .._util.arrays import Mask, Matrix, Vector, divide, matmul, norm
+from .._util.arrays import Mask, Matrix, Scalar, Vector, divide, epsilon, matmul, norm
 
 
 def diagonal_matrix(v: Vector) -> Matrix:
@@ -97,3 +98,27 @@ def scaled_pseudo_inverse(directions: Matrix, values: Vector, null: Mask) -> Mat
 def whitened(basis: Matrix, curvature: Matrix) -> Matrix:
     """From rows in which the cost has this curvature, rows in which it has the identity."""
     return solve_triangular(jnp.linalg.cholesky(curvature), basis, lower=True)
+
+
+def log_determinant(matrix: Matrix) -> Scalar:
+    """Of a positive definite matrix."""
+    return 2 * jnp.sum(jnp.log(diagonal_of(jnp.linalg.cholesky(matrix))))
+
+
+def orthonormal_basis(
+    columns: Float[Array, "m n"], sizes: Vector | None = None
+) -> tuple[Float[Array, "n m"], Mask]:
+    """Orthonormal rows that span the columns, and which rows are zero because the rank is low.
+
+    A column's rounding is in proportion to its size, which by default is its norm. The SVD has no
+    derivative at equal singular values, so it only mixes the columns to be nearly orthonormal.
+    """
+    (m, n), frozen = columns.shape, lax.stop_gradient(columns)
+    scale = divide(1, jnp.linalg.norm(frozen, axis=0) if sizes is None else sizes)
+    unit = jnp.pad(frozen * scale[None], ((0, max(n - m, 0)), (0, 0)))
+    _, singular, vectors = jnp.linalg.svd(jnp.nan_to_num(unit), full_matrices=False)
+    is_null = singular <= singular_value_floor(m, n, epsilon(columns))
+    mix = vectors * scale[None] / jnp.where(is_null, jnp.inf, singular)[:, None]
+    rows = matmul(mix, columns.T)
+    gram = matmul(rows, rows.T) + diagonal_matrix(is_null.astype(rows.dtype))
+    return whitened(rows, gram), is_null

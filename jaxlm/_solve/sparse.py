@@ -16,7 +16,7 @@ from .._problem.per_example import PerExample
 from .._sparse.direct import HostSolver, SparseCholesky
 from .._sparse.residual import Model
 from .._sparse.schur import Schur
-from .._sparse.structure import structure_of
+from .._sparse.structure import Structure, structure_of
 from .._sparse.terms import SparseProblem, loss_of
 from .._util.checks import check_type
 from .choices.sparse_solver import form_of_schur, is_pose_graph, sparse_solver
@@ -37,6 +37,11 @@ def analyse(
             return part
         if structure is None:
             raise TypeError(f"`{type(part).__name__}` needs `fn` to be a jaxlm.SparseProblem.")
+        if not isinstance(structure, Structure) and not isinstance(part, Schur):
+            raise TypeError(
+                f"`{type(part).__name__}` analyses the graph, so it needs concrete indices. With "
+                "traced ones, use the default, `CG()` or `Schur()`."
+            )
         return part._bind(structure)
 
     parts = options.method, options.linear_solver

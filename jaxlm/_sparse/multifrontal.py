@@ -19,7 +19,7 @@ from .._linear.direct import Direct
 from .._linear.system import System
 from .._problem.matrices import diagonal_matrix
 from .._problem.problem import Operator
-from .._util.arrays import Vector, matmul
+from .._util.arrays import Scalar, Vector, matmul
 from .._util.barrier import stored_on_cpu
 from .blocks import Squares
 from .fronts import Layout
@@ -83,6 +83,10 @@ class Multifrontal(Direct):
             half = halves.pop() - _times(factor.coupling, _read(solution, batch.boundary))
             solution = _add(solution, batch.pivots, _times(factor.inverse.mT, half))
         return solution
+
+    def log_determinant(self, factors: list[Factor]) -> Scalar:
+        diagonals = [jnp.diagonal(factor.inverse, axis1=1, axis2=2).ravel() for factor in factors]
+        return -2 * jnp.sum(jnp.log(jnp.concatenate(diagonals)))
 
     def inverse_blocks(self, factors: list[Factor]) -> list[Squares]:
         """For each variable, the diagonal blocks of the inverse, by Takahashi's recurrence.

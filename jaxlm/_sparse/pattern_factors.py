@@ -10,9 +10,9 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from .._linear.system import System
-from .._problem.matrices import whitened
+from .._problem.matrices import log_determinant, whitened
 from .._problem.matrix_free import linear_model
-from .._util.arrays import Vector, matmul
+from .._util.arrays import Scalar, Vector, matmul
 from .colouring import Sparsity
 from .matrix import NormalMatrix
 from .multifrontal import Factor, Multifrontal
@@ -45,6 +45,7 @@ class Factors(NamedTuple):
     sparse: list[Factor]
     # By Woodbury's identity, the dense rows take this matrix's Gram matrix off the inverse.
     correction: Float[Array, "dense_rows n"]
+    growth: Scalar  # what they add to the log-determinant
 
 
 class PatternFactorisation(eqx.Module):
@@ -66,7 +67,8 @@ class PatternFactorisation(eqx.Module):
         squares = [row[:, :, None] * row[:, None] for row in rows]
         diagonal = jnp.where(system.free, system.shift, 1)[self.indices.row_order[0]]
         sparse = self.solver.factorise(NormalMatrix(self.indices, squares, diagonal))
-        factors = Factors(sparse, jnp.zeros((0, diagonal.size), diagonal.dtype))
+        nothing = jnp.zeros((0, diagonal.size), diagonal.dtype)
+        factors = Factors(sparse, nothing, jnp.sum(nothing))
         if not len(self.sparsity.dense_rows):
             return factors
 
@@ -76,12 +78,15 @@ class PatternFactorisation(eqx.Module):
         dense = jax.vmap(lambda u: system.restrict(model.pull(unravel(u))))(choices)
         solved = jax.vmap(lambda row: self.solve_with(factors, row))(dense)
         capacitance = jnp.eye(len(dense), dtype=flat.dtype) + matmul(solved, dense.T)
-        return Factors(sparse, whitened(solved, capacitance))
+        return Factors(sparse, whitened(solved, capacitance), log_determinant(capacitance))
 
     def solve_with(self, factors: Factors, rhs: Vector) -> Vector:
         found = self.solver.solve_with(factors.sparse, rhs[self.indices.row_order[0]])
         correction = matmul(matmul(factors.correction, rhs), factors.correction)
         return found[self.indices.row_rank[0]] - correction
+
+    def log_determinant(self, factors: Factors) -> Scalar:
+        return self.solver.log_determinant(factors.sparse) + factors.growth
 
     def inverse_blocks(self, factors: Factors) -> list[Float[Array, "n 1 1"]]:
         """The inverse's diagonal, as the blocks of a single variable."""

@@ -128,7 +128,10 @@ class SparseResidual(Residual):
         """For each slot of a term, the row of its variable that each observation sees."""
         tables = tables_of(x, self.indices.variables)
         pairs = zip(self.indices.slots[number], self.indices.rows[number], strict=True)
-        return [take(tables[slot], rows) for slot, rows in pairs]
+        found = [take(tables[slot], rows) for slot, rows in pairs]
+        if self.indices.in_range is None:
+            return found
+        return [jnp.where(self.indices.in_range[number][:, None], a, jnp.nan) for a in found]
 
     def each(self, number: int, x: Vector, compute: Callable[..., Any], mapper: Any) -> Any:
         """`compute(residual, rows)` for each observation of a term, where both are its own."""

@@ -17,10 +17,10 @@ from .._util.arrays import Vector
 from .._util.barrier import stored_on_cpu
 from .blocks import BlockJacobian, Slot, cross, inverse_roots, invert, times, transposed_times
 from .residual import Table, tables_of, take, vector_of
-from .structure import Structure
+from .structure import Graph
 
 
-def independent_variables(structure: Structure) -> list[int]:
+def independent_variables(structure: Graph) -> list[int]:
     """The variables of which no observation touches two rows, largest first."""
     numbers = [
         number
@@ -65,7 +65,7 @@ class Schur(Iterative, NeedsStructure):
     ) -> None:
         self.eliminate, self.max_steps, self.rtol = eliminate, max_steps, rtol
 
-    def _bind(self, structure: Structure) -> "Schur":
+    def _bind(self, structure: Graph) -> "Schur":
         choices = [structure.variables[k].name for k in independent_variables(structure)]
         if not choices or self.eliminate not in (None, *choices):
             raise ValueError(

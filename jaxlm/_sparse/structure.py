@@ -3,10 +3,12 @@
 import functools
 import itertools
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Bool, Int
@@ -53,6 +55,8 @@ class Indices(eqx.Module):
     rows: list[list[Rows]]  # for each term and slot, the row that each observation touches
     movable: Bool[Array, " n"] | None  # False where `fixed` holds a row, or no term touches it
     unobserved: Bool[Array, " n"] | None  # True where only the second is the case
+    # If the indices are traced, whether all those of each observation of each term are in range.
+    in_range: list[Bool[Array, " observations"]] | None
     variables: tuple[Variable, ...] = eqx.field(static=True)
     slots: tuple[tuple[int, ...], ...] = eqx.field(static=True)  # the variable in each slot
 
@@ -66,51 +70,23 @@ def _inverse(permutation: np.ndarray) -> np.ndarray:
 def on_device(tree: Any) -> Any:
     """Arrays that outlive the call, and so must belong neither to its trace nor to its mesh."""
     with jax.core.eval_context(), jax.set_mesh(None):
-        return jax.tree.map(jax.numpy.asarray, tree)
+        return jax.tree.map(jnp.asarray, tree)
 
 
-class Structure(Analysed):
-    """A problem's graph, in the new numbering. `row_order` leads back to the user's."""
+Shapes: TypeAlias = tuple[tuple[str, tuple[int, ...]], ...]
 
-    def __init__(
-        self,
-        terms: tuple[tuple[str, NamedArrays], ...],
-        fixed: NamedArrays,
-        shapes: tuple[tuple[str, tuple[int, ...]], ...],
-    ) -> None:
+
+class Graph(Analysed):
+    """What is known of a problem's graph without the values of its indices."""
+
+    indices: Indices
+    rows: list[list[Any]]  # as in `Indices`
+
+    def __init__(self, terms: Sequence[tuple[str, NamedArrays]], shapes: Shapes) -> None:
         super().__init__()
         self.variables = variables = _variables(shapes)
         self.node_count, self.size = variables[-1].nodes.stop, variables[-1].entries.stop
         self.slots = tuple(self._slots(number, *term) for number, term in enumerate(terms))
-        given = [[index.astype(np.int32) for _, index in on.pairs] for _, on in terms]
-        ordering = self._ordering(self._graph(given))
-
-        row_order = [np.argsort(ordering[v.nodes]).astype(np.int32) for v in variables]
-        row_rank = [_inverse(order) for order in row_order]
-        self.ordering = np.concatenate(
-            [ordering[v.nodes][order] for v, order in zip(variables, row_order, strict=True)]
-        )
-        self.rows, observation_order = [], []
-        for slots, indices in zip(self.slots, given, strict=True):
-            renumbered = [row_rank[v][index] for v, index in zip(slots, indices, strict=True)]
-            longest = int(np.argmax([variables[slot].rows for slot in slots]))
-            order = np.argsort(renumbered[longest]).astype(np.int32)
-            observation_order.append(order)
-            self.rows.append([rows[order] for rows in renumbered])
-        self.row_order = row_order
-        is_free, is_touched = self._free(fixed), self._touched()
-        movable, unobserved = is_free & is_touched, is_free & ~is_touched
-        self.indices = Indices(
-            row_order=on_device(row_order),
-            row_rank=on_device(row_rank),
-            observation_order=on_device(observation_order),
-            observation_rank=on_device([_inverse(order) for order in observation_order]),
-            rows=on_device(self.rows),
-            movable=on_device(None if movable.all() else movable),
-            unobserved=on_device(unobserved if unobserved.any() else None),
-            variables=variables,
-            slots=self.slots,
-        )
 
     def number_of(self, name: str, where: str) -> int:
         names = [v.name for v in self.variables]
@@ -130,6 +106,106 @@ class Structure(Analysed):
                     f"which has {rows} rows."
                 )
         return slots
+
+    def _free(self, fixed: NamedArrays, row_order: list[np.ndarray]) -> np.ndarray:
+        free = np.ones(self.size, bool)
+        for name, mask in fixed.pairs:
+            number = self.number_of(name, "`fixed`")
+            v = self.variables[number]
+            if mask.dtype != bool or mask.shape not in ((), (v.rows,), (v.rows, *v.row_shape)):
+                raise ValueError(
+                    f"`fixed[{name!r}]` must be a boolean mask of shape ({v.rows},) or "
+                    f"{(v.rows, *v.row_shape)}, not {mask.dtype}{list(mask.shape)}."
+                )
+            held = np.broadcast_to(mask.reshape(v.rows if mask.ndim else 1, -1), (v.rows, v.width))
+            free[v.entries] = ~held[row_order[number]].ravel()
+        return free
+
+    @functools.cached_property
+    def share_with_priors(self) -> float:
+        """The part of the rows that have a term of their own, if no row has two."""
+        return sum(len(rows[0]) for rows in self.rows if len(rows) == 1) / self.node_count
+
+
+class TracedGraph(Graph):
+    """A graph whose indices are traced. It keeps the user's numbering."""
+
+    def __init__(self, problem: SparseProblem, shapes: Shapes) -> None:
+        super().__init__([(term.name, term.on) for term in problem.terms], shapes)
+        self.rows, in_range = [], []
+        touched = [jnp.zeros(v.rows, bool) for v in self.variables]
+        for slots, term in zip(self.slots, problem.terms, strict=True):
+            given = [jnp.asarray(index) for _, index in term.indices]
+            limits = [self.variables[slot].rows for slot in slots]
+            rows = [
+                jnp.clip(a.astype(np.int32), 0, n - 1) for a, n in zip(given, limits, strict=True)
+            ]
+            in_range.append(
+                jnp.all(jnp.stack(rows) == jnp.stack([a.astype(int) for a in given]), 0)
+            )
+            self.rows.append(rows)
+            for slot, index in zip(slots, rows, strict=True):
+                touched[slot] = touched[slot].at[index].set(True)
+        is_touched = jnp.concatenate(
+            [a.repeat(v.width) for a, v in zip(touched, self.variables, strict=True)]
+        )
+        row_order = [jnp.arange(v.rows, dtype=np.int32) for v in self.variables]
+        observation_order = [jnp.arange(len(rows[0]), dtype=np.int32) for rows in self.rows]
+        is_free = jnp.asarray(
+            self._free(problem.fixed, [np.arange(v.rows) for v in self.variables])
+        )
+        self.indices = Indices(
+            row_order=row_order,
+            row_rank=row_order,
+            observation_order=observation_order,
+            observation_rank=observation_order,
+            rows=self.rows,
+            movable=is_free & is_touched,
+            unobserved=is_free & ~is_touched,
+            in_range=in_range,
+            variables=self.variables,
+            slots=self.slots,
+        )
+
+
+class Structure(Graph):
+    """A concrete graph, in a new numbering. `row_order` leads back to the user's."""
+
+    def __init__(
+        self, terms: tuple[tuple[str, NamedArrays], ...], fixed: NamedArrays, shapes: Shapes
+    ) -> None:
+        super().__init__(terms, shapes)
+        variables = self.variables
+        given = [[index.astype(np.int32) for _, index in on.pairs] for _, on in terms]
+        ordering = self._ordering(self._graph(given))
+
+        row_order = [np.argsort(ordering[v.nodes]).astype(np.int32) for v in variables]
+        row_rank = [_inverse(order) for order in row_order]
+        self.ordering = np.concatenate(
+            [ordering[v.nodes][order] for v, order in zip(variables, row_order, strict=True)]
+        )
+        self.rows, observation_order = [], []
+        for slots, indices in zip(self.slots, given, strict=True):
+            renumbered = [row_rank[v][index] for v, index in zip(slots, indices, strict=True)]
+            longest = int(np.argmax([variables[slot].rows for slot in slots]))
+            order = np.argsort(renumbered[longest]).astype(np.int32)
+            observation_order.append(order)
+            self.rows.append([rows[order] for rows in renumbered])
+        self.row_order = row_order
+        is_free, is_touched = self._free(fixed, row_order), self._touched()
+        movable, unobserved = is_free & is_touched, is_free & ~is_touched
+        self.indices = Indices(
+            row_order=on_device(row_order),
+            row_rank=on_device(row_rank),
+            observation_order=on_device(observation_order),
+            observation_rank=on_device([_inverse(order) for order in observation_order]),
+            rows=on_device(self.rows),
+            movable=on_device(None if movable.all() else movable),
+            unobserved=on_device(unobserved if unobserved.any() else None),
+            in_range=None,
+            variables=variables,
+            slots=self.slots,
+        )
 
     def nodes(self, rows: list[list[np.ndarray]] | None = None) -> list[list[np.ndarray]]:
         """For each term and slot, the node that each observation touches."""
@@ -177,22 +253,15 @@ class Structure(Analysed):
             touched[nodes] = True
         return np.repeat(touched, self.widths)
 
-    def _free(self, fixed: NamedArrays) -> np.ndarray:
-        free = np.ones(self.size, bool)
-        for name, mask in fixed.pairs:
-            number = self.number_of(name, "`fixed`")
-            v = self.variables[number]
-            if mask.dtype != bool or mask.shape not in ((), (v.rows,), (v.rows, *v.row_shape)):
-                raise ValueError(
-                    f"`fixed[{name!r}]` must be a boolean mask of shape ({v.rows},) or "
-                    f"{(v.rows, *v.row_shape)}, not {mask.dtype}{list(mask.shape)}."
-                )
-            held = np.broadcast_to(mask.reshape(v.rows if mask.ndim else 1, -1), (v.rows, v.width))
-            free[v.entries] = ~held[self.row_order[number]].ravel()
-        return free
+    @functools.cached_property
+    def share_with_priors(self) -> float:
+        has_prior = np.zeros(self.node_count, bool)
+        for nodes in itertools.chain.from_iterable(n for n in self.nodes() if len(n) == 1):
+            has_prior[nodes] = True
+        return float(has_prior.mean())
 
 
-def _variables(shapes: tuple[tuple[str, tuple[int, ...]], ...]) -> tuple[Variable, ...]:
+def _variables(shapes: Shapes) -> tuple[Variable, ...]:
     variables: list[Variable] = []
     for name, shape in shapes:
         node, entry = (
@@ -209,11 +278,14 @@ def _variables(shapes: tuple[tuple[str, tuple[int, ...]], ...]) -> tuple[Variabl
 _cached_structure = functools.lru_cache(maxsize=8)(Structure)
 
 
-def structure_of(problem: SparseProblem, x0: Any) -> Structure:
+def structure_of(problem: SparseProblem, x0: Any) -> Graph:
     if not (isinstance(x0, dict) and all(getattr(a, "ndim", 0) for a in x0.values())):
         raise TypeError(
             "For a SparseProblem, the unknowns must be a dict of arrays, each a table of rows. A "
             "table that is a pytree, such as a batch of poses, needs an entry in `manifolds`."
         )
+    shapes = tuple((k, x0[k].shape) for k in sorted(x0))
+    if any(term.traced_indices is not None for term in problem.terms):
+        return TracedGraph(problem, shapes)
     terms = tuple((term.name, term.on) for term in problem.terms)
-    return _cached_structure(terms, problem.fixed, tuple((k, x0[k].shape) for k in sorted(x0)))
+    return _cached_structure(terms, problem.fixed, shapes)

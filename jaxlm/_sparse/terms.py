@@ -6,7 +6,9 @@ from typing import Any, Literal
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from .._problem.losses import Loss, OnNorm, as_loss
 from .._util.arrays import is_traced
@@ -42,7 +44,7 @@ class Term(eqx.Module):
     Args:
         fn: The residual of one observation.
         on: `(variable name, indices)` for each of the variables that `fn` takes. Observation k
-            receives `x[name][indices[k]]`. The indices are concrete integer arrays.
+            receives `x[name][indices[k]]`. The indices are integer arrays, which may be traced.
         data: Arrays with a row for each observation. They may be traced and differentiated.
         loss: A robust loss for this term, in place of the solve's.
         loss_on: Whether the loss acts on each of an observation's "entries", as in SciPy, or on
@@ -64,6 +66,7 @@ class Term(eqx.Module):
     loss: Loss | None
     name: str = eqx.field(static=True)
     loss_on: str = eqx.field(static=True)
+    traced_indices: list[Array] | None  # If there are any, `on` holds only the names.
 
     def __init__(
         self,
@@ -84,11 +87,22 @@ class Term(eqx.Module):
             raise ValueError(f"`loss_on` must be 'entries' or 'norm', not {loss_on!r}")
         self.fn, self.loss, self.loss_on = fn, as_loss(loss), loss_on
         self.data = checked_numbers(f"The `data` of term `{self.name}`", as_data(tuple(data)))
+        self.traced_indices = None
+        if is_traced([index for _, index in on]):
+            self.traced_indices = [jnp.asarray(index) for _, index in on]
+            on = [(name, ()) for name, _ in on]
         self.on = NamedArrays(on, f"The indices of term `{self.name}`")
 
+    @property
+    def indices(self) -> list[tuple[str, Any]]:
+        """The name and the indices of each variable that the function takes."""
+        if self.traced_indices is None:
+            return self.on.pairs
+        return [(name, a) for (name, _), a in zip(self.on.pairs, self.traced_indices, strict=True)]
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Pickles of release 0.1.0 have no `loss_on`.
-        vars(self).update({"loss_on": "entries"} | state)
+        # Pickles of earlier releases lack these.
+        vars(self).update({"loss_on": "entries", "traced_indices": None} | state)
 
 
 def loss_of(term: Term, default: Loss | None) -> Loss | None:
@@ -105,8 +119,10 @@ class SparseProblem(eqx.Module):
 
     Rows that are `fixed`, or that no term touches, stay where they start.
     `least_squares(fixed=...)` holds further rows, and may be traced. The solve's `loss` applies to
-    the terms that have none. Outside `jit`, the indices are arguments of the compiled program.
-    Inside your own `jit`, they become its constants.
+    the terms that have none.
+
+    Concrete indices are analysed on the host, and the solver is fitted to their graph, so a new
+    graph compiles again. Traced indices compile once for all graphs of the same shapes.
 
     Args:
         terms: The terms. `Solution.residual` has an array for each.
@@ -133,6 +149,11 @@ class SparseProblem(eqx.Module):
     4. For a pose graph, a multifrontal factorisation in JAX if nb² ≥ 4e9, within the same limits.
        Otherwise the banded one, if nb² ≤ 2e10.
     5. `CG()` with block Jacobi.
+
+    **With traced indices**, it is `Schur()` as above for over 512 unknowns, a dense Cholesky
+    factorisation for up to 2,048, and otherwise `CG()`. Those two are also the solvers that you may
+    name, beside `Cholesky()` and `QR()`. An index out of range gives its observation a residual of
+    NaN. Error bars and the evidence are those of a plain function.
 
     **The default method** adapts to a problem of over 64 unknowns.
 
@@ -162,13 +183,13 @@ class SparseProblem(eqx.Module):
 
 
 def _check_lengths(term: Term, where: str) -> None:
-    for name, index in term.on.pairs:
+    for name, index in term.indices:
         if index.ndim != 1 or (index.size and index.dtype.kind not in "iu"):
             raise TypeError(
                 f"In {where}, the indices of {name!r} must be a vector of integers, "
                 f"not {index.dtype}{list(index.shape)}."
             )
-    lengths = [len(index) for _, index in term.on.pairs]
+    lengths = [len(index) for _, index in term.indices]
     rows = [np.shape(leaf)[:1] for leaf in jax.tree.leaves(term.data)]
     if len(set(lengths)) > 1 or any(row != (lengths[0],) for row in rows):
         raise ValueError(

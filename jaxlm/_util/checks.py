@@ -3,6 +3,7 @@
 from numbers import Integral
 from typing import Any
 
+import jax
 import numpy as np
 
 from .arrays import is_traced
@@ -38,3 +39,8 @@ def check_count(name: str, value: Any, low: int = 1, *, optional: bool = False) 
 def check_type(name: str, value: Any, kind: Any, examples: str) -> None:
     if not isinstance(value, kind):
         raise TypeError(f"`{name}` must be {examples}, not {value!r}")
+
+
+def check_key(key: Any, *, optional: bool = False) -> None:
+    if not (optional and key is None):
+        check_type("key", key, (jax.Array, np.ndarray), "a key such as jax.random.key(0)")

@@ -17,6 +17,7 @@ from ..._methods.watchdog import Watchdog
 from ..._methods.zero_root import ZeroRoot
 from ..._problem.problem import Problem
 from ..._sparse.banded import Banded
+from ..._sparse.dense import DenseFromBlocks
 from ..._sparse.dense_schur import DenseSchur
 from ..._sparse.direct import HostSolver
 from ..._sparse.hessian import has_second_derivatives
@@ -83,7 +84,7 @@ def _may_use_newton(problem: Problem, method: LM, solver: LinearSolver, pose_gra
     residual = problem.residual
     if method.geodesic or not isinstance(residual, SparseResidual):
         return False
-    if not isinstance(solver, Banded | HostSolver | Multifrontal | CG):
+    if not isinstance(solver, Banded | DenseFromBlocks | HostSolver | Multifrontal | CG):
         return False
     indices = residual.indices
     widest = max(sum(indices.variables[slot].width for slot in slots) for slots in indices.slots)

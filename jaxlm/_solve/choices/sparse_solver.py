@@ -1,7 +1,6 @@
 """The linear solver for a `SparseProblem`, whose bandwidth is b after renumbering."""
 
 import functools
-import itertools
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from ..._methods.scaling import MOST_SAFEGUARDED_UNKNOWNS
 from ..._methods.singular_scaling import SingularScalingLM
 from ..._methods.split import Split
 from ..._sparse.banded import Banded, bandwidth
+from ..._sparse.dense import DenseFromBlocks
 from ..._sparse.dense_schur import DenseSchur
 from ..._sparse.direct import HostSolver
 from ..._sparse.fill import is_affordable
@@ -19,7 +19,8 @@ from ..._sparse.fronts import MOST_FRONTAL_ENTRIES, FrontalAnalysis
 from ..._sparse.libraries import best_library
 from ..._sparse.multifrontal import Multifrontal
 from ..._sparse.schur import Schur, independent_variables
-from ..._sparse.structure import Structure
+from ..._sparse.structure import Graph, Structure
+from .function_solver import MOST_DENSE_UNKNOWNS
 
 # The most multiplications, nb², to spend on a banded factorisation. In a pose graph an error
 # travels one edge in each CG iteration, so a factorisation is worth far more there.
@@ -35,18 +36,28 @@ _CG_ITERATIONS, _CG_ITERATIONS_IN_POSE_GRAPH = 200, 2000
 _MOST_FACTORISED_TO_STOP_EARLY = 200_000
 # Beyond these, forming and factorising a Schur complement costs more than CG on it.
 _MOST_IN_DENSE_SCHUR, _MOST_PAIRS_PER_OBSERVATION = 1500, 16
+# A dense factorisation of this size takes as long as CG does on a pose graph.
+_MOST_DENSE_FROM_BLOCKS = 2048
 
 
-def sparse_solver(structure: Structure, method: Method, stops_early: bool = False) -> LinearSolver:
+def sparse_solver(structure: Graph, method: Method, stops_early: bool = False) -> LinearSolver:
     """The default for a `SparseProblem`."""
     if isinstance(method, Split):
         return method.solver
     if isinstance(method, SingularScalingLM):  # its LᵀL does not have the pattern of JᵀJ
         return CG()
+    if not isinstance(structure, Structure):
+        return _solver_for_any_graph(structure)
     library_speed = 0 if (library := best_library()) is None else library.speed
     if stops_early and structure.size > _MOST_FACTORISED_TO_STOP_EARLY:
         library_speed *= is_pose_graph(structure)
     return _solver_for_graph(structure, library_speed)
+
+
+def _solver_for_any_graph(graph: Graph) -> LinearSolver:
+    if graph.size > MOST_DENSE_UNKNOWNS and (name := _variable_to_eliminate(graph)) is not None:
+        return Schur(name)
+    return DenseFromBlocks() if graph.size <= _MOST_DENSE_FROM_BLOCKS else CG()
 
 
 @functools.lru_cache(maxsize=8)
@@ -84,27 +95,27 @@ def _dense_schur(structure: Structure, name: str) -> DenseSchur | None:
     return DenseSchur(structure, name) if is_small and is_quick else None
 
 
-def form_of_schur(structure: Structure, schur: Schur) -> LinearSolver:
+def form_of_schur(structure: Graph, schur: Schur) -> LinearSolver:
     """A small reduced matrix is formed, unless the user has set the options of its CG."""
-    if schur.max_steps is not None or schur.rtol is not None:
+    if (
+        schur.max_steps is not None
+        or schur.rtol is not None
+        or not isinstance(structure, Structure)
+    ):
         return schur
     return _dense_schur(structure, schur.eliminate) or schur
 
 
-def _variable_to_eliminate(structure: Structure) -> str | None:
+def _variable_to_eliminate(structure: Graph) -> str | None:
     """A variable that holds half the unknowns, and of which no observation touches two rows."""
     variables = [structure.variables[k] for k in independent_variables(structure)]
     return next((v.name for v in variables if 2 * v.rows * v.width >= structure.size), None)
 
 
-@functools.lru_cache(maxsize=8)
-def is_pose_graph(structure: Structure) -> bool:
+def is_pose_graph(graph: Graph) -> bool:
     """Whether most rows are held in place only by their neighbours, and have no prior."""
-    has_prior = np.zeros(structure.node_count, bool)
-    for nodes in itertools.chain.from_iterable(n for n in structure.nodes() if len(n) == 1):
-        has_prior[nodes] = True
-    is_large = structure.size > MOST_SAFEGUARDED_UNKNOWNS
-    return bool(is_large and has_prior.mean() < 0.5 and _variable_to_eliminate(structure) is None)
+    is_large = graph.size > MOST_SAFEGUARDED_UNKNOWNS
+    return is_large and graph.share_with_priors < 0.5 and _variable_to_eliminate(graph) is None
 
 
 def exact_factorisation(structure: Structure, is_optional: bool = False) -> Multifrontal | None:
