@@ -25,6 +25,7 @@ NAMES = [
     "errors",
     "training",
     "assimilation",
+    "posterior",
     "plain",
     "survey",
     "split",

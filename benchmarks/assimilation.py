@@ -1,11 +1,10 @@
-"""The 4D-Var layer: published scores on Lorenz-96, a learned inflation, and a large flow."""
+"""The 4D-Var layer: published scores on Lorenz-96, and a large flow."""
 
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
 
 import jaxlm
 
@@ -38,35 +37,6 @@ def _cycling(report: Report) -> None:
     report.row("20 members, inflation 1.07, L = 4", 0.31, *_smoother_score(1.07, 20))
     localised = _smoother_score(1.04, 10, cycling.gaussian_localisation(2))
     report.row("10 members, inflation 1.04, localised to length 2, L = 4", "", *localised)
-
-
-def _inflation(report: Report) -> None:
-    report.table(
-        "Learning the inflation",
-        "The same score for 20 members. Adam starts from 1.3 and takes one step for each of 60 "
-        "stretches of 50 cycles, on other data. It sees only the forecasts' misfit to the "
-        "observations, and differentiates through all the cycles of a stretch.",
-        *("Inflation", "From", "Score"),
-    )
-    for inflation in (1.0, 1.01, 1.02, 1.04, 1.07, 1.1, 1.3):
-        report.row(f"{inflation:.3f}", "the grid", _smoother_score(inflation, 20)[0])
-    data = cycling.twin(3000, 4, 20, seed=1)
-    optimiser = optax.chain(optax.clip(0.1), optax.adam(optax.linear_schedule(0.2, 0, 60)))
-
-    def misfit(log_excess: jax.Array, members: jax.Array, observations: jax.Array) -> Any:
-        members, cycles = cycling.smoother(1 + jnp.exp(log_excess), members, observations)
-        return cycles.forecast_misfit.mean(), members
-
-    def step(carry: Any, observations: jax.Array) -> tuple[Any, None]:
-        log_excess, state, members = carry
-        slope, members = jax.grad(misfit, has_aux=True)(log_excess, members, observations)
-        update, state = optimiser.update(slope, state)
-        return (log_excess + update, state, members), None
-
-    first = jnp.log(0.3)
-    carry = first, optimiser.init(first), data.members
-    learned = 1 + jnp.exp(jax.lax.scan(step, carry, data.observations.reshape(60, 50, -1))[0][0])
-    report.row(f"{learned:.3f}", "gradient descent", _smoother_score(float(learned), 20)[0])
 
 
 def _flow_gradient() -> None:
@@ -109,5 +79,4 @@ def _flow(report: Report) -> None:
 
 def main(report: Report) -> None:
     _cycling(report)
-    _inflation(report)
     _flow(report)

@@ -14,7 +14,7 @@ from ._assimilation.ensemble import Ensemble, ensemble_root
 from ._assimilation.inputs import Inputs, checked_inputs
 from ._assimilation.layout import Layout, row_of
 from ._assimilation.observations import observations_of
-from ._assimilation.posterior import Posterior, is_finite
+from ._assimilation.posterior import Posterior
 from ._assimilation.roots import checked_covariance, root_of
 from ._assimilation.window import Steps, Window, checked_steps
 from ._linear.cg import CG
@@ -226,8 +226,8 @@ class FourDVar(eqx.Module):
         elif has_members:
             controls = posterior.updated_members(self.background_cov)
         if controls is not None:
-            ensemble = window.states_at(controls, index)
-            is_lost = solution.success & ~is_finite(ensemble)
+            ensemble, is_lost = posterior.ensemble(controls, index)
+            is_lost &= solution.success
             status = jnp.where(is_lost, Status.NONFINITE_RESIDUAL.value, solution.status)
             solution = dataclasses.replace(solution, status=status, success=status > 0)
         initial_state = jax.tree.map(lambda leaf: leaf[0], solution.aux)

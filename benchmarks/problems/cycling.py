@@ -65,7 +65,7 @@ def variational(variance: float, lag: int, data: Twin) -> tuple[Array, Array]:
 class Cycles(NamedTuple):
     estimates: Array
     success: Array
-    forecast_misfit: Array  # the mean square by which the background missed the next observation
+    log_evidence: Array
 
 
 def smoother(
@@ -77,14 +77,14 @@ def smoother(
         (observation, key), mean = inputs, members.mean(axis=0)
         layer = _layer(Ensemble(members, inflation, localisation), lag)
         if localisation is None:
-            analysis = layer(mean, observation[None])
+            analysis = layer(mean, observation[None], evidence=True)
         else:
-            analysis = layer(mean, observation[None], samples=len(members), key=key)
+            analysis = layer(mean, observation[None], samples=len(members), key=key, evidence=True)
         members = analysis.ensemble - analysis.ensemble.mean(axis=0) + analysis.initial_state
         return jax.vmap(partial(advance, steps=INTERVAL))(members), Cycles(
             estimates=analysis.trajectory[-1],
             success=analysis.solution.success,
-            forecast_misfit=jnp.mean((advance(mean, INTERVAL * lag) - observation) ** 2),
+            log_evidence=analysis.log_evidence,
         )
 
     keys = jax.random.split(jax.random.key(0), len(observations))

@@ -11,6 +11,7 @@ from .._fitting.fit import measured, recorded_fit
 from .._fitting.uncertainty import uncertainty
 from .._linear.log_determinant import Estimate
 from .._solution import Solution
+from .._util.arrays import Flag
 from .ensemble import Ensemble, updated_weights
 from .evidence import log_determinant
 from .window import Control, Window
@@ -35,6 +36,16 @@ class Posterior:
         weights = updated_weights(prior, self.window.background, covariance)
         return {"initial": self.solution.x["initial"].reshape(1, -1) + weights}
 
+    def ensemble(self, controls: Control, index: int) -> tuple[PyTree[Array], Flag]:
+        """The states at this index of the trajectory, and whether any of them has blown up."""
+        states = self.window.states_at(controls, index)
+        pairs = zip(jax.tree.leaves(states), jax.tree.leaves(self.solution.aux), strict=True)
+        # A field may have NaN where nothing lives, such as the land in an ocean model.
+        lost = [
+            jnp.any(~jnp.isfinite(own) & jnp.isfinite(mean[index])[None]) for own, mean in pairs
+        ]
+        return states, jnp.stack(lost).any()
+
     def log_evidence(self, key: Array | None) -> Estimate:
         """log p(observations), which is NaN if the solve has failed."""
         fit, _ = recorded_fit(self.window.residual, self.solution.x, (), True, None, **self.options)
@@ -42,7 +53,3 @@ class Posterior:
         found = measured(log_determinant, dataclasses.replace(fit, is_minimum=success), key)
         normaliser = self.window.observations.log_normaliser()
         return Estimate(-self.solution.cost - found.value / 2 - normaliser, found.error / 2)
-
-
-def is_finite(tree: PyTree[Array]) -> Array:
-    return jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(tree)]).all()

@@ -28,7 +28,7 @@ class Prior(eqx.Module):
 
     On a manifold, x − point is the tangent vector that `retract` takes from the point to x.
 
-    Attributes:
+    Args:
         root: A square root of the information matrix, which is rootᵀroot. Its columns follow the
             flattened leaves of x. A direction of which nothing is known leaves a row of zeros.
         offset: The residual at the point.

@@ -150,10 +150,9 @@ class SparseProblem(eqx.Module):
        Otherwise the banded one, if nb² ≤ 2e10.
     5. `CG()` with block Jacobi.
 
-    **With traced indices**, it is `Schur()` as above for over 512 unknowns, a dense Cholesky
-    factorisation for up to 2,048, and otherwise `CG()`. Those two are also the solvers that you may
-    name, beside `Cholesky()` and `QR()`. An index out of range gives its observation a residual of
-    NaN. Error bars and the evidence are those of a plain function.
+    **With traced indices**, up to 512 unknowns get a dense Cholesky factorisation, or up to 2,048
+    in a pose graph. More get `Schur()` as above, or else `CG()`. An index out of range gives its
+    observation a residual of NaN. Error bars and the evidence are as for a plain function.
 
     **The default method** adapts to a problem of over 64 unknowns.
 

@@ -36,8 +36,8 @@ _CG_ITERATIONS, _CG_ITERATIONS_IN_POSE_GRAPH = 200, 2000
 _MOST_FACTORISED_TO_STOP_EARLY = 200_000
 # Beyond these, forming and factorising a Schur complement costs more than CG on it.
 _MOST_IN_DENSE_SCHUR, _MOST_PAIRS_PER_OBSERVATION = 1500, 16
-# A dense factorisation of this size takes as long as CG does on a pose graph.
-_MOST_DENSE_FROM_BLOCKS = 2048
+# A dense factorisation of this size takes a fraction of a second.
+_MOST_DENSE_IN_POSE_GRAPH = 2048
 
 
 def sparse_solver(structure: Graph, method: Method, stops_early: bool = False) -> LinearSolver:
@@ -57,7 +57,8 @@ def sparse_solver(structure: Graph, method: Method, stops_early: bool = False) -
 def _solver_for_any_graph(graph: Graph) -> LinearSolver:
     if graph.size > MOST_DENSE_UNKNOWNS and (name := _variable_to_eliminate(graph)) is not None:
         return Schur(name)
-    return DenseFromBlocks() if graph.size <= _MOST_DENSE_FROM_BLOCKS else CG()
+    limit = _MOST_DENSE_IN_POSE_GRAPH if is_pose_graph(graph) else MOST_DENSE_UNKNOWNS
+    return DenseFromBlocks() if graph.size <= limit else CG()
 
 
 @functools.lru_cache(maxsize=8)
