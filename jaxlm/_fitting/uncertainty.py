@@ -14,8 +14,6 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._linear.cg import CG
-from .._linear.cholesky import Cholesky
-from .._linear.qr import QR
 from .._linear.system import LinearSolver, NeedsStructure
 from .._problem.constraints import Constraint
 from .._problem.losses import Loss
@@ -252,10 +250,15 @@ class Uncertainty:
         solver: Any = None
         if key is not None and isinstance(self._named_solver, CG):
             solver = CG()
-        elif not isinstance(self._named_solver, Cholesky | QR):
+        elif not self._is_dense:
             solver = exact_factorisation(self._structure) if self._structure else self._by_pattern()
         value, error = _checked(measured(log_evidence, self._fit, solver, key, int(probes)))
         return (value, error) if with_error else value
+
+    @property
+    def _is_dense(self) -> bool:
+        solver: Any = self._fit.options.linear_solver
+        return solver is not None and solver._abilities().reveals_rank
 
     @property
     def _size(self) -> int:
@@ -271,7 +274,7 @@ class Uncertainty:
         return table(self._start.unknowns, np.asarray(_checked(covariance)), quality)
 
     def _factorisation(self) -> Multifrontal | None:
-        if self._structure is None or isinstance(self._fit.options.linear_solver, Cholesky | QR):
+        if self._structure is None or self._is_dense:
             return None
         if self._fit.sandwich:
             raise ValueError(OUT_OF_REACH.format("the sandwich of a sparse problem"))
@@ -312,7 +315,7 @@ def _by_products(linearised: Linearised) -> DenseCovariance | CovarianceBySolves
     residual, n = linearised.problem.residual, linearised.x.size
     options = linearised.given.options
     solver: Any = options.linear_solver or errors_solver(residual, n, options)
-    if isinstance(solver, Cholesky | QR):
+    if solver._abilities().reveals_rank:
         return DenseCovariance(linearised)
     return CovarianceBySolves(linearised, solver)
 

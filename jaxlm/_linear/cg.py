@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from .._problem.matrix_free import MatrixFree
 from .._problem.problem import Operator, Problem
 from .._problem.residual import Coordinates
-from .._util.arrays import Count, Vector
+from .._util.arrays import Count, Vector, count
 from .._util.checks import check_count, check_range, check_type
 from .krylov import conjugate_gradient
 from .preconditioners import Preconditioner, UserPreconditioner
-from .system import MOST_ITERATIONS, LinearSolver, NeedsStructure, Solved, System
+from .system import MOST_ITERATIONS, Abilities, LinearSolver, NeedsStructure, Solved, System
 
 # Up to this size CG runs almost to the end: stopping early would save little, and make the steps
 # erratic.
@@ -36,14 +36,23 @@ class Iterative(LinearSolver):
         max_steps = self.max_steps or min(10 * rhs.size, MOST_ITERATIONS)
         forcing = system.forcing if rhs.size > _LARGEST_SOLVED_EXACTLY else system.problem.eps**0.5
         rtol = forcing if self.rtol is None else self.rtol
+        is_adaptive: Any = self.rtol is None
+        limit: Any = max_steps
+        rtol = jnp.maximum(rtol, system.problem.eps)
+        needs_definite: Any = system.hessian is not None
+        # The finisher's solves share this loop, which spares the program a copy of the residual.
+        if (is_exact := system.is_exact) is not False:
+            rtol = jnp.where(is_exact, system.forcing, rtol)
+            limit = jnp.where(is_exact, count(MOST_ITERATIONS), max_steps)
+            is_adaptive, needs_definite = is_exact | is_adaptive, ~is_exact & needs_definite
         return conjugate_gradient(
             apply,
             rhs,
             precondition,
-            jnp.maximum(rtol, system.problem.eps),
-            max_steps,
-            nash_sofer=self.rtol is None,
-            needs_definite=system.hessian is not None,
+            rtol,
+            limit,
+            nash_sofer=is_adaptive,
+            needs_definite=needs_definite,
             reversible=system.reversible,
         )
 
@@ -78,6 +87,9 @@ class CG(Iterative):
         check_type("preconditioner", preconditioner, kinds, "a function or jaxlm.Nystrom()")
         self.preconditioner, self.max_steps, self.rtol = preconditioner, max_steps, rtol
 
+    def _abilities(self) -> Abilities:
+        return Abilities(solves_exactly=True, takes_hessian=True)
+
     def _prepare(self, problem: Problem, coordinates: Coordinates) -> "CG":
         if not callable(self.preconditioner):
             return self
@@ -104,7 +116,11 @@ class CG(Iterative):
         # a preconditioner. Their methods are the ones that have no scaling.
         plain = self.preconditioner is None and not system.metric.is_scaled
         plain &= isinstance(system.problem.lineariser, MatrixFree)
-        inverse = (lambda v: v) if plain else self._approximate_inverse(system)
-        return Solved.of(
-            *self._iterate(system, system.apply, system.rhs, lambda v: system.restrict(inverse(v)))
-        )
+        inverse = self._approximate_inverse(system)
+
+        def precondition(v: Vector) -> Vector:
+            return system.restrict(
+                jnp.where(system.is_exact, inverse(v), v) if plain else inverse(v)
+            )
+
+        return Solved.of(*self._iterate(system, system.apply, system.rhs, precondition))

@@ -6,12 +6,12 @@ from jax import lax
 from jax.scipy.linalg import cho_solve
 
 from .._problem.cholesky_qr import first_pass, gram_rounding, least_shift, second_pass
-from .._problem.dense import NormalEquations, is_too_short
+from .._problem.dense import Gram, NormalEquations, is_too_short
 from .._problem.matrices import cholesky_with_inverse, diagonal_matrix
 from .._problem.problem import Operator
 from .._transforms.lanes import when
 from .._util.arrays import Matrix, Vector, count, divide, matmul, norm, sqrt
-from .system import LinearSolver, Solved, System
+from .system import Abilities, LinearSolver, Solved, System
 
 # One pass is not enough once the rounding of JᵀJ changes the step by this fraction.
 _MOST_ERROR = 0.02
@@ -34,6 +34,9 @@ class Cholesky(LinearSolver):
         [2.0, 3.0]
     """
 
+    def _abilities(self) -> Abilities:
+        return Abilities(dense_form=Gram, reveals_rank=True, solves_exactly=True)
+
     def _solve(self, system: System) -> Solved:
         return _solve(system, system.point.column_norms, system.point.linearisation)
 
@@ -49,6 +52,9 @@ class FormedCholesky(LinearSolver):
 
 class PlainCholesky(LinearSolver):
     """One pass and no inverse, for an optimiser, whose steps need few digits."""
+
+    def _abilities(self) -> Abilities:
+        return Abilities(dense_form=Gram)
 
     def _solve(self, system: System) -> Solved:
         unit, share, weight = _units(system, system.point.column_norms)

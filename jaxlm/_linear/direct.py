@@ -8,7 +8,7 @@ from jax import lax
 from .._problem.problem import Operator
 from .._util.arrays import Count, Vector, count
 from .krylov import refine
-from .system import MOST_ITERATIONS, LinearSolver, Solved, System
+from .system import MOST_ITERATIONS, Abilities, LinearSolver, Solved, System
 
 
 class Direct(LinearSolver):
@@ -19,6 +19,9 @@ class Direct(LinearSolver):
 
     @abc.abstractmethod
     def _approximate_inverse(self, system: System) -> Operator: ...
+
+    def _abilities(self) -> Abilities:
+        return Abilities(solves_exactly=True, factorises_sparse=True, takes_hessian=True)
 
     def _most_iterations(self) -> int:
         return MOST_ITERATIONS

@@ -18,7 +18,7 @@ from .._problem.problem import Operator, Problem
 from .._problem.residual import joined
 from .._transforms.lanes import when
 from .._util.arrays import Count, Scalar, Vector, count, divide, matmul
-from .system import LinearSolver, Solved, System
+from .system import Abilities, LinearSolver, Solved, System
 
 
 class RowProducts(NamedTuple):
@@ -30,6 +30,9 @@ class RowProducts(NamedTuple):
 
 
 class DualCholesky(LinearSolver):
+    def _abilities(self) -> Abilities:
+        return Abilities(is_dual=True)
+
     def _initial_memory(self, problem: Problem) -> RowProducts:
         x, m = problem.start, sum(problem.residual.sizes)
         # No scale is negative, so the first step will find this out of date.

@@ -1,7 +1,7 @@
 """The preconditioned conjugate gradient iteration."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -31,10 +31,10 @@ def conjugate_gradient(
     rhs: Vector,
     precondition: Operator,
     rtol: ArrayLike,
-    max_steps: int,
+    max_steps: Any,
     *,
-    nash_sofer: bool = False,
-    needs_definite: bool = False,
+    nash_sofer: Flag | bool = False,
+    needs_definite: Flag | bool = False,
     reversible: bool = False,
 ) -> tuple[Vector, Count]:
     """Solve apply(x) = rhs from zero, to a relative residual of `rtol`.
@@ -44,7 +44,7 @@ def conjugate_gradient(
     is ill-conditioned.
 
     The result is NaN if the preconditioner gives NaN or, with `needs_definite`, if CG finds a
-    direction of negative curvature.
+    direction of negative curvature. `max_steps` may be traced, unless the loop is `reversible`.
     """
     magnitude, start = _start(rhs)
     loop = partial(while_loop, limit=max_steps, reversible=True) if reversible else short_turns
@@ -130,11 +130,11 @@ def _next_direction(state: _State, precondition: Operator) -> _State:
     )
 
 
-def _move(state: _State, apply: Operator, needs_definite: bool) -> _State:
+def _move(state: _State, apply: Operator, needs_definite: Flag | bool) -> _State:
     product = apply(state.direction)
     curvature = inner(state.direction, product)
-    if needs_definite:
-        curvature = jnp.where(curvature < 0, jnp.nan, curvature)
+    if needs_definite is not False:
+        curvature = jnp.where(needs_definite & (curvature < 0), jnp.nan, curvature)
     length = jnp.sign(curvature) * divide(state.size, jnp.abs(curvature))
     return state._replace(
         x=state.x + length * state.direction,
@@ -145,12 +145,12 @@ def _move(state: _State, apply: Operator, needs_definite: bool) -> _State:
     )
 
 
-def _goes_on(state: _State, rtol: ArrayLike, nash_sofer: bool) -> Flag:
+def _goes_on(state: _State, rtol: ArrayLike, nash_sofer: Flag | bool) -> Flag:
     target = jnp.asarray(rtol, state.size.dtype) ** 2 * state.first_size
     is_wanted = state.size > target
-    if nash_sofer:
+    if nash_sofer is not False:
         is_gaining = 2 * state.steps.astype(target.dtype) * state.last_gain > state.gain
-        is_wanted |= is_gaining & (state.size > 1e-6 * target)
+        is_wanted |= nash_sofer & is_gaining & (state.size > 1e-6 * target)
     return (state.steps == 0) | (is_wanted & (state.last_gain != 0))
 
 

@@ -3,9 +3,10 @@
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
 
+from .._problem.dense import Triangular
 from .._problem.matrices import diagonal_matrix
 from .._util.arrays import count, matmul, sqrt
-from .system import LinearSolver, Solved, System
+from .system import Abilities, LinearSolver, Solved, System
 
 
 class QR(LinearSolver):
@@ -21,6 +22,9 @@ class QR(LinearSolver):
         >>> [round(value, 3) for value in sol.x.tolist()]
         [2.0, 3.0]
     """
+
+    def _abilities(self) -> Abilities:
+        return Abilities(dense_form=Triangular, reveals_rank=True, solves_exactly=True)
 
     def _solve(self, system: System) -> Solved:
         factor, n = system.point.linearisation, system.gradient.size

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from .._problem.dense import Dense
 from .._problem.matrices import diagonal_matrix
 from .._problem.problem import Operator, Point, Problem
 from .._problem.residual import Coordinates
@@ -184,7 +185,22 @@ class System:
         return jnp.where(diagonal > 0, margin * self.problem.eps * diagonal, 1)
 
 
+class Abilities(NamedTuple):
+    """What a linear solver needs and can do. The automatic choices ask this, and not its class."""
+
+    dense_form: type[Dense] | None = None  # the dense Jacobian that it needs, if any
+    reveals_rank: bool = False  # whether it reports `damped_part`, and so can certify a minimum
+    solves_exactly: bool = False  # whether it obeys `System.is_exact`
+    factorises_sparse: bool = False  # whether it factorises the whole of a sparse matrix
+    takes_hessian: bool = False  # whether it obeys `System.hessian`
+    eliminates: str | None = None  # the variable of whose block it takes the Schur complement
+    is_dual: bool = False  # whether it works with JJᵀ
+
+
 class LinearSolver(eqx.Module):
+    def _abilities(self) -> Abilities:
+        return Abilities()
+
     def _prepare(self, problem: Problem, coordinates: Coordinates) -> "LinearSolver":
         """A copy in which any function of the user's is traced."""
         return self

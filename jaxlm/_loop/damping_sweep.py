@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from .._methods.method import Proposal, Purpose, Trial
+from .._methods.proposal import Proposal, Purpose, Trial
 from .._problem.problem import SHORT_STEP, Point, Problem
 from .._util.arrays import Scalar, Vector, count, divide, norm, select
 from .stopping import MOST_DAMPED_PART, Stopping, effects_of, is_short, least_gain

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .._linear.system import Metric, System
-from .._methods.method import Proposal, Purpose, Trial
+from .._methods.proposal import Proposal, Purpose, Trial
 from .._problem.problem import SHORT_STEP, Point, Problem
 from .._solution import Status
 from .._transforms.lanes import when
@@ -75,11 +75,6 @@ class Finisher(NamedTuple):
         )
 
 
-def goes_on(trial: Trial) -> Flag:
-    """Whether the next subproblem is the finisher's."""
-    return trial.proposal.is_for(Purpose.CHECK) | (trial.proposal.is_sweep & ~trial.accepted)
-
-
 def accepts(
     stopping: Stopping, problem: Problem, probe: Proposal, point: Point, candidate: Point
 ) -> Flag:
@@ -98,7 +93,7 @@ def accepts(
 def subproblem(state: Finisher, stopping: Stopping, trial: Trial, system: System) -> System:
     """The method's own subproblem or, while the finisher goes on, an exact one in its place."""
     stopping, problem, trial = without_gradient((stopping, system.problem, trial))
-    point, is_finishing, is_on_line = trial.after, goes_on(trial), jnp.isinf(state.damping)
+    point, is_finishing, is_on_line = trial.after, trial.is_finishing, jnp.isinf(state.damping)
 
     def own() -> tuple[Scalar, Vector, Vector, Scalar]:
         damping, is_kink = line_sweep.subproblem(state.line, stopping, trial, problem.eps)

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._methods.gain import decrease_by_slopes
-from .._methods.method import Proposal, Purpose, Trial
+from .._methods.proposal import Proposal, Purpose, Trial
 from .._problem.problem import Point, Problem
 from .._util.arrays import (
     Count,

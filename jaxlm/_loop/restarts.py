@@ -13,7 +13,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._methods.method import Outcome, Proposal, Purpose, Trial
+from .._methods.method import Outcome
+from .._methods.proposal import Proposal, Purpose, Trial
 from .._problem.problem import Point, Problem
 from .._solution import Status
 from .._transforms.lanes import when

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._methods.method import Proposal
+from .._methods.proposal import Proposal
 from .._problem.problem import Point
 from .._solution import History, Status
 from .._util.arrays import Count, Flag, count
@@ -48,7 +48,7 @@ class State(NamedTuple):
 def start(task: Task) -> State:
     """The state whose proposal is the start itself."""
     # Only the types matter here, since the first turn starts the method afresh.
-    types = jax.eval_shape(lambda: task.method._init(task.problem.before_start()))
+    types = jax.eval_shape(lambda: task.method._start(task.problem.before_start()))
     method = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), types)
     task = task.posed(method)
     point = task.problem.before_start()

@@ -14,13 +14,14 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._methods.gain import as_seen_from, evaluate_proposal, gain_ratio
-from .._methods.method import Method, Outcome, Proposal, Purpose, Trial
-from .._problem.dense import Dense
+from .._methods.line_search import backtrack
+from .._methods.method import Method, Outcome
+from .._methods.proposal import Proposal, Purpose, Trial
 from .._problem.manifold import in_chart
 from .._solution import History, Status
 from .._transforms.lanes import when
 from .._transforms.loops import while_loop
-from .._util.arrays import Count, Flag, Scalar, count, divide, select
+from .._util.arrays import Count, Flag, count, select
 from . import finisher, restarts
 from .state import State
 from .stopping import assess, first_of, is_running, status_at_point
@@ -53,13 +54,13 @@ def step(task: Task, state: State) -> State:
     """One turn of the loop."""
     # 1. Evaluate the proposal, and move there or stay.
     task = task.posed(state.method)
-    trial = _try(in_chart(task, state.proposal.chart), state)
+    trial, shrink = _try(in_chart(task, state.proposal.chart), state)
     point, task = trial.after, in_chart(task, trial.after.chart)
-    problem, stopping, is_finishing = task.problem, task.stopping, finisher.goes_on(trial)
+    problem, stopping, is_finishing = task.problem, task.stopping, trial.is_finishing
     status = status_at_point(stopping, problem, trial)
 
     # 2. The method learns from the step, unless its line search goes on with a shorter one.
-    backtracks, shorter = task.method._backtrack(trial, problem.eps)
+    backtracks, shorter = backtrack(trial, shrink, problem.eps)
     is_step = jnp.where(
         trial.proposal.is_from_method, ~backtracks, trial.accepted & trial.proposal.moves
     )
@@ -136,13 +137,15 @@ def step(task: Task, state: State) -> State:
     )
 
 
-def _try(task: Task, state: State) -> Trial:
+def _try(task: Task, state: State) -> tuple[Trial, float | None]:
+    """How the proposal turns out, and the factor of the method's line search if it has one."""
     problem, method, before, proposal = task.problem, task.method, state.point, state.proposal
     reached, is_usable = evaluate_proposal(problem, before, proposal, task.reversible)
     candidate = as_seen_from(before, reached)
-    is_vetoed = proposal.is_from_method & method._vetoes(state.method, before, candidate)
     ratio = gain_ratio(problem, before, proposal, candidate)
-    ratio = jnp.where(is_usable & (proposal.predicted > 0) & ~is_vetoed, ratio, -jnp.inf)
+    ratio = jnp.where(is_usable & (proposal.predicted > 0), ratio, -jnp.inf)
+    judgement = method._judge(state.method, proposal, before, candidate, ratio)
+    ratio = jnp.where(proposal.is_from_method, judgement.gain_ratio, ratio)
     is_wanted = when(
         proposal.is_for(Purpose.RESTART),
         lambda: state.restarts.accepts(problem, reached),
@@ -150,9 +153,7 @@ def _try(task: Task, state: State) -> Trial:
     )
     is_forced = proposal.is_for(Purpose.START) | state.restarts.is_going_back
     accepted = is_forced | jnp.where(
-        proposal.is_from_method,
-        method._accepts(proposal, before, candidate, ratio),
-        is_usable & is_wanted,
+        proposal.is_from_method, judgement.accepted, is_usable & is_wanted
     )
     # A step that only the gradients can judge must not seem to raise the cost, or a sweep could win
     # back the same gain for ever.
@@ -161,7 +162,7 @@ def _try(task: Task, state: State) -> Trial:
     is_unseen &= ~proposal.is_for(Purpose.START) & ~proposal.is_for(Purpose.RESTART)
     cost = jnp.where(is_unseen, before.cost + (reached.cost - candidate.cost), reached.cost)
     after = select(accepted, dataclasses.replace(reached, cost=cost), before)
-    return Trial(proposal, before, candidate, after, ratio, accepted)
+    return Trial(proposal, before, candidate, after, ratio, accepted), judgement.shrink
 
 
 def _is_start(state: State, trial: Trial) -> Flag:
@@ -173,7 +174,7 @@ def _is_start(state: State, trial: Trial) -> Flag:
 def _learn(method: Method, state: State, trial: Trial, is_step: Flag) -> Any:
     memory = state.method
     updated = select(is_step, _as(memory, method._update(memory, trial)), memory)
-    begun = _as(memory, method._begin(memory, trial.after))
+    begun = _as(memory, method._start(trial.after, memory))
     return select(_is_start(state, trial), begun, updated)
 
 
@@ -185,28 +186,21 @@ class _Solved(NamedTuple):
 
 
 def _solve(task: Task, state: State, trial: Trial, is_wanted: Flag) -> _Solved:
-    method, solver, is_finishing = task.method, task.solver, finisher.goes_on(trial)
-    # Outside the branch, XLA can write this over the candidate's Jacobian and need not copy it.
-    origin = select(is_finishing, trial.after, method._origin(state.method, trial))
+    method, solver, is_finishing = task.method, task.solver, trial.is_finishing
 
     def solve() -> _Solved:
-        problem = in_chart(task.problem, origin.chart)
-        usual = method._system(problem, origin, state.method, _forcing(trial))
+        usual = method._system(task.problem, trial, state.method)
         system = finisher.subproblem(state.finisher, task.stopping, trial, usual)
         system = system.replace(reversible=task.reversible, memory=state.solver)
         solver_memory, products = solver._refresh(system, trial.proposal.inner_steps)
         system = solver._factorise(system.replace(memory=solver_memory))
-        solution = method._solve(system, solver, state.method)
-        solution = solution._replace(inner_steps=solution.inner_steps + products)
-        proposal, memory = select(
-            is_finishing,
-            (finisher.in_metric(solution, usual.metric), state.method),
-            method._adjust(system, solver, state.method, solution, trial),
-        )
-        proposal = method._complete(system, solver, memory, proposal)
-        return _Solved(solution._replace(x=proposal.x), proposal, memory, solver_memory)
+        solution, proposal, memory = method._propose(system, solver, state.method, trial)
+        proposal = select(is_finishing, finisher.in_metric(proposal, usual.metric), proposal)
+        proposal = proposal._replace(inner_steps=proposal.inner_steps + products)
+        solution = solution._replace(x=proposal.x, inner_steps=solution.inner_steps + products)
+        return _Solved(solution, proposal, memory, solver_memory)
 
-    if isinstance(task.problem.lineariser, Dense):
+    if task.problem.lineariser.is_dense:
         return solve()  # A small dense solve costs less than the branch that would skip it.
     return when(
         is_wanted, solve, _Solved(trial.proposal, trial.proposal, state.method, state.solver)
@@ -216,12 +210,6 @@ def _solve(task: Task, state: State, trial: Trial, is_wanted: Flag) -> _Solved:
 def _as(like: Any, tree: Any) -> Any:
     """A user's damping rule may return Python numbers, or another dtype."""
     return jax.tree.map(lambda old, new: jnp.asarray(new, old.dtype), like, tree)
-
-
-def _forcing(trial: Trial) -> Scalar:
-    """Eisenstat and Walker's tolerance: solve as finely as the outer iteration converges."""
-    before, after = lax.stop_gradient((trial.before.grad_norm, trial.after.grad_norm))
-    return jnp.clip(divide(after, before, 1) ** 2, 1e-4, 0.1)
 
 
 def _record(state: State, trial: Trial, is_counted: Flag) -> History | None:

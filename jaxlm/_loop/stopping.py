@@ -12,8 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._linear.system import MOST_ITERATIONS
-from .._methods.method import Proposal, Purpose, Trial
-from .._problem.dense import Dense
+from .._methods.proposal import Proposal, Purpose, Trial
 from .._problem.manifold import Charted
 from .._problem.problem import SHORT_STEP, Point, Problem
 from .._solution import Status
@@ -116,7 +115,7 @@ def assess(
         return problem.lineariser.gradient_rounding(problem, point)
 
     is_rounding = 2 * gain <= rounding**2
-    if isinstance(problem.lineariser, Dense):
+    if problem.lineariser.is_dense:
         gradient_rounding = find_rounding()
     else:
         gradient_rounding = when(is_rounding | is_finishing, find_rounding, jnp.zeros_like(slopes))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from .._linear.system import LinearSolver, System
 from .._problem.constraints import Rows
-from .._problem.dense import Dense, Gram
+from .._problem.dense import Gram
 from .._problem.penalty import constraints_of, penalised, penalties_of
 from .._problem.problem import Point, Problem
 from .._solution import Status, has_valid_input
@@ -30,7 +30,8 @@ from .._util.arrays import (
     select,
     without_gradient,
 )
-from .method import Extension, Outcome, Proposal, Purpose, Trial
+from .method import Extended, Extension, Outcome, Step
+from .proposal import Proposal, Purpose, Trial
 from .rounds import LEAST_PROGRESS, NaturalWeights, Round
 
 # A round ends early once its next step would gain this part of the squared, weighted violation.
@@ -46,49 +47,52 @@ class AugmentedLagrangian(Extension):
 
     size: int = eqx.field(static=True)  # of c
 
-    def _init(self, point: Point) -> Any:
-        return self.method._init(point), Round.zero(self.size, point.cost)
+    def _own_start(self, point: Point) -> Round:
+        return Round.zero(self.size, point.cost)
 
-    def _begin(self, state: Any, point: Point) -> Any:
+    def _start(self, point: Point, state: Any = None) -> Extended:
+        afresh = super()._start(point, state)
+        if state is None:
+            return afresh
         # Later rounds start near their minimum, and keep the damping that was learned.
-        return select(state[1].number <= 1, self.method._init(point), state[0]), state[1]
+        return state._replace(inner=select(state.own.number <= 1, afresh.inner, state.inner))
 
-    def _pose(self, problem: Problem, state: Any) -> Problem:
-        return penalised(problem, state[1].weights, state[1].shifts)
+    def _pose(self, problem: Problem, state: Extended) -> Problem:
+        return penalised(super()._pose(problem, state), state.own.weights, state.own.shifts)
 
-    def _multipliers(self, state: Any) -> Rows:
-        return state[1].multipliers
+    def _multipliers(self, state: Extended) -> Rows:
+        return state.own.multipliers
 
-    def _system(self, problem: Problem, point: Point, state: Any, forcing: Scalar) -> System:
-        system = super()._system(problem, point, state, forcing)
+    def _system(self, problem: Problem, trial: Trial, state: Extended) -> System:
+        system, point = super()._system(problem, trial, state), trial.after
         if not _follows_curves(problem):
             return system
         # The multipliers that the penalties imply are wild off the curve, so the round's own serve.
         # But where no step can remove the violation, it is the first that are right.
-        x, now = problem.inside(point.x), state[1]
+        x, now = problem.inside(point.x), state.own
         implied = now.updated(problem, x)
         own = jnp.where(implied.shifts != 0, now.multipliers, 0)
         multipliers = jnp.where(now.is_balanced(problem, point), implied.multipliers, own)
         return system.replace(curvature=problem.with_curvature(jnp.zeros_like, x, multipliers))
 
-    def _adjust(
-        self, system: System, solver: LinearSolver, state: Any, step: Proposal, last: Trial
-    ) -> tuple[Proposal, Any]:
-        step, state = super()._adjust(system, solver, state, step, last)
-        return _up_to_limits(system.problem, state[1], system.point.x, step), state
-
-    def _complete(
-        self, system: System, solver: LinearSolver, state: Any, step: Proposal
-    ) -> Proposal:
-        if _follows_curves(system.problem):
-            is_off_curves = state[1].is_balanced(system.problem, system.point)
-            step = select(is_off_curves, step, _back_to_curves(system, solver, step))
-        return super()._complete(system, solver, state, step)
+    def _propose(self, system: System, solver: LinearSolver, state: Extended, last: Trial) -> Step:
+        step, now = super()._propose(system, solver, state, last), state.own
+        problem, point = system.problem, system.point
+        step = step.adjusted(
+            system, _up_to_limits(problem, now, point.x, step.proposal), step.state
+        )
+        if not _follows_curves(problem):
+            return step
+        corrected = _back_to_curves(system, solver, step.proposal)
+        return step._replace(
+            proposal=select(now.is_balanced(problem, point), step.proposal, corrected)
+        )
 
     def _revise(
         self, problem: Problem, trial: Trial, step: Proposal, steps: Count, outcome: Outcome
     ) -> Outcome:
-        point, now, has_ended = trial.after, outcome.method[1], _has_ended(outcome.status)
+        outcome = super()._revise(problem, trial, step, steps, outcome)
+        point, now, has_ended = trial.after, outcome.method.own, _has_ended(outcome.status)
         violation = now.violation(problem, point.x)
         # Towards the end, the step that follows new shifts gains too little for the cost to judge.
         # So a round's first or last step ends it at once, if it is short and makes progress.
@@ -97,7 +101,7 @@ class AugmentedLagrangian(Extension):
         is_settled = step.undamped_gain < _SETTLED * violation**2
         is_settled &= (step.damping <= step.curvature) & trial.proposal.is_from_method
         is_settled &= trial.accepted & ~now.is_stuck(jnp.inf, problem.eps)
-        if not isinstance(problem.lineariser, Dense):
+        if not problem.lineariser.is_dense:
             is_settled &= _has_no_hidden_gain(now, point, violation)
         may_end = (now.number == 0) | has_ended | jumps | is_settled
 
@@ -160,8 +164,8 @@ def _review(
     status = jnp.where(gives_up, count(failure), outcome.status)
     return select(
         (is_over | relaxes | jnp.any(now.too_heavy(natural, eps))) & ~gives_up,
-        Outcome(start, (memory, following), count(Status.RUNNING)),
-        Outcome(outcome.proposal, (memory, last), status),
+        Outcome(start, Extended(memory, following), count(Status.RUNNING)),
+        Outcome(outcome.proposal, Extended(memory, last), status),
     )
 
 

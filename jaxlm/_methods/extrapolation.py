@@ -4,15 +4,14 @@ That happens with a large residual, and at a root where the Jacobian is singular
 along one line and shrink by a steady factor, so their sum can be taken at once.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import lax
 
 from .._linear.system import LinearSolver, System
 from .._problem.problem import Point, Problem
 from .._util.arrays import Flag, Scalar, divide
-from .method import Extension, Proposal, Trial
+from .method import Extended, Extension, Step
+from .proposal import Proposal, Trial
 
 # Steps that shrink more slowly than this are not converging, or not yet.
 _LEAST_SHRINKAGE = 0.05
@@ -26,15 +25,13 @@ _LONGEST_JUMP = 0.3
 class Extrapolation(Extension):
     """Its own state is the last step's shrinkage."""
 
-    def _init(self, point: Point) -> Any:
-        return self.method._init(point), jnp.zeros_like(point.cost)
+    def _own_start(self, point: Point) -> Scalar:
+        return jnp.zeros_like(point.cost)
 
-    def _adjust(
-        self, system: System, solver: LinearSolver, state: Any, step: Proposal, last: Trial
-    ) -> tuple[Proposal, Any]:
-        step, (inner_state, shrinkage) = super()._adjust(system, solver, state, step, last)
-        step, shrinkage = _extrapolate(system.problem, last, step, shrinkage)
-        return step, (inner_state, shrinkage)
+    def _propose(self, system: System, solver: LinearSolver, state: Extended, last: Trial) -> Step:
+        step = super()._propose(system, solver, state, last)
+        proposal, shrinkage = _extrapolate(system.problem, last, step.proposal, state.own)
+        return step.adjusted(system, proposal, step.state._replace(own=shrinkage))
 
 
 def _extrapolate(

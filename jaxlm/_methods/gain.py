@@ -7,7 +7,7 @@ from jax import lax
 
 from .._problem.problem import Point, Problem
 from .._util.arrays import Flag, Scalar, divide, inner, without_gradient
-from .method import Proposal, Purpose
+from .proposal import Proposal, Purpose
 
 
 def decrease_by_slopes(point: Point, candidate: Point) -> Scalar:

@@ -14,8 +14,10 @@ from .._problem.problem import Point, Problem
 from .._sparse.blocks import BlockJacobian
 from .._sparse.hessian import hessian_of
 from .._util.arrays import Flag, Scalar, inner
+from .damped_step import damped_step
 from .lm import LM
-from .method import Proposal, Trial, damped_step
+from .method import Judgement, Step
+from .proposal import Proposal, Trial
 
 # While a step changes the cost by more than this part, the residuals are not yet the final ones.
 _MOST_CHANGE = 0.2
@@ -30,15 +32,15 @@ class _State(NamedTuple):
 
 
 class HybridLM(LM):
-    def _init(self, point: Point) -> Any:
-        return _State(super()._init(point), jnp.asarray(False), jnp.zeros_like(point.cost))
+    def _start(self, point: Point, state: Any = None) -> Any:
+        return _State(super()._start(point), jnp.asarray(False), jnp.zeros_like(point.cost))
 
-    def _system(self, problem: Problem, point: Point, state: Any, forcing: Scalar) -> System:
-        return super()._system(problem, point, state.lm, forcing)
+    def _system(self, problem: Problem, trial: Trial, state: Any) -> System:
+        return super()._system(problem, trial, state.lm)
 
-    def _solve(self, system: System, solver: LinearSolver, state: Any) -> Proposal:
+    def _propose(self, system: System, solver: LinearSolver, state: Any, last: Trial) -> Step:
         if system.reversible:  # Reverse mode cannot pass through the repeated attempts.
-            return damped_step(system, solver)
+            return super()._propose(system, solver, state, last)
         is_newton = state.is_newton & ~jnp.asarray(system.is_exact)
         system = system.replace(hessian=hessian_of(system, is_newton))
 
@@ -50,10 +52,13 @@ class HybridLM(LM):
         step = until_definite(attempt, system.damping, least, growth=4)
         images = BlockJacobian.at(system.problem, system.point).push_all(step.direction)
         change_squared = jnp.stack([inner(image, image) for image in images]).sum()
-        return step._replace(change_squared=change_squared)
+        step = step._replace(change_squared=change_squared)
+        return Step(step, step, state)
 
-    def _vetoes(self, state: Any, point: Point, candidate: Point) -> Flag | bool:
-        return super()._vetoes(state.lm, point, candidate)
+    def _judge(
+        self, state: Any, proposal: Proposal, point: Point, candidate: Point, ratio: Scalar
+    ) -> Judgement:
+        return super()._judge(state.lm, proposal, point, candidate, ratio)
 
     def _update(self, state: Any, trial: Trial) -> Any:
         proposal, before = trial.proposal, trial.before

@@ -10,10 +10,11 @@ from jaxtyping import Array, PyTree
 from .._linear.system import Diagonal, LinearSolver, System
 from .._problem.losses import reweigh
 from .._problem.problem import Point, Problem
-from .._util.arrays import Flag, Scalar, Vector, inner
+from .._util.arrays import Scalar, Vector, inner
 from .._util.checks import check_type
 from .damping import Bergou2017, Bergou2020, Damping, GivenNielsen, Nielsen, StepReport, ZhaoFan
-from .method import Method, Proposal, Trial
+from .method import Judgement, Method, Step
+from .proposal import Proposal, Trial
 from .scaling import Scaling
 
 # Transtrum and Sethna's limit 2‖a‖ ≤ 1.5‖v‖ on the acceleration, squared.
@@ -165,11 +166,11 @@ class LM(Method):
         """
         return cls(ZhaoFan(lam, mu0, mu_min, eta1, eta2, eta=eta), scale=False)
 
-    def _init(self, point: Point) -> _State:
+    def _start(self, point: Point, state: Any = None) -> _State:
         curvature = jnp.ones_like(point.cost) if self.scale else jnp.max(point.column_norms) ** 2
-        return self._init_relative_to(point, curvature)
+        return self._start_relative_to(point, curvature)
 
-    def _init_relative_to(self, point: Point, curvature: Scalar) -> _State:
+    def _start_relative_to(self, point: Point, curvature: Scalar) -> _State:
         scaling = Scaling.at(point) if self.scale else None
         return _State(self.damping.init(point.cost, point.grad_norm, curvature), scaling)
 
@@ -177,25 +178,29 @@ class LM(Method):
         value = self.damping.value(state.rule, point.cost, point.grad_norm)
         return jnp.asarray(value, point.x.dtype)
 
-    def _system(self, problem: Problem, point: Point, state: _State, forcing: Scalar) -> System:
+    def _system(self, problem: Problem, trial: Trial, state: _State) -> System:
+        point = trial.after
         damping = self._damping(state, point)
         scale = (
             jnp.ones_like(point.x)
             if state.scaling is None
             else state.scaling.diagonal(problem, point)
         )
-        return System.at(problem, point, damping, Diagonal(scale, is_scaled=self.scale), forcing)
+        metric = Diagonal(scale, is_scaled=self.scale)
+        return System.at(problem, point, damping, metric, trial.forcing)
 
-    def _adjust(
-        self, system: System, solver: LinearSolver, state: Any, step: Proposal, last: Trial
-    ) -> tuple[Proposal, Any]:
-        return _accelerate(system, solver, step) if self.geodesic else step, state
+    def _propose(self, system: System, solver: LinearSolver, state: _State, last: Trial) -> Step:
+        step = super()._propose(system, solver, state, last)
+        if not self.geodesic:
+            return step
+        return step.adjusted(system, _accelerate(system, solver, step.proposal), state)
 
-    def _vetoes(self, state: _State, point: Point, candidate: Point) -> Flag | bool:
-        return state.scaling is not None and state.scaling.column_collapses(point, candidate)
-
-    def _accepts(self, proposal: Proposal, point: Point, candidate: Point, ratio: Scalar) -> Flag:
-        return ratio >= self.damping.eta
+    def _judge(
+        self, state: _State, proposal: Proposal, point: Point, candidate: Point, ratio: Scalar
+    ) -> Judgement:
+        if state.scaling is not None:
+            ratio = jnp.where(state.scaling.column_collapses(point, candidate), -jnp.inf, ratio)
+        return Judgement(ratio, ratio >= self.damping.eta)
 
     def _update(self, state: _State, trial: Trial) -> _State:
         proposal, before = trial.proposal, trial.before

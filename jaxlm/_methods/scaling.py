@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from .._problem.problem import Point, Problem
 from .._util.arrays import Count, Flag, Scalar, Vector, count, divide, sqrt
-from .method import Trial
+from .proposal import Trial
 
 _MEMORY = 50  # steps after which old column norms are forgotten
 _EASY_STEPS = 8

@@ -18,11 +18,12 @@ from .._problem.matrices import diagonal_matrix
 from .._problem.problem import Point, Problem
 from .._problem.residual import Coordinates
 from .._tracing.traced import Traced
-from .._util.arrays import Flag, Matrix, Scalar, Vector, matmul, norm, random_signs
+from .._util.arrays import Matrix, Scalar, Vector, matmul, norm, random_signs
 from .._util.checks import check_range
 from .differences import first_differences, second_differences
-from .line_search import backtrack, first_trial
-from .method import Method, Proposal, Purpose, Trial
+from .line_search import first_trial
+from .method import Judgement, Method, Step
+from .proposal import Proposal, Purpose, Trial
 
 # The smoothness of the exact step is what regularises the problem. Early CG iterates are not
 # smooth, so CG must solve closely.
@@ -92,7 +93,8 @@ class SingularScalingLM(Method):
         if not (callable(self.L) or eqx.is_array(self.L) or isinstance(self.L, JAXSparse)):
             raise TypeError(f"`L` must be a matrix or a linear function, not {self.L!r}")
 
-    def _prepare(self, problem: Problem, coordinates: Coordinates) -> "SingularScalingLM":
+    def _traced(self, problem: Problem, coordinates: Coordinates) -> "SingularScalingLM":
+        """A copy whose L is a function of the solver's vector."""
         operator, n = self.L, problem.start.size
         if not callable(operator) and (operator.ndim != 2 or operator.shape[1] != n):
             raise ValueError(
@@ -109,29 +111,26 @@ class SingularScalingLM(Method):
 
         return dataclasses.replace(self, L=Traced(apply, problem.start))
 
-    def _init(self, point: Point) -> Scalar:
+    def _start(self, point: Point, state: Any = None) -> Scalar:
         """A factor on λ that stays one unless a search fails, which the paper's theory excludes."""
         return jnp.ones_like(point.cost)
 
-    def _system(self, problem: Problem, point: Point, state: Scalar, forcing: Scalar) -> System:
-        size = point.grad_norm
+    def _system(self, problem: Problem, trial: Trial, state: Scalar) -> System:
+        point, size = trial.after, trial.after.grad_norm
         damping = jnp.where(size > 0, state * jnp.where(size > 0, size, 1) ** self.r, 0)
         metric = _Seminorm(self.L, point.x)
-        return System.at(problem, point, damping, metric, jnp.full_like(forcing, _FORCING))
+        return System.at(problem, point, damping, metric, jnp.full_like(size, _FORCING))
 
-    def _adjust(
-        self, system: System, solver: LinearSolver, state: Scalar, step: Proposal, last: Trial
-    ) -> tuple[Proposal, Scalar]:
-        return first_trial(system, step), state
+    def _propose(self, system: System, solver: LinearSolver, state: Scalar, last: Trial) -> Step:
+        step = super()._propose(system, solver, state, last)
+        return step.adjusted(system, first_trial(system, step.proposal), state)
 
-    def _accepts(self, proposal: Proposal, point: Point, candidate: Point, ratio: Scalar) -> Flag:
+    def _judge(
+        self, state: Scalar, proposal: Proposal, point: Point, candidate: Point, ratio: Scalar
+    ) -> Judgement:
         is_whole = proposal.is_for(Purpose.STEP) & (ratio > -jnp.inf)
-        return (is_whole & (candidate.grad_norm <= self.theta * point.grad_norm)) | (
-            ratio >= self.nu
-        )
-
-    def _backtrack(self, trial: Trial, eps: float) -> tuple[Flag, Proposal]:
-        return backtrack(trial, self.zeta, eps)
+        has_shrunk = candidate.grad_norm <= self.theta * point.grad_norm
+        return Judgement(ratio, (is_whole & has_shrunk) | (ratio >= self.nu), self.zeta)
 
     def _update(self, state: Scalar, trial: Trial) -> Scalar:
         return jnp.where(trial.accepted, jnp.maximum(state / 2, 1), 10 * state)

@@ -17,10 +17,12 @@ from .._sparse.partition import BlockChoice, block_choice
 from .._sparse.residual import IN_BOUNDS, tables_of, take, vector_of
 from .._sparse.structure import Structure
 from .._transforms.lanes import when
-from .._util.arrays import Flag, Scalar, Vector, divide, inner, norm, random_signs
+from .._util.arrays import Scalar, Vector, divide, inner, norm, random_signs
 from .._util.checks import check_range, check_type
-from .line_search import backtrack, first_trial
-from .method import Method, Proposal, Trial, damped_step, proposal_for
+from .damped_step import damped_step, proposal_for
+from .line_search import first_trial
+from .method import Judgement, Method, Step
+from .proposal import Proposal, Trial
 
 _FIRST_LENGTH = 4  # as in the authors' runs
 _LONG_STEP = 0.5
@@ -71,16 +73,18 @@ class Split(Method):
     damping: float
     correction: bool = eqx.field(static=True)
 
-    def _init(self, point: Point) -> Scalar:
+    def _start(self, point: Point, state: Any = None) -> Scalar:
         return jnp.full_like(point.cost, self.damping)
 
-    def _system(self, problem: Problem, point: Point, state: Scalar, forcing: Scalar) -> System:
-        return System.at(problem, point, state, Diagonal(jnp.ones_like(point.x)), forcing)
+    def _system(self, problem: Problem, trial: Trial, state: Scalar) -> System:
+        point = trial.after
+        return System.at(problem, point, state, Diagonal(jnp.ones_like(point.x)), trial.forcing)
 
-    def _solve(self, system: System, solver: LinearSolver, state: Scalar) -> Proposal:
+    def _propose(self, system: System, solver: LinearSolver, state: Scalar, last: Trial) -> Step:
         is_exact, blank = jnp.asarray(system.is_exact), Proposal.start_at(system.point)
         step = when(~is_exact, lambda: self._split_step(system), blank)
-        return when(is_exact, lambda: damped_step(system, solver), step)
+        step = when(is_exact, lambda: damped_step(system, solver), step)
+        return Step(step, step, state)
 
     def _split_step(self, system: System) -> Proposal:
         direction, first = self._direction(system)
@@ -95,11 +99,10 @@ class Split(Method):
         step = proposal_for(system, Solved.of(direction), target)
         return first_trial(system, step._replace(change_squared=change_squared))
 
-    def _accepts(self, proposal: Proposal, point: Point, candidate: Point, ratio: Scalar) -> Flag:
-        return ratio >= _ARMIJO_SLOPE
-
-    def _backtrack(self, trial: Trial, eps: float) -> tuple[Flag, Proposal]:
-        return backtrack(trial, 0.5, eps)
+    def _judge(
+        self, state: Scalar, proposal: Proposal, point: Point, candidate: Point, ratio: Scalar
+    ) -> Judgement:
+        return Judgement(ratio, ratio >= _ARMIJO_SLOPE, shrink=0.5)
 
     def _direction(self, system: System) -> tuple[Vector, Scalar]:
         """The step, and the length at which to start the search."""

@@ -12,7 +12,9 @@ import jax.numpy as jnp
 from .._linear.system import Diagonal, LinearSolver, System
 from .._problem.problem import Point, Problem
 from .._util.arrays import Flag, Mask, Scalar, Vector, select
-from .method import Extension, Proposal, Trial, damped_step
+from .damped_step import damped_step
+from .method import Extended, Extension, Judgement, Step
+from .proposal import Proposal, Trial
 from .scaling import MOST_SAFEGUARDED_UNKNOWNS, toward_relative
 
 # Damping is measured against whole columns, of which the projection leaves only a small part.
@@ -55,16 +57,16 @@ class _Memory(NamedTuple):
 class Projection(Extension):
     linear: Mask
 
-    def _init(self, point: Point) -> Any:
-        return self.method._init(point), _Memory(jnp.asarray(True), jnp.zeros_like(point.x))
+    def _own_start(self, point: Point) -> _Memory:
+        return _Memory(jnp.asarray(True), jnp.zeros_like(point.x))
 
-    def _system(self, problem: Problem, point: Point, state: Any, forcing: Scalar) -> System:
+    def _system(self, problem: Problem, trial: Trial, state: Extended) -> System:
         # A rate's column is in proportion to its amplitude, which grows without limit as two rates
         # approach each other. A scaling that followed it would never let them part again.
-        norms = state[1].norms
+        point, norms = trial.after, state.own.norms
         is_small = jnp.sum(~self.linear) <= MOST_SAFEGUARDED_UNKNOWNS
         norms = jnp.where(is_small, toward_relative(norms, problem.extent(point), 1), norms)
-        system = super()._system(problem, point, state, forcing)
+        system = super()._system(problem, trial, state)
         return system.replace(metric=self._metric(problem, point, norms))
 
     def _metric(self, problem: Problem, point: Point, norms: Vector) -> Diagonal:
@@ -74,14 +76,16 @@ class Projection(Extension):
         scales = jnp.where(self.linear, trace, jnp.where(norms > 0, norms, own))
         return Diagonal(scales, is_scaled=True)
 
-    def _complete(
-        self, system: System, solver: LinearSolver, state: Any, step: Proposal
+    def _propose(self, system: System, solver: LinearSolver, state: Extended, last: Trial) -> Step:
+        step = super()._propose(system, solver, state, last)
+        is_first = state.own.is_first & ~jnp.asarray(system.is_exact)
+        return step._replace(proposal=self._projected(system, solver, step.proposal, is_first))
+
+    def _projected(
+        self, system: System, solver: LinearSolver, step: Proposal, is_first: Flag
     ) -> Proposal:
-        problem, point, is_first = (
-            system.problem,
-            system.point,
-            state[1].is_first & ~jnp.asarray(system.is_exact),
-        )
+        """The finisher's points are projected too."""
+        problem, point = system.problem, system.point
         # The first step moves only the linear unknowns, and forgets where they started.
         movable = self.linear if problem.movable is None else self.linear & problem.movable
         cleared = jnp.where(movable, problem.project(0 * point.x), point.x)
@@ -105,12 +109,17 @@ class Projection(Extension):
         )
         return damped_step(solver._factorise(linear), solver)
 
-    def _vetoes(self, state: Any, point: Point, candidate: Point) -> Flag:
-        return ~state[1].is_first & super()._vetoes(state, point, candidate)
+    def _judge(
+        self, state: Extended, proposal: Proposal, point: Point, candidate: Point, ratio: Scalar
+    ) -> Judgement:
+        # The first step may change the other unknowns' columns by any factor.
+        usual = super()._judge(state, proposal, point, candidate, ratio)
+        return usual.unless(state.own.is_first, ratio)
 
-    def _update(self, state: Any, trial: Trial) -> Any:
+    def _update(self, state: Extended, trial: Trial) -> Extended:
         # Only the first step's end shows the true sizes of the other unknowns' columns.
-        (is_first, norms), after = state[1], trial.after
-        inner = select(is_first, self.method._init(after), self.method._update(state[0], trial))
+        (is_first, norms), after = state.own, trial.after
+        afresh = self.method._start(after, state.inner)
+        inner = select(is_first, afresh, self.method._update(state.inner, trial))
         norms = jnp.where((norms > 0) | self.linear, norms, after.restrict(after.column_norms))
-        return inner, _Memory(jnp.asarray(False), norms)
+        return Extended(inner, _Memory(jnp.asarray(False), norms))

@@ -4,15 +4,15 @@ The solve's own point stays the best one seen, so an excursion that fails costs 
 After one has failed, no other is tried.
 """
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 
 from .._linear.system import LinearSolver, System
-from .._problem.problem import Point
+from .._problem.manifold import in_chart
+from .._problem.problem import Point, Problem
 from .._util.arrays import Count, Flag, count, select
-from .method import Extension, Proposal, Trial
+from .method import Extended, Extension, Step
+from .proposal import Trial
 
 
 class Watchdog(Extension):
@@ -23,24 +23,24 @@ class Watchdog(Extension):
     def _is_uphill(self, rejections: Count) -> Flag:
         return (rejections > 0) & (rejections <= self.most_uphill_steps)
 
-    def _init(self, point: Point) -> Any:
-        return self.method._init(point), count(0)
+    def _own_start(self, point: Point) -> Count:
+        return count(0)
 
-    def _origin(self, state: Any, trial: Trial) -> Point:
-        return select(self._is_uphill(state[1]) & ~trial.accepted, trial.candidate, trial.after)
+    def _system(self, problem: Problem, trial: Trial, state: Extended) -> System:
+        is_uphill = self._is_uphill(state.own) & ~trial.accepted & ~trial.is_finishing
+        origin = select(is_uphill, trial.candidate, trial.after)
+        return super()._system(in_chart(problem, origin.chart), trial._replace(after=origin), state)
 
-    def _adjust(
-        self, system: System, solver: LinearSolver, state: Any, step: Proposal, last: Trial
-    ) -> tuple[Proposal, Any]:
-        step, state = super()._adjust(system, solver, state, step, last)
+    def _propose(self, system: System, solver: LinearSolver, state: Extended, last: Trial) -> Step:
+        step = super()._propose(system, solver, state, last)
         # An excursion must in the end deliver the decrease that its first step predicted.
-        is_uphill = self._is_uphill(state[1]) & ~last.accepted
-        predicted = jnp.where(is_uphill, last.proposal.predicted, step.predicted)
-        return step._replace(predicted=predicted), state
+        is_uphill = self._is_uphill(state.own) & ~last.accepted
+        predicted = jnp.where(is_uphill, last.proposal.predicted, step.proposal.predicted)
+        return step.adjusted(system, step.proposal._replace(predicted=predicted), step.state)
 
-    def _update(self, state: Any, trial: Trial) -> Any:
-        has_failed = (state[1] > self.most_uphill_steps) | jnp.isneginf(trial.gain_ratio)
-        rejections = jnp.where(trial.accepted, 0, state[1] + 1)
+    def _update(self, state: Extended, trial: Trial) -> Extended:
+        has_failed = (state.own > self.most_uphill_steps) | jnp.isneginf(trial.gain_ratio)
+        rejections = jnp.where(trial.accepted, 0, state.own + 1)
         rejections = jnp.where(has_failed, self.most_uphill_steps + 1, rejections)
-        updated = self.method._update(state[0], trial)
-        return select(self._is_uphill(rejections), state[0], updated), rejections
+        updated = self.method._update(state.inner, trial)
+        return Extended(select(self._is_uphill(rejections), state.inner, updated), rejections)

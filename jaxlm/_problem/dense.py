@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -58,6 +58,7 @@ def _terms(pieces: list[Array], blocks: list[Any]) -> Terms:
 
 
 class Dense(Lineariser):
+    is_dense: ClassVar[bool] = True
     forward: bool = eqx.field(static=True)  # the mode of differentiation
 
     def caps_rows(self, problem: Problem) -> bool:

@@ -10,7 +10,6 @@ from jaxtyping import Array
 from .._transforms.autodiff import jacobian, linearise
 from .._util.arrays import Scalar, Vector, divide, inner, norm, sqrt
 from .constraints import Constraints, Rows
-from .dense import Dense
 from .problem import Point, Problem
 from .residual import Residual
 
@@ -48,7 +47,7 @@ class Penalised(Residual):
 
     def rounding_at(self, problem: Problem, point: Point) -> Scalar:
         """A heavy penalty has much rounding, but is too small to pass that on to the cost."""
-        if not isinstance(problem.lineariser, Dense):  # Estimated norms cannot be taken apart.
+        if not problem.lineariser.is_dense:  # Estimated norms cannot be taken apart.
             return point.rounding
         norms, _, penalties = self.taken_apart(problem, point)
         own = problem.eps * (norm(point.restrict(norms * point.x)) + point.residual_norm)
@@ -87,7 +86,7 @@ def norms_without_penalties(problem: Problem, point: Point) -> tuple[Vector, Sca
     """The column norms and the norm of the user's own residual."""
     residual = problem.residual
     assert isinstance(residual, Penalised)
-    if isinstance(problem.lineariser, Dense):  # This spares the program a copy of the residual.
+    if problem.lineariser.is_dense:  # This spares the program a copy of the residual.
         return residual.taken_apart(problem, point)[:2]
     plain = dataclasses.replace(problem, residual=residual.objective, losses=problem.losses[:-1])
     own = plain.evaluate(point.x)

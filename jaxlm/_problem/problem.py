@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -102,6 +102,9 @@ class Point(eqx.Module):
 
 class Lineariser(eqx.Module):
     """A form in which to hold the Jacobian."""
+
+    # Whether it holds an n × n matrix. Its column norms are then exact, and its solves cheap.
+    is_dense: ClassVar[bool] = False
 
     @abc.abstractmethod
     def evaluate(

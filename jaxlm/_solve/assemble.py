@@ -7,12 +7,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from .._derivatives.unrolled import Unrolled
 from .._linear.system import LinearSolver
 from .._loop.progress import Progress
 from .._loop.stopping import Stopping
 from .._loop.task import Task
 from .._methods.augmented_lagrangian import AugmentedLagrangian
 from .._methods.method import Method
+from .._methods.singular_scaling import SingularScalingLM
 from .._methods.variable_projection import Projection
 from .._methods.watchdog import Watchdog
 from .._problem.manifold import Chart, Charted, in_chart
@@ -70,8 +72,12 @@ def assemble(prepared: Prepared) -> tuple[Task, Coordinates]:
         is_stuck = coordinates.manifolds.lack_slopes(problem.chart.points)
         problem = dataclasses.replace(problem, start_shift=jnp.where(is_stuck, jnp.nan, shift))
     solver = solver._prepare(problem, coordinates)
-    exact = with_exact_solves(_as_posed(problem), method, solver)
-    extended = extended_method(method._prepare(problem, coordinates), goes_uphill)
+    is_unrolled = isinstance(options.adjoint, Unrolled)
+    exact = with_exact_solves(_as_posed(problem), method, solver, is_unrolled)
+    traced = (
+        method._traced(problem, coordinates) if isinstance(method, SingularScalingLM) else method
+    )
+    extended = extended_method(traced, goes_uphill)
     if options.projection is not None:
         like = jax.eval_shape(coordinates.unravel, x0)
         linear = coordinates.ravel(spread("linear", options.projection.linear, like, False)) != 0

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._linear.dual import DualCholesky, row_products
+from .._linear.dual import row_products
 from .._methods.lm import LM
-from .._methods.method import Trial
+from .._methods.proposal import Proposal, Trial
 from .._problem.matrices import diagonal_of
 from .._problem.problem import Evaluation, Point
 from .._util.arrays import Count, Flag, Scalar, Vector, count, divide, inner, sqrt
@@ -47,14 +47,15 @@ def one_step(prepared: Prepared, damping: Scalar, limits: Limits) -> Step:
     x, eps = problem.start, problem.eps
     solver = training_solver(problem.residual, x.size)
     form = jacobian_form(solver, problem.residual, x.size)
-    residual = (
-        problem.residual.only_near(x) if isinstance(solver, DualCholesky) else problem.residual
-    )
+    is_dual = solver._abilities().is_dual
+    residual = problem.residual.only_near(x) if is_dual else problem.residual
     problem = dataclasses.replace(problem, residual=residual, lineariser=form)
     point = problem.evaluate(x)
 
-    system = method._system(problem, point, method._init(point), jnp.zeros_like(point.cost))
-    if isinstance(solver, DualCholesky):
+    zero = jnp.zeros_like(point.cost)
+    stay = Trial(Proposal.start_at(point), point, point, point, zero, jnp.asarray(False))
+    system = method._system(problem, stay, method._start(point))
+    if is_dual:
         system = system.replace(memory=row_products(system))
         unit = jnp.sum(diagonal_of(system.memory.matrix)) / x.size
         # The mean norm will do here, and XLA then drops the probes that estimate each one.
@@ -70,12 +71,10 @@ def one_step(prepared: Prepared, damping: Scalar, limits: Limits) -> Step:
     def attempt(last: _Attempt) -> _Attempt:
         damped = system.replace(damping=jnp.maximum(damping_of(last.memory), least))
         damped = solver._factorise(damped)
-        proposal = method._solve(damped, solver, last.memory)
-        stay = Trial(proposal, point, point, point, jnp.zeros_like(point.cost), jnp.asarray(False))
-        proposal, _ = method._adjust(damped, solver, last.memory, proposal, stay)
+        proposal = method._propose(damped, solver, last.memory, stay).proposal
         ratio = divide(point.cost - problem.cost(proposal.x), proposal.predicted, -jnp.inf)
         ratio = jnp.where(jnp.isnan(ratio), -jnp.inf, ratio)
-        accepted = method._accepts(proposal, point, point, ratio)
+        accepted = method._judge(last.memory, proposal, point, point, ratio).accepted
         # Costs of different batches are not comparable, so the rule sees only this point's.
         trial = stay._replace(proposal=proposal, gain_ratio=ratio, accepted=accepted)
         return _Attempt(
@@ -87,7 +86,7 @@ def one_step(prepared: Prepared, damping: Scalar, limits: Limits) -> Step:
         )
 
     first = _Attempt(
-        memory=method._init_relative_to(point, unit * damping.astype(x.dtype)),
+        memory=method._start_relative_to(point, unit * damping.astype(x.dtype)),
         x=x,
         accepted=jnp.asarray(False),
         is_visible=point.grad_norm > 0,

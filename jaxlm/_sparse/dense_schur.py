@@ -20,7 +20,7 @@ from jaxtyping import Array, Int
 
 from .._backend import BLOCK_PAIRS_AT_ONCE, LONGEST_RUN_OF_PAIRS, by_platform
 from .._linear.direct import Direct
-from .._linear.system import System
+from .._linear.system import Abilities, System
 from .._problem.matrices import diagonal_matrix, restrict_matrix
 from .._problem.problem import Operator
 from .._util.arrays import Matrix, matmul
@@ -160,6 +160,9 @@ class DenseSchur(Direct):
         for (a, b), pairs in self.across.items():
             parts[a, b] -= pairs.total(halves[a], halves[b], variables[a], variables[b])
         return jnp.block([[parts[a, b] for b in reduction.kept] for a in reduction.kept])
+
+    def _abilities(self) -> Abilities:
+        return super()._abilities()._replace(takes_hessian=False, eliminates=self.eliminate)
 
     def _approximate_inverse(self, system: System) -> Operator:
         reduction = Reduction(system, self.eliminate)

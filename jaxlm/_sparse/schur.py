@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from .._backend import separate_kernels
 from .._linear.cg import Iterative
-from .._linear.system import NeedsStructure, Solved, System
+from .._linear.system import Abilities, NeedsStructure, Solved, System
 from .._problem.problem import Operator
 from .._util.arrays import Vector
 from .._util.barrier import stored_on_cpu
@@ -64,6 +64,9 @@ class Schur(Iterative, NeedsStructure):
         self, eliminate: str | None = None, max_steps: int | None = None, rtol: float | None = None
     ) -> None:
         self.eliminate, self.max_steps, self.rtol = eliminate, max_steps, rtol
+
+    def _abilities(self) -> Abilities:
+        return Abilities(eliminates=self.eliminate)
 
     def _bind(self, structure: Graph) -> "Schur":
         choices = [structure.variables[k].name for k in independent_variables(structure)]

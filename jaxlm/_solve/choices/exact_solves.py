@@ -3,10 +3,8 @@
 from typing import NamedTuple
 
 from ..._linear.accurate import AccurateCG, WithExact
-from ..._linear.cholesky import Cholesky, FormedCholesky
-from ..._linear.direct import Direct
-from ..._linear.dual import DualCholesky, DualSVD
-from ..._linear.qr import QR
+from ..._linear.cholesky import FormedCholesky
+from ..._linear.dual import DualSVD
 from ..._linear.system import LinearSolver
 from ..._methods.lm import MarquardtScaledLM
 from ..._methods.method import Method
@@ -29,22 +27,22 @@ class Exact(NamedTuple):
     is_dense: bool
 
 
-def with_exact_solves(problem: Problem, method: Method, solver: LinearSolver) -> Exact:
+def with_exact_solves(
+    problem: Problem, method: Method, solver: LinearSolver, is_unrolled: bool
+) -> Exact:
     n, m, eps = problem.start.size, sum(problem.residual.sizes), problem.eps
-    if isinstance(solver, Cholesky | QR):
+    able = solver._abilities()
+    if able.reveals_rank:
         return Exact(solver, (4 * eps) ** 2, is_dense=True)
-    if (
-        isinstance(solver, DualCholesky)
-        and m * m * n <= _MOST_SVD_WORK
-        and m * n <= _MOST_SVD_ENTRIES
-    ):
+    if able.is_dual and m * m * n <= _MOST_SVD_WORK and m * n <= _MOST_SVD_ENTRIES:
         light = _LIGHT_DAMPING * max(n / m / 10, 1)  # The diagonal of JJᵀ is about n / m.
         return Exact(WithExact(solver, DualSVD(), light), eps**2, is_dense=False)
     if n <= MOST_CHECKED_DENSELY and m * n <= MOST_DENSE_ENTRIES:
         return Exact(WithExact(solver, FormedCholesky()), (4 * eps) ** 2, is_dense=True)
-    if isinstance(solver, DualCholesky):
+    if able.is_dual:
         solver = WithExact(solver, AccurateCG(solver, _AFTER_FACTORISING))
-    elif not isinstance(solver, Direct):
+    elif not able.solves_exactly or (is_unrolled and not able.factorises_sparse):
+        # Reverse mode through CG's own iterations would have to allow for the longest solve.
         solver = WithExact(solver, AccurateCG(solver))
     # With less damping, CG would chase the gradient's rounding along a null direction. And in a
     # bundle adjustment, a point that recedes to infinity would always promise the gain beyond it.

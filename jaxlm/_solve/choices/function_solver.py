@@ -75,5 +75,5 @@ def training_solver(residual: Residual, n: int) -> LinearSolver:
 
 def has_dense_hessian(solver: LinearSolver, n: int) -> bool:
     """Whether an implicit derivative forms the Hessian."""
-    is_small_dual = isinstance(solver, DualCholesky) and n <= _MOST_UNKNOWNS_IN_HESSIAN
-    return is_small_dual or isinstance(solver, Cholesky | QR)
+    able = solver._abilities()
+    return able.reveals_rank or (able.is_dual and n <= _MOST_UNKNOWNS_IN_HESSIAN)

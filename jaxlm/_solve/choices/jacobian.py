@@ -1,9 +1,7 @@
 """The form in which the Jacobian is computed and kept."""
 
-from ..._linear.cholesky import Cholesky, PlainCholesky
-from ..._linear.qr import QR
 from ..._linear.system import LinearSolver
-from ..._problem.dense import Gram, Triangular
+from ..._problem.dense import Gram
 from ..._problem.matrix_free import MatrixFree
 from ..._problem.problem import Lineariser
 from ..._problem.residual import Residual
@@ -20,11 +18,11 @@ MANY_RESIDUALS = 10_000
 def jacobian_form(solver: LinearSolver, residual: Residual, n: int) -> Lineariser:
     """What the solver needs: JᵀJ, the R of J = QR, sparse blocks, or only products."""
     m, forward = sum(residual.sizes), _uses_forward_mode(residual, n)
-    if isinstance(solver, Cholesky | PlainCholesky):
+    if (dense_form := solver._abilities().dense_form) is Gram:
         by_columns = n <= _MOST_SEPARATE_COLUMNS and m > MANY_RESIDUALS
         return Gram(forward=forward, by_columns=by_columns)
-    if isinstance(solver, QR):
-        return Triangular(forward=forward)
+    if dense_form is not None:
+        return dense_form(forward=forward)
     return Blocks() if isinstance(residual, SparseResidual) else MatrixFree()
 
 

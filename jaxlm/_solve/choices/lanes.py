@@ -4,7 +4,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from ..._backend import MOST_UNKNOWNS_IN_LANES
-from ..._problem.dense import Dense, Gram
+from ..._problem.dense import Gram
 from ..._problem.problem import Problem
 from ..._problem.residual import Residual
 from ..._tracing.traced import primitives
@@ -22,13 +22,13 @@ _MOST_SHARED_ENTRIES, _MOST_SHARED_OPERATIONS = 50_000, 100
 
 def lanes_for_problem(problem: Problem, options: Options) -> Lanes:
     n, m = problem.start.size, sum(problem.residual.sizes)
-    numbers = (m + n) * (n + 1 if isinstance(problem.lineariser, Dense) else _VECTORS_IN_USE)
+    numbers = (m + n) * (n + 1 if problem.lineariser.is_dense else _VECTORS_IN_USE)
     obstacles = {
         "the linear solver is not Cholesky": not isinstance(problem.lineariser, Gram),
         "it records a history": options.history,
         "it shows its progress": options.progress,
     }
-    is_heavy = isinstance(problem.lineariser, Dense) and _is_heavy(problem.residual, n)
+    is_heavy = problem.lineariser.is_dense and _is_heavy(problem.residual, n)
     return lanes_for_size(n, m, obstacles)._replace(
         is_heavy=is_heavy and options.chunk_size is None,
         chunk_size=options.chunk_size,

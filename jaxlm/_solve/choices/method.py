@@ -4,8 +4,6 @@ from typing import Any
 
 import equinox as eqx
 
-from ..._linear.cg import CG
-from ..._linear.direct import Direct
 from ..._linear.system import LinearSolver
 from ..._methods.damping import GivenNielsen, Nielsen, QuickNielsen
 from ..._methods.extrapolation import Extrapolation
@@ -16,14 +14,8 @@ from ..._methods.scaling import MOST_SAFEGUARDED_UNKNOWNS
 from ..._methods.watchdog import Watchdog
 from ..._methods.zero_root import ZeroRoot
 from ..._problem.problem import Problem
-from ..._sparse.banded import Banded
-from ..._sparse.dense import DenseFromBlocks
-from ..._sparse.dense_schur import DenseSchur
-from ..._sparse.direct import HostSolver
 from ..._sparse.hessian import has_second_derivatives
-from ..._sparse.multifrontal import Multifrontal
 from ..._sparse.residual import SparseResidual
-from ..._sparse.schur import Schur
 
 # Gauss-Newton is quick on graphs of poses in space, whose Hessians are slow to compile.
 _WIDEST_HESSIAN, _WIDEST_HESSIAN_IN_PLAIN_POSE_GRAPH = 24, 9
@@ -60,7 +52,11 @@ def tuned_method(
 def may_go_uphill(method: Method, solver: LinearSolver, pose_graph: bool) -> bool:
     """Closing a loop bends a long chain of poses. Gauss-Newton overshoots that bend and corrects
     it a step or two later, where a method that must always descend needs hundreds of steps."""
-    return pose_graph and isinstance(solver, Direct) and eqx.tree_equal(method, LM()) is True
+    return (
+        pose_graph
+        and solver._abilities().factorises_sparse
+        and eqx.tree_equal(method, LM()) is True
+    )
 
 
 def extended_method(method: Method, goes_uphill: bool) -> Method:
@@ -72,11 +68,10 @@ def extended_method(method: Method, goes_uphill: bool) -> Method:
 
 def _is_bundle(problem: Problem, solver: LinearSolver) -> bool:
     """Whether points are eliminated to leave several cameras. A global fit leaves single rows."""
-    if not (
-        isinstance(solver, Schur | DenseSchur) and isinstance(problem.residual, SparseResidual)
-    ):
+    eliminated = solver._abilities().eliminates
+    if eliminated is None or not isinstance(problem.residual, SparseResidual):
         return False
-    return any(v.rows > 1 for v in problem.residual.indices.variables if v.name != solver.eliminate)
+    return any(v.rows > 1 for v in problem.residual.indices.variables if v.name != eliminated)
 
 
 def _may_use_newton(problem: Problem, method: LM, solver: LinearSolver, pose_graph: bool) -> bool:
@@ -84,7 +79,7 @@ def _may_use_newton(problem: Problem, method: LM, solver: LinearSolver, pose_gra
     residual = problem.residual
     if method.geodesic or not isinstance(residual, SparseResidual):
         return False
-    if not isinstance(solver, Banded | DenseFromBlocks | HostSolver | Multifrontal | CG):
+    if not solver._abilities().takes_hessian:
         return False
     indices = residual.indices
     widest = max(sum(indices.variables[slot].width for slot in slots) for slots in indices.slots)
