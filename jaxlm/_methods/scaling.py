@@ -10,7 +10,7 @@ from .proposal import Trial
 
 _MEMORY = 50  # steps after which old column norms are forgotten
 _EASY_STEPS = 8
-_FIRST_WEIGHT, _RELATIVE_WEIGHT, _RELATIVE_LIMIT = 0.1, 0.3, 1e4
+_FIRST_WEIGHT, _RELATIVE_WEIGHT, _RELATIVE_LIMIT, _LATE_LIMIT = 0.1, 0.3, 1e4, 100
 _COLLAPSE, _MOST_VETOES = 1e-3, 6
 # The safeguards react to the most extreme unknown. In a large problem some unknown is always
 # extreme, and they would hold back all the others.
@@ -66,7 +66,9 @@ class Scaling(NamedTuple):
                 # The other unknowns must not follow a norm that `_with_hidden_curvature` raised.
                 current = jnp.minimum(norms, point.column_norms)
                 reference = jnp.where(self.steps > _MEMORY, current, norms)
-                norms = jnp.maximum(norms, toward_relative(reference, size, weight))
+                # Nor may a long solve go on holding back an unknown that has to pass through zero.
+                most = jnp.where(self.steps > _MEMORY, _LATE_LIMIT * norms, jnp.inf)
+                norms = jnp.clip(toward_relative(reference, size, weight), norms, most)
             elif not problem.constraints.are_linear:
                 # A broken one bends the cost even along an unknown in which it has no slope.
                 bend = jnp.minimum(

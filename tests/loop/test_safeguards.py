@@ -126,3 +126,12 @@ def test_an_unknown_without_effect_does_not_leap_while_the_others_gain():
         starts = np.array([[1.4, centre, 0.055, 0] for centre in np.linspace(1.3, 1.45, 64)], "f4")
         sol = jaxlm.least_squares_batch(residual, starts, max_steps=3)
     assert np.abs(sol.x).max() < 1e6
+
+
+def test_an_unknown_that_starts_near_zero_is_not_trapped_there():
+    t = np.linspace(0, 10, 40)
+    sol = jaxlm.least_squares_batch(
+        lambda p: p[0] * (1 + jnp.tanh(p[1] * (t - p[2]))) - 1 - np.tanh(t - 5),
+        np.array([[0.7, 0.15, -0.1], [0.7, 0.15, 0.001]]),
+    )
+    assert_allclose(sol.x, [[1, 1, 5]] * 2)
