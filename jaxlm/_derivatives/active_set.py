@@ -49,6 +49,8 @@ def lost_unknowns(problem: Problem, result: Result, lanes: Lanes) -> Mask:
     Their columns are tiny but not zero, and would give them huge derivatives. A change of units
     could make any column so, and only a probe shows that the slope leads nowhere.
     """
+    if problem.has_unit_prior:
+        return jnp.zeros(result.x.shape, bool)
     problem, result = without_gradient((problem, result))
     norms, rounding = result.scales.column_norms, result.scales.rounding
     if isinstance(problem.lineariser, MatrixFree):  # The loop's estimates may be several steps old.

@@ -1,5 +1,7 @@
 """The cost's Hessian at a solution."""
 
+import functools
+
 import equinox as eqx
 import jax
 
@@ -9,7 +11,7 @@ from .._problem.problem import Operator, Problem
 from .._problem.tangent_space import TangentSpace
 from .._transforms.autodiff import unit_vectors
 from .._transforms.memory import affordable_directions, map_in_pieces
-from .._util.arrays import Mask, Matrix, Vector, restrict
+from .._util.arrays import Mask, Matrix, Vector, matmul, restrict
 
 
 class Hessian(eqx.Module):
@@ -21,6 +23,8 @@ class Hessian(eqx.Module):
     exact: bool = eqx.field(static=True)
     multipliers: Rows | None = None  # With constraints, it is the Hessian of the Lagrangian.
     tangent_space: TangentSpace | None = None  # to which `operator` and `matrix` are reduced
+    # The exact matrix, to stand in for products. They keep more digits, but each must be compiled.
+    formed: Matrix | None = None
 
     def restrict(self, v: Vector) -> Vector:
         return restrict(v, self.free)
@@ -46,27 +50,28 @@ class Hessian(eqx.Module):
         return space.reduced(lambda v: space.scale * product(space.scale * v))
 
     def _whole(self, exact: bool) -> Operator:
-        of_cost = self._of_cost(exact)
-        product = self.problem.with_curvature(of_cost, self.x, self.multipliers)
+        product = self._of_lagrangian() if exact else self._gauss_newton()
         return lambda v: self.restrict(product(self.restrict(v)))
 
-    def _of_cost(self, exact: bool) -> Operator:
-        problem, modes = self.problem, self.problem.residual.modes
-        if exact and modes.forward:
-            product = jax.linearize(problem.gradient, self.x)[1]
-        elif exact:
-            pullback = jax.vjp(problem.gradient, self.x)[1]  # the same, by symmetry
+    def _of_lagrangian(self) -> Operator:
+        if self.formed is not None:
+            return functools.partial(matmul, self.formed)
+        gradient = functools.partial(self.problem.lagrangian_gradient, multipliers=self.multipliers)
+        if self.problem.residual.modes.forward:
+            return jax.linearize(gradient, self.x)[1]
+        pullback = jax.vjp(gradient, self.x)[1]  # the same, by symmetry
+        return lambda v: pullback(v)[0]
 
-            def product(v: Vector) -> Vector:
-                return pullback(v)[0]
+    def _gauss_newton(self) -> Operator:
+        problem = self.problem
+        pieces, push, pull = problem.residual.linearised(self.x)
 
-        else:
-            pieces, push, pull = problem.residual.linearised(self.x)
+        def influences(pieces: list) -> list:
+            return [influence(r, loss) for r, loss in zip(pieces, problem.losses, strict=True)]
 
-            def influences(pieces: list) -> list:
-                return [influence(r, loss) for r, loss in zip(pieces, problem.losses, strict=True)]
+        def product(v: Vector) -> Vector:
+            return pull(jax.jvp(influences, (pieces,), (push(v),))[1])
 
-            def product(v: Vector) -> Vector:
-                return pull(jax.jvp(influences, (pieces,), (push(v),))[1])
-
-        return product
+        if self.formed is not None:
+            return product
+        return problem.with_curvature(product, self.x, self.multipliers)

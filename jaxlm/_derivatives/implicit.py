@@ -68,7 +68,8 @@ class Implicit(Adjoint):
     **Cost.** A problem that is solved through JJᵀ has a dense derivative up to 4,096 unknowns. A
     matrix-free derivative takes two CG solves with the forward solver's preconditioner. One looks
     for a null space, and one solves. A null space costs three more, and those that project it out
-    have no preconditioner. So remove a large problem's gauge freedom, with `fixed` or a prior.
+    have no preconditioner. So remove a large problem's gauge freedom, with `fixed` or a prior. If
+    the residual returns the unknowns themselves among its parts, there is no need to look.
 
     **Residuals with one mode.** With a `while_loop`, or a `custom_vjp` whose rule has no
     derivative, the Jacobian in the differentiated inputs is formed, so keep those few. In the
@@ -188,7 +189,11 @@ class Implicit(Adjoint):
 
         # `custom_linear_solve` takes higher derivatives from the Hessian's product, so the inverse
         # is never differentiated.
-        frozen = with_tangent_space(without_gradient(hessian), task.has_dense_hessian, task.lanes)
+        frozen = without_gradient(hessian)
+        if kinks is not None and task.has_dense_hessian and hessian.exact:
+            formed = in_chunks("The Hessian on a kink", Hessian.matrix, frozen, task.lanes)
+            frozen = dataclasses.replace(frozen, formed=formed)
+        frozen = with_tangent_space(frozen, task.has_dense_hessian, task.lanes)
         inverse: Callable[[Vector], Vector]
         if task.has_dense_hessian:
             # The inputs as given serve here, which saves a copy of a batch's data.

@@ -1,5 +1,7 @@
 """The minimum-norm solve with a large Hessian, from products alone."""
 
+import dataclasses
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
@@ -39,61 +41,86 @@ def minimum_norm_solver(
     On a singular H, CG diverges unless b is in the range, and returns a solution of least norm
     in the wrong metric. So if a probe finds a null direction, both are projected.
     """
-    problem, eps = hessian.problem, hessian.problem.eps
     max_steps = max_steps or most_iterations(hessian.x.size)
-    rtol = eps**0.75
 
     def solve(rhs: Vector) -> Vector:
-        point = problem.evaluate(hessian.x)
-        point = eqx.tree_at(lambda p: p.free, point, hessian.free, is_leaf=lambda a: a is None)
-        system = system_at_solution(problem, point)
-        scale, regularisation = system.metric.scales(), system.damping
-        precondition = preconditioner_from(solver, system)
-        apply = hessian.operator(hessian.exact)
+        krylov, rhs = _Krylov(hessian, solver, max_steps), hessian.restrict(rhs)
+        if hessian.problem.has_unit_prior:
+            solution = krylov.solve(rhs, is_singular=False)
+        else:
+            is_singular = krylov.finds_null_space()
 
-        def gauss_newton(v: Vector) -> Vector:
-            return hessian.restrict(system.gauss_newton(v))
+            def stage(number: Count, v: Vector) -> Vector:
+                """Project, solve, and project again. As a loop, the projection is compiled once."""
+                v = when(is_singular, lambda: krylov.project(v), v)
+                return when(number == 0, lambda: krylov.solve(v, is_singular), v)
 
+            solution = lax.fori_loop(0, 2, stage, rhs)
+        if throw:
+            solution = eqx.error_if(solution, ~jnp.all(jnp.isfinite(solution)), _NOT_CONVERGED)
+        return solution
+
+    return solve
+
+
+class _Krylov:
+    """The runs of CG that share one linearisation and one preconditioner."""
+
+    def __init__(self, hessian: Hessian, solver: LinearSolver, max_steps: int) -> None:
+        problem, self._hessian, self._max_steps = hessian.problem, hessian, max_steps
+        point = dataclasses.replace(problem.evaluate(hessian.x), free=hessian.free)
+        system, self._eps = system_at_solution(problem, point), problem.eps
+        self._scale, self._regularisation = system.metric.scales(), system.damping
+        self._precondition = preconditioner_from(solver, system, is_for_few_solves=True)
+        self._apply = hessian.operator(hessian.exact)
+        self._gauss_newton: Operator = lambda v: hessian.restrict(system.gauss_newton(v))
         if (space := hessian.tangent_space) is not None:
-            gauss_newton = hessian.operator(exact=False)  # type: ignore[assignment]
-            precondition = space.reduced(precondition, is_inverse=True)
+            self._gauss_newton = hessian.operator(exact=False)
+            self._precondition = space.reduced(self._precondition, is_inverse=True)
 
-        def part_in_range(v: Vector, precondition: Operator) -> tuple[Vector, Count]:
-            """The part of v that J sees, and the number of iterations that finding it took."""
-            return conjugate_gradient(gauss_newton, gauss_newton(v), precondition, rtol, max_steps)
+    def _run(self, apply: Operator, rhs: Vector, precondition: Operator) -> tuple[Vector, Count]:
+        return conjugate_gradient(apply, rhs, precondition, self._eps**0.75, self._max_steps)
 
-        def project(v: Vector) -> Vector:
-            def projected() -> Vector:
-                range_part, steps = part_in_range(v, lambda r: r)
-                return jnp.where(steps < max_steps, range_part, jnp.nan)
+    def _part_in_range(self, v: Vector, precondition: Operator) -> tuple[Vector, Count]:
+        """The part of v that J sees, and the number of iterations that finding it took."""
+        return self._run(self._gauss_newton, self._gauss_newton(v), precondition)
 
-            return when(singular, projected, v)
+    def project(self, v: Vector) -> Vector:
+        """Without a preconditioner, the projection is orthogonal in the user's own units."""
+        part, steps = self._part_in_range(v, lambda r: r)
+        return jnp.where(steps < self._max_steps, part, jnp.nan)
+
+    def finds_null_space(self) -> Flag:
+        """Whether a random vector has a part along which neither JᵀJ nor H has any curvature."""
+        scale, eps = self._scale, self._eps
 
         def size_of(v: Vector) -> Scalar:
             return inner(scale * v, scale * v)
 
         def remove_seen(last: tuple[Count, Vector]) -> tuple[Count, Vector]:
-            return last[0] + 1, last[1] - part_in_range(last[1], precondition)[0]
+            return last[0] + 1, last[1] - self._part_in_range(last[1], self._precondition)[0]
 
         def may_be_null(last: tuple[Count, Vector]) -> Flag:
             return (last[0] < _PASSES) & (size_of(last[1]) > eps**0.25)
 
-        probe = hessian.restrict(generic_vector(scale, 1) / scale)
-        null_part = lax.while_loop(may_be_null, remove_seen, (count(0), probe))[1]
-        length = size_of(null_part)
-        singular = (
+        probe = self._hessian.restrict(generic_vector(scale, 1) / scale)
+        left = lax.while_loop(may_be_null, remove_seen, (count(0), probe))[1]
+        length = size_of(left)
+        return (
             (length > eps**0.25)
-            & (inner(null_part, gauss_newton(null_part)) <= eps**1.4 * length)
-            & (jnp.abs(inner(null_part, apply(null_part))) <= eps ** (1 / 3) * length)
+            & (inner(left, self._gauss_newton(left)) <= eps**1.4 * length)
+            & (jnp.abs(inner(left, self._apply(left))) <= eps ** (1 / 3) * length)
         )
+
+    def solve(self, rhs: Vector, is_singular: Flag | bool) -> Vector:
+        scale, eps = self._scale, self._eps
 
         def regularised(v: Vector) -> Vector:
             # An inexact solution leaves a little curvature in the null space. CG would amplify
             # it, so a small multiple of the diagonal is added to drown it.
-            return apply(v) + jnp.where(singular, regularisation, 0) * scale**2 * v
+            return self._apply(v) + jnp.where(is_singular, self._regularisation, 0) * scale**2 * v
 
-        rhs = project(hessian.restrict(rhs))
-        solution, steps = conjugate_gradient(regularised, rhs, precondition, rtol, max_steps)
+        solution, steps = self._run(regularised, rhs, self._precondition)
         size = jnp.max(jnp.abs(rhs / scale))
         error, wanted, found = (
             norm(divide(v, size))
@@ -102,11 +129,6 @@ def minimum_norm_solver(
         # Merely rounding the solution of an ill-conditioned system leaves a residual this large.
         # Each iteration adds its own rounding, and those add up like a random walk.
         walk = jnp.sqrt(1 + steps.astype(found.dtype))
-        rounding = jnp.where(steps < max_steps, 16 * eps * found * walk, 0)
-        converged = error <= eps**0.4 * wanted + rounding
-        solution = project(jnp.where(converged & jnp.isfinite(size), solution, jnp.nan))
-        if throw:
-            solution = eqx.error_if(solution, ~jnp.all(jnp.isfinite(solution)), _NOT_CONVERGED)
-        return solution
-
-    return solve
+        rounding = jnp.where(steps < self._max_steps, 16 * eps * found * walk, 0)
+        has_converged = error <= eps**0.4 * wanted + rounding
+        return jnp.where(has_converged & jnp.isfinite(size), solution, jnp.nan)

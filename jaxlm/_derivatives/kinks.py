@@ -10,7 +10,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -58,7 +57,24 @@ class Kinks(NamedTuple):
         if (own := problem.constraints) is not None:
             lower, upper = jnp.append(own.lower, lower), jnp.append(own.upper, upper)
         function = _Differences(problem, self.offsets)
-        return dataclasses.replace(problem, constraints=Constraints(function, lower, upper, False))
+        fields = {field.name: getattr(problem, field.name) for field in dataclasses.fields(problem)}
+        return _OnKinks(**fields | {"constraints": Constraints(function, lower, upper, False)})
+
+
+class _OnKinks(Problem):
+    def lagrangian_gradient(self, x: Vector, multipliers: Rows | None) -> Vector:
+        """It is a weighted mean of the gradients on all sides, so one copy of the residual serves."""
+        assert self.constraints is not None and multipliers is not None
+        differences: Any = self.constraints.function
+        problem, offsets = differences.problem, differences.offsets
+        own, of_kinks = jnp.split(multipliers, [multipliers.size - len(offsets)])
+        gradients = lax.map(problem.gradient, jnp.vstack([x, x + offsets]))
+        gradient = gradients[0] - matmul(of_kinks, gradients[1:] - gradients[:1])
+        return (
+            gradient
+            if problem.constraints is None
+            else gradient - problem.constraints.force(x, own)
+        )
 
 
 class _Differences(eqx.Module):
@@ -66,7 +82,8 @@ class _Differences(eqx.Module):
     offsets: Float[Array, "k n"]
 
     def __call__(self, x: Vector) -> Rows:
-        costs = jax.vmap(self.problem.cost)(jnp.vstack([x, x + self.offsets]))
+        # As a loop, the residual is compiled once for all the offsets.
+        costs = lax.map(self.problem.cost, jnp.vstack([x, x + self.offsets]))
         own = [] if self.problem.constraints is None else [self.problem.constraints.function(x)]
         return jnp.concatenate([*own, costs[1:] - costs[0]])
 

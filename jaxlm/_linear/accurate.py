@@ -7,9 +7,13 @@ import jax.numpy as jnp
 
 from .._problem.problem import Operator, Point, Problem
 from .._transforms.lanes import when
-from .._util.arrays import Count, count
+from .._util.arrays import Count, count, generic_vector
 from .direct import Direct
-from .system import MOST_ITERATIONS, Diagonal, LinearSolver, Solved, System
+from .krylov import conjugate_gradient
+from .system import LONG_SOLVE, MOST_ITERATIONS, Abilities, Diagonal, LinearSolver, Solved, System
+
+# The tightest tolerance of a step's own solve.
+_STEP_RTOL = 1e-4
 
 
 class AccurateCG(Direct):
@@ -35,6 +39,9 @@ class WithExact(LinearSolver):
     exact: LinearSolver
     # It also takes the steps whose damping is below this many ε of JᵀJ's diagonal.
     light_damping: float = eqx.field(static=True, default=0)
+
+    def _abilities(self) -> Abilities:
+        return self.usual._abilities()._replace(solves_exactly=True)
 
     def _initial_memory(self, problem: Problem) -> Any:
         return self.usual._initial_memory(problem)
@@ -74,10 +81,22 @@ def system_at_solution(problem: Problem, point: Point) -> System:
     return System.at(problem, point, damping, Diagonal(scale, is_scaled=True), damping)
 
 
-def preconditioner_from(solver: LinearSolver, system: System) -> Operator:
-    """What the solver knows of the system's inverse, with no memory but that CG may be slow."""
+def preconditioner_from(
+    solver: LinearSolver, system: System, is_for_few_solves: bool = False
+) -> Operator:
+    """What the solver knows of the system's inverse, given that CG may be slow.
+
+    A few solves do not repay a factorisation that CG can do without, so a short run decides.
+    """
     blank = system.replace(memory=solver._initial_memory(system.problem))
+    iterations = count(MOST_ITERATIONS)
+    if is_for_few_solves and solver._abilities().factorises_if_slow:
+        jacobi = LinearSolver._approximate_inverse(solver, system)
+        probe = system.restrict(generic_vector(system.gradient, 0) * system.metric.scales())
+        _, iterations = conjugate_gradient(
+            system.apply, probe, lambda v: system.restrict(jacobi(v)), _STEP_RTOL, LONG_SOLVE + 1
+        )
     inverse = solver._approximate_inverse(
-        system.replace(memory=solver._refresh(blank, count(MOST_ITERATIONS))[0])
+        system.replace(memory=solver._refresh(blank, iterations)[0])
     )
     return lambda v: system.restrict(inverse(v))

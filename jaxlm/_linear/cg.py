@@ -88,7 +88,11 @@ class CG(Iterative):
         self.preconditioner, self.max_steps, self.rtol = preconditioner, max_steps, rtol
 
     def _abilities(self) -> Abilities:
-        return Abilities(solves_exactly=True, takes_hessian=True)
+        is_lazy = (
+            isinstance(self.preconditioner, Preconditioner)
+            and self.preconditioner._factorises_if_slow
+        )
+        return Abilities(solves_exactly=True, factorises_if_slow=is_lazy, takes_hessian=True)
 
     def _prepare(self, problem: Problem, coordinates: Coordinates) -> "CG":
         if not callable(self.preconditioner):

@@ -16,6 +16,10 @@ from .system import System
 class Preconditioner(eqx.Module):
     """It may keep a memory between steps, in the same way as a `LinearSolver`."""
 
+    @property
+    def _factorises_if_slow(self) -> bool:
+        return False
+
     def _initial_memory(self, problem: Problem) -> Any:
         return None
 

@@ -15,6 +15,8 @@ from .._problem.residual import Coordinates
 from .._util.arrays import Count, Flag, Mask, Matrix, Scalar, Vector, count, restrict
 
 MOST_ITERATIONS = 2000  # of CG, in one solve
+# A solve that takes more iterations than this would have been quicker with a factorisation.
+LONG_SOLVE = 100
 
 
 class Solved(NamedTuple):
@@ -192,6 +194,7 @@ class Abilities(NamedTuple):
     reveals_rank: bool = False  # whether it reports `damped_part`, and so can certify a minimum
     solves_exactly: bool = False  # whether it obeys `System.is_exact`
     factorises_sparse: bool = False  # whether it factorises the whole of a sparse matrix
+    factorises_if_slow: bool = False  # whether it does so only after a `LONG_SOLVE`
     takes_hessian: bool = False  # whether it obeys `System.hessian`
     eliminates: str | None = None  # the variable of whose block it takes the Schur complement
     is_dual: bool = False  # whether it works with JJᵀ

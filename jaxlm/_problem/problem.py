@@ -162,6 +162,8 @@ class Problem(eqx.Module):
     start_shift: Vector | None = None
     # Whether a robust loss weighs the rows by its own curvature alone, as it does in a covariance.
     has_true_curvature: bool = eqx.field(static=True, default=False)
+    # Whether the unknowns are themselves among the residuals, as in 4D-Var. J then has full rank.
+    has_unit_prior: bool = eqx.field(static=True, default=False)
 
     retraction: Charted | None = None  # x -> the points of the manifolds
     held_points: list[Any] | None = None  # for each of those, whether `fixed` holds all of it

@@ -16,6 +16,7 @@ from .._problem.matrix_free import MatrixFree
 from .._problem.problem import Problem
 from .._problem.residual import Coordinates, FunctionResidual, Residual, real_pieces
 from .._sparse.residual import Model, SparseResidual
+from .._tracing.record import Recording
 from .._tracing.stencils import with_stored_stages
 from .._tracing.traced import primitives
 from .._transforms.autodiff import find_modes
@@ -56,6 +57,7 @@ def flat_problem(prepared: Prepared) -> tuple[Problem, Coordinates]:
         movable=movable,
         lineariser=MatrixFree(),
         eps=fn.precision.eps,
+        has_unit_prior=_has_unit_prior(fn, start, options),
         retraction=None if chart is None else Charted(coordinates.points, x0, chart),
         constraints=flat_constraints(options.constraints, coordinates, x0, chart, args),
     )
@@ -64,6 +66,16 @@ def flat_problem(prepared: Prepared) -> tuple[Problem, Coordinates]:
         held = jax.tree.map(lambda mask: jnp.all(mask == 0, axis=-1), masks)
         problem = dataclasses.replace(problem, held_points=held)
     return problem, coordinates
+
+
+def _has_unit_prior(fn: Recorded, start: Start, options: Options) -> bool:
+    """Rows under a robust loss do not count, since they may have no curvature."""
+    if not isinstance(fn.model, Recording) or options.manifolds is not None:
+        return False
+    rows = len(jax.tree.leaves(fn.model.shapes[0]))
+    if options.loss is not None:
+        rows = rows - 1 if isinstance(options.loss, OnLastLeaf) else 0
+    return fn.model.returns_inputs(len(jax.tree.leaves(start.types())), rows)
 
 
 def not_fixed(fixed: Any, coordinates: Coordinates, x: Vector, is_sparse: bool) -> Mask | None:

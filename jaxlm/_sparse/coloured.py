@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._linear.preconditioners import Preconditioner
-from .._linear.system import MOST_ITERATIONS, System
+from .._linear.system import LONG_SOLVE, MOST_ITERATIONS, System
 from .._problem.problem import Operator, Problem
 from .._transforms.lanes import when
 from .._util.arrays import Count, Flag, Vector, count, without_gradient
@@ -22,9 +22,6 @@ from .colouring import Sparsity
 from .fill import is_affordable
 from .host_calls import KeptFactors, call_host
 from .libraries import Library, value_finder
-
-# A solve that takes more iterations than this would have been quicker with a factorisation.
-_LONG_SOLVE = 100
 
 
 class _HostNormal(KeptFactors):
@@ -83,6 +80,10 @@ class Coloured(Preconditioner):
         self.is_optional = is_optional
         self.host = sparsity.analysis(_HostNormal, library)
 
+    @property
+    def _factorises_if_slow(self) -> bool:
+        return self.is_optional
+
     def _initial_memory(self, problem: Problem) -> Flag:
         return jnp.asarray(not self.is_optional)
 
@@ -94,7 +95,7 @@ class Coloured(Preconditioner):
             host, no = self.host, jnp.asarray(False)
             return call_host(lambda _: np.array(host.is_worthwhile), [no], lambda no: no, no, no)
 
-        return when(~system.memory & (inner_steps > _LONG_SOLVE), ask, system.memory), count(0)
+        return when(~system.memory & (inner_steps > LONG_SOLVE), ask, system.memory), count(0)
 
     def _build(self, system: System) -> Operator:
         problem, point, shift = without_gradient((system.problem, system.point, system.shift))

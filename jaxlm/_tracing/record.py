@@ -59,6 +59,10 @@ class Recording(eqx.Module):
     def shapes(self) -> PyTree[jax.ShapeDtypeStruct]:
         return jax.tree.unflatten(self.result_structure, self.result_types)
 
+    def returns_inputs(self, inputs: int, results: int) -> bool:
+        """Whether so many of its first inputs are all among so many of its first results."""
+        return set(range(inputs)) <= set(self.program.outputs[:results])
+
     def __call__(self, *args: PyTree[Array]) -> PyTree[Array]:
         results = self.program(*self.constants, *jax.tree.leaves(args))
         return jax.tree.unflatten(self.result_structure, map(jnp.asarray, results))

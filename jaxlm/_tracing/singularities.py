@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from .control_flow import run_with_bodies, take_apart
+from .control_flow import run_with_bodies, scan_counts, take_apart
 from .guards import Guards, guarded_result
 from .interpret import evaluate, is_canonical
 from .source import at_source
@@ -37,7 +37,7 @@ _ORDINARY, _POLE, _HUGE = range(3)
 
 
 def guarded(jaxpr: Jaxpr, unknowns: Sequence[Any]) -> tuple[Jaxpr, bool]:
-    """The program with its guards, and whether any is for a singularity.
+    """The program with its guards, and whether the unknowns can sit on a singularity.
 
     `unknowns` are among its inputs.
     """
@@ -46,7 +46,7 @@ def guarded(jaxpr: Jaxpr, unknowns: Sequence[Any]) -> tuple[Jaxpr, bool]:
     if not plan.is_needed:
         return jaxpr, False
     traced = jax.make_jaxpr(plan.run)(*(v.aval for v in jaxpr.invars))
-    return (jaxpr, False) if traced.consts else (traced.jaxpr, plan.is_singular)
+    return (jaxpr, False) if traced.consts else (traced.jaxpr, plan.is_singular and plan.has_cause)
 
 
 def _parameters(jaxpr: Jaxpr, unknowns: Sequence[Any]) -> set[Any]:
@@ -74,6 +74,17 @@ def _bodies(equation: JaxprEqn) -> list[Any]:
     return parts[0] if parts else []
 
 
+def _moving_inside(equation: JaxprEqn, moves: list[bool]) -> Iterable[bool]:
+    """Which inputs of the operation's bodies depend on the unknowns, given which operands do."""
+    if equation.primitive.name == "jit":
+        return moves
+    if equation.primitive.name != "scan" or equation.effects or not take_apart(equation):
+        return itertools.repeat(any(moves))
+    # Whatever moves can reach the carry, but not the other operands.
+    fixed, carried = scan_counts(equation)
+    return [*moves[:fixed], *[any(moves)] * carried, *moves[fixed + carried :]]
+
+
 class _Plan:
     """Which operations need a guard. An infinity matters only if a later one can absorb it.
 
@@ -96,6 +107,7 @@ class _Plan:
         risks = dict.fromkeys(self._jaxpr.invars, risk_of_inputs)
         moving = set(itertools.compress(self._jaxpr.invars, moving_inputs))
         self._steps: list[tuple[JaxprEqn, list[_Plan], Guards]] = []
+        self.has_cause = False  # whether the unknowns reach a pole, an overflow or a branch point
         for equation in self._jaxpr.eqns:
             name = equation.primitive.name
             given = [
@@ -108,8 +120,7 @@ class _Plan:
                 # An operation with an effect may write into a `jax.Ref` among its operands.
                 written = equation.invars if equation.effects else []
                 moving.update(equation.outvars, (v for v in written if not isinstance(v, Literal)))
-            # In a loop, whatever moves can reach any input of the body.
-            inner = moves if name == "jit" else itertools.repeat(any(moves))
+            inner = _moving_inside(equation, moves)
             plans = [_Plan(body, incoming, matters, inner) for body in _bodies(equation)]
             has_pole = name in _WITH_POLES or _is_reciprocal(equation)
             if name == "div":
@@ -121,7 +132,12 @@ class _Plan:
                     and result not in selected
                 )
             own = _HUGE if name in _GROWING else _POLE if has_pole else _ORDINARY
-            risk = max([incoming, own, *(plan.risk for plan in plans)])
+            is_cause = own > _ORDINARY or name in _WITH_BRANCH_POINTS
+            self.has_cause |= is_cause and (moves[1] if name == "div" else any(moves))
+            self.has_cause |= any(plan.has_cause for plan in plans)
+            risk = max(plan.risk for plan in plans) if plans else max(incoming, own)
+            if name == "fft":  # One infinity makes a whole transform NaN, so none gets past it.
+                risk = _ORDINARY
             risks |= dict.fromkeys(equation.outvars, risk)
             is_real = name in _NONLINEAR and all(
                 jnp.issubdtype(v.aval.dtype, jnp.floating) and is_canonical(v.aval)
@@ -144,7 +160,10 @@ class _Plan:
                 and (incoming == _HUGE or not is_wide),
             )
             self._steps.append((equation, plans, guards))
-        self.risk: int = max(risks.values(), default=_ORDINARY)
+        results = [v for v in self._jaxpr.outvars if not isinstance(v, Literal)]
+        # A body with an effect may pass a value on through a `jax.Ref`.
+        passed_on = risks if self._jaxpr.effects else results
+        self.risk: int = max((risks.get(v, _ORDINARY) for v in passed_on), default=_ORDINARY)
         self.is_needed: bool = any(
             any(guards) or any(plan.is_needed for plan in plans) for _, plans, guards in self._steps
         )
