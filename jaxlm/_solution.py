@@ -100,7 +100,7 @@ _MESSAGES = {
         "Check the data, and that the model, any constraint and any `CustomLoss` are defined at "
         "the start. In `poisson_residual`, look for negative counts or expectations. In "
         "`FourDVar`, the start is the background: look for a NaN in it, or for a forecast or an "
-        "ensemble member that has blown up."
+        "ensemble member that has blown up. In a `Term`, look for a traced index out of range."
     ),
     Status.NONFINITE_JACOBIAN: (
         "The Jacobian at `x0` is not finite (NaN or infinite), or its square overflows. Look for "

@@ -120,7 +120,9 @@ def test_mistakes_are_named():
     for message, r, options in [
         ("trajectory has 5", 1.0, {"ensemble_at": 5}),
         ("needs `samples`", 1.0, {"ensemble_at": -1}),
-        ("matrix for each time", STACK[:3], {}),
+        ("matrix for each time", list(STACK[:3]), {}),
+        ("matrix for each time", STACK.T, {}),
+        ("observation_var", np.ones((4, 2)), {}),
         ("positive definite", -STACK, {}),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -28,7 +28,9 @@ class Observations(NamedTuple):
         """½ log det 2πR, over the observations that are present."""
         factor = self.noise.factor
         scales = jnp.diagonal(factor, axis1=-2, axis2=-1) if self.noise.is_matrix else factor
-        return jnp.sum(jnp.where(self.present, jnp.log(scales) + LOG_TWO_PI / 2, 0))
+        return jnp.sum(
+            jnp.where(self.present, jnp.log(jnp.where(scales > 0, scales, 1)) + LOG_TWO_PI / 2, 0)
+        )
 
 
 def observations_of(data: PyTree[Array], covariance: Any, variances: Any) -> Observations:
@@ -66,12 +68,10 @@ def _noise(covariance: Any, like: PyTree, present: Array) -> SquareRoot:
     """For each time, the root of the covariance of the observations that are present."""
     if covariance is None:
         raise ValueError("`observation_cov` is None, so the call needs `observation_var`.")
-    if (
-        is_one_array(covariance)
-        and np.ndim(covariance) == 3
-        and np.shape(covariance) != shapes(like)
-    ):
-        return _noise_for_each_time(covariance, Layout(like), present)
+    with jax.ensure_compile_time_eval():
+        whole = stacked(covariance) if is_one_array(like) else covariance
+    if is_one_array(whole) and np.ndim(whole) == 3 and np.shape(whole) != shapes(like):
+        return _noise_for_each_time(whole, Layout(like), present)
     layout, root = Layout(like), root_of("observation_cov", covariance, like, is_definite=True)
 
     def flat(v: Vector) -> Vector:

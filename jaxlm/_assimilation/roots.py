@@ -14,6 +14,8 @@ from .._util.arrays import Vector, is_traced, matmul
 from .._util.data import as_data, checked_numbers
 from .layout import Layout, as_arrays, is_one_array, shapes, stacked, unmasked
 
+_BY_TIME = ", or a stack of those. Pass variances that change with time as `observation_var`."
+
 
 class Root(NamedTuple):
     apply: Callable[[Vector], PyTree[Array]]
@@ -32,7 +34,7 @@ def checked_covariance(name: str, covariance: Any, is_definite: bool = False) ->
         if is_traced(value):
             return value
         array = np.asarray(value)
-        if is_definite and array.ndim == 3 and array.shape[1] == array.shape[2]:
+        if is_definite and array.ndim == 3:
             return value  # It may hold a matrix for each time, which only the call can check.
         # Until the state is known, a table may be variances, a covariance or a square root.
         is_square = array.ndim == 2 and len(array) == len(array.T)
@@ -91,7 +93,7 @@ def _of_array(name: str, covariance: Any, like: PyTree, is_definite: bool) -> Ro
             raise ValueError(
                 f"`{name}` has shape {shape}, which does not suit shape {shapes(like)}. It must be "
                 f"a scalar, have shape {own}, or be a matrix of shape {(n, n)}"
-                + ("." if is_definite else f" or a square root with {n} rows.")
+                + (_BY_TIME if is_definite else f" or a square root with {n} rows.")
             )
     root = square_root(name, value, (layout.size,), is_definite=is_definite)
     return Root(lambda v: layout.unflatten(root(v)), layout.size, is_diagonal)

@@ -209,7 +209,8 @@ def _begin(profile: _Profile) -> _Search:
             _End.BOUND: profile.room == 0,
         }
     )
-    trial = jnp.minimum(profile.width, profile.room)
+    # A first trial at the expected end could step over a ridge, into a second minimum's valley.
+    trial = jnp.minimum(profile.width / 2, profile.room)
     return _Search(end, trial, zero, zero + jnp.inf, profile.solution, zero, zero, count(0))
 
 

@@ -26,7 +26,8 @@ from .fit import Fit, Linearised, recorded_fit
 class Prior(eqx.Module):
     """What `marginalise` returns: the residual `prior(x) = root @ (x − point) + offset`.
 
-    On a manifold, x − point is the tangent vector that `retract` takes from the point to x.
+    On a manifold, x − point is the tangent vector that `retract` takes from the point to x. So
+    keep a quaternion's sign from one window to the next.
 
     Args:
         root: A square root of the information matrix, which is rootᵀroot. Its columns follow the

@@ -18,6 +18,7 @@ from .._linear.system import LinearSolver, NeedsStructure
 from .._problem.constraints import Constraint
 from .._problem.losses import Loss
 from .._problem.residual import real_pieces
+from .._solution import Solution
 from .._solve.choices.error_bars import errors_solver, fits_svd
 from .._solve.choices.sparse_solver import exact_factorisation
 from .._solve.manifolds import in_coordinates
@@ -129,16 +130,27 @@ def uncertainty(
     structure = graph if isinstance(graph, Structure) else None
     # The methods are called later, by when the user may have changed a NumPy array.
     fit = jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, fit)
-    return Uncertainty(fit, start._replace(unknowns=fit.unknowns), structure, linear_solver)
+    return Uncertainty(
+        fit,
+        start._replace(unknowns=fit.unknowns),
+        structure,
+        linear_solver,
+        isinstance(x, Solution),
+    )
 
 
 class Uncertainty:
     """What `uncertainty` returns. Each method does its own computation, when it is called."""
 
     def __init__(
-        self, fit: Fit, start: Start, structure: Structure | None, named_solver: Any
+        self,
+        fit: Fit,
+        start: Start,
+        structure: Structure | None,
+        named_solver: Any,
+        is_solved: bool,
     ) -> None:
-        self._fit, self._start = fit, start
+        self._fit, self._start, self._is_solved = fit, start, is_solved
         self._structure, self._named_solver = structure, named_solver
 
     def std(self) -> PyTree[Array]:
@@ -200,7 +212,8 @@ class Uncertainty:
         the constraints or the residual's domain do. It is infinite if it is still open 10⁵ times
         |x| + σ away, and NaN if the fits along it fail. A point of a manifold has None.
 
-        Each end takes about five fits, which run as one batch. There may be up to 512 unknowns.
+        The search goes outwards from the solution. It does not look for other minima, though it can
+        step over a narrow ridge. Each end takes about six fits, which run as one batch. There may be up to 512 unknowns.
 
         Args:
             level: The confidence, as a Python number between 0 and 1.
@@ -214,6 +227,10 @@ class Uncertainty:
             raise ValueError(
                 f"`interval` takes up to {MOST_PROFILED} unknowns, not {self._size:,}. Profile "
                 "those that you need with `least_squares(fixed=...)`."
+            )
+        if not self._is_solved:
+            raise TypeError(
+                "A profile starts from a minimum, so pass `uncertainty` the `Solution`."
             )
         threshold = measured(threshold_at, fit, float(level))
         with jax.debug_nans(False):  # A trial may leave the residual's domain.

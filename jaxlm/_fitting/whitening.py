@@ -77,7 +77,7 @@ def _factor(
         return jnp.where(symmetric, factor, jnp.nan)
     value = value.reshape(shape) if value.ndim else value
     value = value if present is None else jnp.where(present, value, 1)
-    return jnp.where(value > 0 if is_definite else value >= 0, sqrt(value), jnp.nan)
+    return jnp.where(value > 0 if is_definite else value >= 0, sqrt(jnp.abs(value)), jnp.nan)
 
 
 def _semidefinite_cholesky(matrix: Matrix) -> Matrix:

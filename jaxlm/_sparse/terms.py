@@ -178,7 +178,10 @@ class SparseProblem(eqx.Module):
         for number, term in enumerate(terms):
             _check_lengths(term, describe(number, term.name))
         self.terms = list(terms)
-        self.fixed = NamedArrays(list((fixed or {}).items()), "The masks in `fixed`")
+        self.fixed = NamedArrays(
+            list((fixed or {}).items()),
+            "Unlike those of `least_squares`, the masks in a SparseProblem's `fixed`",
+        )
 
 
 def _check_lengths(term: Term, where: str) -> None:

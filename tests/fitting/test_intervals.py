@@ -113,6 +113,8 @@ def test_flat_unknowns_beside_a_manifold_and_rows_of_a_sparse_problem():
 def test_mistakes_are_named():
     with pytest.raises(ValueError, match="`level`"):
         jaxlm.uncertainty(decay, START, (Y,)).interval(95)
+    with pytest.raises(TypeError, match="Solution"):
+        jaxlm.uncertainty(decay, START, (Y,)).interval()
     with pytest.raises(ValueError, match="sandwich"):
         jaxlm.uncertainty(decay, START, (Y,), sandwich=True).interval()
     with pytest.raises(ValueError, match="up to 512"):
