@@ -29,7 +29,7 @@ from ._problem.per_example import PerExample
 from ._solution import History, Solution, Status
 from ._solve.batch import least_squares_batch
 from ._solve.single import least_squares
-from ._sparse.direct import SparseCholesky, SplitPreconditioner
+from ._sparse.host_solver import SparseCholesky, SplitPreconditioner
 from ._sparse.schur import Schur
 from ._sparse.terms import SparseProblem, Term
 

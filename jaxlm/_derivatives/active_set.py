@@ -12,7 +12,7 @@ from .._problem.matrix_free import MatrixFree
 from .._problem.problem import Problem
 from .._solution import has_valid_input
 from .._transforms.compiled_lanes import where_needed
-from .._transforms.ways import Lanes
+from .._transforms.dispatcher import Lanes
 from .._util.arrays import Count, Mask, Vector, count, divide, restrict, without_gradient
 
 # A probe should change the residual by so many roundings, and is unfelt below the second number.

@@ -13,7 +13,7 @@ from .._problem.constraints import Rows
 from .._problem.problem import Operator
 from .._problem.tangent_space import DenseTangentSpace
 from .._transforms.compiled_lanes import in_chunks
-from .._transforms.ways import Lanes
+from .._transforms.dispatcher import Lanes
 from .._util.arrays import Vector
 from .hessian import Hessian
 

@@ -11,7 +11,7 @@ from .._problem.matrices import (
     singular_value_floor,
 )
 from .._transforms.compiled_lanes import in_chunks, where_needed
-from .._transforms.ways import Lanes
+from .._transforms.dispatcher import Lanes
 from .._util.arrays import Flag, Matrix, Vector, divide, matmul, sqrt
 from .hessian import Hessian
 

@@ -18,7 +18,7 @@ from .._loop.task import Result
 from .._problem.constraints import Constraints, Rows
 from .._problem.problem import Problem
 from .._transforms.compiled_lanes import where_needed
-from .._transforms.ways import Lanes
+from .._transforms.dispatcher import Lanes
 from .._util.arrays import (
     Count,
     Flag,

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from .._linear.system import Diagonal, LinearSolver, NeedsStructure, Solved, System
 from .._problem.problem import Operator, Point, Problem
 from .._sparse.blocks import BlockJacobian, times, transposed_times
-from .._sparse.direct import HostSolver
+from .._sparse.host_solver import HostSolver
 from .._sparse.partition import BlockChoice, block_choice
 from .._sparse.residual import IN_BOUNDS, tables_of, take, vector_of
 from .._sparse.structure import Structure

@@ -13,7 +13,7 @@ from .._methods.split import Split
 from .._problem.examples import Examples
 from .._problem.losses import as_loss
 from .._problem.per_example import PerExample
-from .._sparse.direct import HostSolver, SparseCholesky
+from .._sparse.host_solver import HostSolver, SparseCholesky
 from .._sparse.residual import Model
 from .._sparse.schur import Schur
 from .._sparse.structure import Structure, structure_of

@@ -16,7 +16,7 @@ from .._linear.cg import CG
 from .._problem.residual import joined
 from .._sparse.coloured import Coloured
 from .._sparse.colouring import Sparsity
-from .._sparse.direct import SparseCholesky
+from .._sparse.host_solver import SparseCholesky
 from .._sparse.libraries import best_library, library_for
 from .._sparse.terms import NamedArrays
 from .._tracing.abstract import is_inexact

@@ -18,7 +18,7 @@ from .._util.arrays import Flag, Tree
 from .hoisting import with_invariants_hoisted
 from .lanes import Batch, Loop, when, with_batch_rule
 from .late_jvp import in_some, late_jvp
-from .ways import ON_A_MESH, Lanes, Many, Ways, log_xla
+from .dispatcher import ON_A_MESH, Lanes, Many, Ways, log_xla
 
 # Work that few problems need is done for one in so many at a time, or for a few.
 _RARE, _FEW = 64, 16

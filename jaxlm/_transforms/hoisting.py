@@ -11,7 +11,7 @@ from .._tracing.invariants import Split, split_invariants
 from .._tracing.traced import Traced
 from .lanes import Batch, with_batch_rule
 from .memory import even_width, largest_array
-from .ways import Lanes
+from .dispatcher import Lanes
 
 # A batch is taken in pieces if an array of that work would be larger than this, and than the data.
 _MOST_ENTRIES = 2**27

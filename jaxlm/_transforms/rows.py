@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .compiled_lanes import in_one_lane, with_plain_derivative
-from .ways import Lanes
+from .dispatcher import Lanes
 
 # An observation's unknowns and residuals are written out, up to this many.
 _LANES = Lanes(longest_unrolled=24)

@@ -8,7 +8,7 @@ from ..._problem.dense import Gram
 from ..._problem.problem import Problem
 from ..._problem.residual import Residual
 from ..._tracing.traced import primitives
-from ..._transforms.ways import Lanes
+from ..._transforms.dispatcher import Lanes
 from ..options import Options
 from .jacobian import MANY_RESIDUALS
 

@@ -13,7 +13,7 @@ from ..._methods.split import Split
 from ..._sparse.banded import Banded, bandwidth
 from ..._sparse.dense import DenseFromBlocks
 from ..._sparse.dense_schur import DenseSchur
-from ..._sparse.direct import HostSolver
+from ..._sparse.host_solver import HostSolver
 from ..._sparse.fill import is_affordable
 from ..._sparse.fronts import MOST_FRONTAL_ENTRIES, FrontalAnalysis
 from ..._sparse.libraries import best_library
