@@ -3,6 +3,7 @@
 import importlib.metadata as _metadata
 
 from . import assimilation, plotting, training
+from . import storage as storage
 from ._derivatives.implicit import Implicit
 from ._derivatives.unrolled import Unrolled
 from ._fitting.covariance import covariance

@@ -187,10 +187,6 @@ class Solution(eqx.Module):
     history: History | None
     multipliers: list[Array] | None = None
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Pickles of releases before constraints have no `multipliers`.
-        vars(self).update({"multipliers": None} | state)
-
     @property
     def message(self) -> str:
         """Why the solve stopped and what to try; for a batch, a line for each status."""

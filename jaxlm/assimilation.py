@@ -60,10 +60,6 @@ class Analysis(eqx.Module):
     log_evidence: Scalar | None = None
     log_evidence_error: Scalar | None = None
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Pickles of earlier releases lack these.
-        vars(self).update(dict.fromkeys(["ensemble", "log_evidence", "log_evidence_error"]) | state)
-
 
 class FourDVar(eqx.Module):
     """4D-Var: the trajectory that best fits a background state and a window of observations.

@@ -57,13 +57,16 @@ class Kinks(NamedTuple):
         if (own := problem.constraints) is not None:
             lower, upper = jnp.append(own.lower, lower), jnp.append(own.upper, upper)
         function = _Differences(problem, self.offsets)
-        fields = {field.name: getattr(problem, field.name) for field in dataclasses.fields(problem)}
-        return _OnKinks(**fields | {"constraints": Constraints(function, lower, upper, False)})
+        fields: dict[str, Any] = {
+            field.name: getattr(problem, field.name) for field in dataclasses.fields(problem)
+        }
+        fields["constraints"] = Constraints(function, lower, upper, False)
+        return _OnKinks(**fields)
 
 
 class _OnKinks(Problem):
     def lagrangian_gradient(self, x: Vector, multipliers: Rows | None) -> Vector:
-        """It is a weighted mean of the gradients on all sides, so one copy of the residual serves."""
+        """A weighted mean of the gradients on all sides, from one copy of the residual."""
         assert self.constraints is not None and multipliers is not None
         differences: Any = self.constraints.function
         problem, offsets = differences.problem, differences.offsets

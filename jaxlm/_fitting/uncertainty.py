@@ -213,7 +213,8 @@ class Uncertainty:
         |x| + σ away, and NaN if the fits along it fail. A point of a manifold has None.
 
         The search goes outwards from the solution. It does not look for other minima, though it can
-        step over a narrow ridge. Each end takes about six fits, which run as one batch. There may be up to 512 unknowns.
+        step over a narrow ridge. Each end takes about six fits, which run as one batch. There may
+        be up to 512 unknowns.
 
         Args:
             level: The confidence, as a Python number between 0 and 1.

@@ -11,8 +11,8 @@ from .._methods.method import Method
 from .._problem.manifold import Chart, in_chart
 from .._problem.problem import Point, Problem
 from .._solution import History
-from .._transforms.lanes import when
 from .._transforms.dispatcher import Lanes
+from .._transforms.lanes import when
 from .._util.arrays import Count, Flag, Scalar, Vector, divide, norm, without_gradient
 from .progress import Progress
 from .stopping import Stopping

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 
-class _Differences(eqx.Module):
+class Differences(eqx.Module):
     order: int = eqx.field(static=True)
     shape: int | tuple[int, ...] | None = eqx.field(static=True)
 
@@ -26,8 +26,8 @@ class _Differences(eqx.Module):
         return jnp.concatenate(parts) if parts else jnp.zeros(0)
 
 
-def _differences(order: int, shape: int | Sequence[int] | None) -> _Differences:
-    return _Differences(order, tuple(shape) if isinstance(shape, Sequence) else shape)
+def _differences(order: int, shape: int | Sequence[int] | None) -> Differences:
+    return Differences(order, tuple(shape) if isinstance(shape, Sequence) else shape)
 
 
 def first_differences(shape: int | Sequence[int] | None = None) -> Callable[[Any], Array]:

@@ -100,10 +100,6 @@ class Term(eqx.Module):
             return self.on.pairs
         return [(name, a) for (name, _), a in zip(self.on.pairs, self.traced_indices, strict=True)]
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Pickles of earlier releases lack these.
-        vars(self).update({"loss_on": "entries", "traced_indices": None} | state)
-
 
 def loss_of(term: Term, default: Loss | None) -> Loss | None:
     loss = term.loss or default

@@ -15,10 +15,10 @@ from .._compiler.program import Program
 from .._tracing.context import full_precision
 from .._tracing.traced import names_devices
 from .._util.arrays import Flag, Tree
+from .dispatcher import ON_A_MESH, Lanes, Many, Ways, log_xla
 from .hoisting import with_invariants_hoisted
 from .lanes import Batch, Loop, when, with_batch_rule
 from .late_jvp import in_some, late_jvp
-from .dispatcher import ON_A_MESH, Lanes, Many, Ways, log_xla
 
 # Work that few problems need is done for one in so many at a time, or for a few.
 _RARE, _FEW = 64, 16

@@ -9,9 +9,9 @@ import jax
 
 from .._tracing.invariants import Split, split_invariants
 from .._tracing.traced import Traced
+from .dispatcher import Lanes
 from .lanes import Batch, with_batch_rule
 from .memory import even_width, largest_array
-from .dispatcher import Lanes
 
 # A batch is taken in pieces if an array of that work would be larger than this, and than the data.
 _MOST_ENTRIES = 2**27

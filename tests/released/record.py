@@ -144,6 +144,20 @@ def manifold_solution(circle=None):
     )
 
 
+def constrained_solution(constraint=None):
+    """Its solution is (0.5, 1.5), where the multiplier is −0.5."""
+    total = constraint or jaxlm.Constraint(np.sum, 2.0, 2.0)
+    return jaxlm.least_squares(lambda x: x - np.array([1.0, 2.0]), np.zeros(2), constraints=total)
+
+
+def later_options():
+    return {
+        "constraint": jaxlm.Constraint(np.sum, 2.0, 2.0),
+        "loss": jaxlm.CustomLoss(operator.pos, 3.0),
+        "method": jaxlm.VariableProjection({"height": True}),
+    }
+
+
 def parts():
     """The other objects that users hold. The functions in them are ones that pickle can name."""
     rows = [("x", np.arange(2))], (np.array([[1.0, 2.0], [3.0, 4.0]]),)
@@ -195,6 +209,7 @@ RESULTS = {
     "lm_state": lambda: train()[1],
     "ensemble_analysis": ensemble_analysis,
     "manifold_solution": manifold_solution,
+    "constrained_solution": constrained_solution,
 }
 LAYERS = {"layer": layer, "ensemble_layer": ensemble_layer}
 
@@ -220,6 +235,7 @@ def record(folder):
     record_examples(Path(jaxlm.__file__).parents[1], folder)
     results = {name: make() for name, make in RESULTS.items()}
     others = {"options": options(), "problem": sparse_problem(), "parts": parts()}
+    others["later_options"] = later_options()
     for name, value in (results | others).items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(value))
     for name, value in (results | {name: make() for name, make in LAYERS.items()}).items():

@@ -35,7 +35,7 @@ def test_a_released_name_is_used_as_before(name, released):
 
 
 def test_every_release_has_its_record():
-    assert {case.id.split("-")[0] for case in RELEASED} == {"version_1", "version_2"}
+    assert {case.id.split("-")[0] for case in RELEASED} == {f"version_{k}" for k in (1, 2, 3)}
 
 
 def test_the_version_is_that_of_the_package():

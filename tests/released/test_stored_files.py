@@ -12,21 +12,21 @@ from numpy.testing import assert_array_equal
 
 import jaxlm
 
-from ..common import assert_allclose
+from ..common import ROOT, assert_allclose, run_python
 from . import record
 
 VERSIONS = sorted(Path(__file__).parent.glob("version_*"))
-# Version 1 had no ensembles, manifolds or `PerExample`.
-ADDED_IN_VERSION_2 = ("ensemble_analysis", "manifold_solution", "ensemble_layer")
 every_version = pytest.mark.parametrize("folder", VERSIONS, ids=lambda folder: folder.name)
 since_version_2 = pytest.mark.parametrize("folder", VERSIONS[1:], ids=lambda folder: folder.name)
+FIRST_VERSIONS = {"ensemble_analysis": 2, "manifold_solution": 2, "ensemble_layer": 2}
+FIRST_VERSIONS["constrained_solution"] = 3
 
 
 def each_stored(names):
     cases = [
         pytest.param(folder, name, id=f"{folder.name}-{name}")
         for name in names
-        for folder in (VERSIONS[1:] if name in ADDED_IN_VERSION_2 else VERSIONS)
+        for folder in VERSIONS[FIRST_VERSIONS.get(name, 1) - 1 :]
     ]
     return pytest.mark.parametrize(("folder", "name"), cases)
 
@@ -132,3 +132,37 @@ def test_stored_parts_keep_their_values_and_solve(folder):
     problem, manifolds = jaxlm.SparseProblem([parts["term"]]), {"x": parts["manifold"]}
     sol = jaxlm.least_squares(problem, {"x": np.zeros((2, 2))}, manifolds=manifolds)
     assert_allclose(sol.x["x"], [[1, 2], [3, 4]])
+
+
+@pytest.mark.parametrize("folder", VERSIONS[2:], ids=lambda folder: folder.name)
+def test_stored_constraints_and_later_options_keep_their_values_and_solve(folder):
+    stored, options = unpickle(folder, "constrained_solution"), unpickle(folder, "later_options")
+    assert_same_contents(options, record.later_options())
+    assert_allclose([*stored.x, *stored.multipliers], [0.5, 1.5, -0.5])
+    assert_allclose(record.constrained_solution(options.pop("constraint")).x, stored.x)
+    sol = jaxlm.least_squares(record.decay, {"height": 1.0, "rate": 2.0}, **options)
+    assert_allclose(sol.cost, unpickle(folder, "solution").cost)
+
+
+def test_new_pickles_name_no_private_path():
+    values = [pickle.loads(path.read_bytes()) for path in VERSIONS[-1].glob("*.pickle")]
+    values += [
+        jaxlm.Status.FTOL,
+        jaxlm.LM(0.01),
+        jaxlm.StepReport(*range(6)),
+        record.layer(),
+    ]
+    values.append(jaxlm.marginalise(lambda _, x: x - 1, None, np.zeros(2)))
+    for value in values:
+        assert b"jaxlm._" not in (written := pickle.dumps(value))
+        assert_same_contents(pickle.loads(written), value)
+
+
+def test_a_new_process_opens_a_pickle_whose_module_is_gone():
+    assert not (ROOT / "jaxlm" / "_sparse" / "direct.py").exists()
+    path = VERSIONS[0] / "options.pickle"
+    solver = jaxlm.SparseCholesky()
+    old = b"cjaxlm._sparse.direct\nSparseCholesky\n)\x81."  # as protocol 2 writes it
+    code = f"import pickle; print(pickle.loads({old!r}), pickle.loads({pickle.dumps(solver)!r}))"
+    code += f"; print(pickle.load(open({str(path)!r}, 'rb'))['SparseCholesky']['linear_solver'])"
+    assert run_python(code).split() == [repr(solver)] * 3

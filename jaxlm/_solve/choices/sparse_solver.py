@@ -13,9 +13,9 @@ from ..._methods.split import Split
 from ..._sparse.banded import Banded, bandwidth
 from ..._sparse.dense import DenseFromBlocks
 from ..._sparse.dense_schur import DenseSchur
-from ..._sparse.host_solver import HostSolver
 from ..._sparse.fill import is_affordable
 from ..._sparse.fronts import MOST_FRONTAL_ENTRIES, FrontalAnalysis
+from ..._sparse.host_solver import HostSolver
 from ..._sparse.libraries import best_library
 from ..._sparse.multifrontal import Multifrontal
 from ..._sparse.schur import Schur, independent_variables
