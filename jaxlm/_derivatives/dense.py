@@ -41,13 +41,9 @@ def _by_cholesky(hessian: Hessian) -> tuple[Matrix, Flag]:
     scale, scaled = _with_unit_diagonal(matrix)
     root = cholesky_with_inverse(scaled)[1]
     inverse = matmul(root.T, root)
-    is_safe = jnp.all(jnp.abs(inverse) * _small(hessian.problem.eps) < 1)
+    is_safe = jnp.all(jnp.abs(inverse) * hessian.problem.tolerances.flat < 1)
     is_doubtful = ~is_safe & jnp.all(jnp.isfinite(scaled))
     return jnp.where(is_doubtful, matrix, scale[:, None] * inverse * scale[None]), is_doubtful
-
-
-def _small(eps: float) -> float:
-    return eps ** (1 / 3)
 
 
 def _by_eigenvalues(hessian: Hessian, matrix: Matrix) -> Matrix:
@@ -76,6 +72,6 @@ def _by_eigenvalues(hessian: Hessian, matrix: Matrix) -> Matrix:
     # Along a curve of minimisers the curvature should be zero, but it is as large as the gradient
     # that the solve left. The Jacobian does vanish along such a direction, so a small eigenvalue
     # counts as zero if JᵀJ explains next to none of it.
-    is_flat = (size <= _small(eps)) & (seen <= size / _MOST_UNEXPLAINED)
+    is_flat = (size <= problem.tolerances.flat) & (seen <= size / _MOST_UNEXPLAINED)
     is_lost = size <= jnp.maximum(4 * eps * jnp.max(size), rounding * jnp.sum(vectors**2, axis=0))
     return scaled_pseudo_inverse(matmul(basis, vectors), values, is_flat | is_lost)

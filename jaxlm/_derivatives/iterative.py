@@ -70,6 +70,7 @@ class _Krylov:
         problem, self._hessian, self._max_steps = hessian.problem, hessian, max_steps
         point = dataclasses.replace(problem.evaluate(hessian.x), free=hessian.free)
         system, self._eps = system_at_solution(problem, point), problem.eps
+        self._tolerances = problem.tolerances
         self._scale, self._regularisation = system.metric.scales(), system.damping
         self._precondition = preconditioner_from(solver, system, is_for_few_solves=True)
         self._apply = hessian.operator(hessian.exact)
@@ -79,7 +80,9 @@ class _Krylov:
             self._precondition = space.reduced(self._precondition, is_inverse=True)
 
     def _run(self, apply: Operator, rhs: Vector, precondition: Operator) -> tuple[Vector, Count]:
-        return conjugate_gradient(apply, rhs, precondition, self._eps**0.75, self._max_steps)
+        return conjugate_gradient(
+            apply, rhs, precondition, self._tolerances.derivative, self._max_steps
+        )
 
     def _part_in_range(self, v: Vector, precondition: Operator) -> tuple[Vector, Count]:
         """The part of v that J sees, and the number of iterations that finding it took."""
@@ -92,7 +95,7 @@ class _Krylov:
 
     def finds_null_space(self) -> Flag:
         """Whether a random vector has a part along which neither JᵀJ nor H has any curvature."""
-        scale, eps = self._scale, self._eps
+        scale, limits = self._scale, self._tolerances
 
         def size_of(v: Vector) -> Scalar:
             return inner(scale * v, scale * v)
@@ -101,15 +104,15 @@ class _Krylov:
             return last[0] + 1, last[1] - self._part_in_range(last[1], self._precondition)[0]
 
         def may_be_null(last: tuple[Count, Vector]) -> Flag:
-            return (last[0] < _PASSES) & (size_of(last[1]) > eps**0.25)
+            return (last[0] < _PASSES) & (size_of(last[1]) > limits.null_part)
 
         probe = self._hessian.restrict(generic_vector(scale, 1) / scale)
         left = lax.while_loop(may_be_null, remove_seen, (count(0), probe))[1]
         length = size_of(left)
         return (
-            (length > eps**0.25)
-            & (inner(left, self._gauss_newton(left)) <= eps**1.4 * length)
-            & (jnp.abs(inner(left, self._apply(left))) <= eps ** (1 / 3) * length)
+            (length > limits.null_part)
+            & (inner(left, self._gauss_newton(left)) <= limits.singular * length)
+            & (jnp.abs(inner(left, self._apply(left))) <= limits.flat * length)
         )
 
     def solve(self, rhs: Vector, is_singular: Flag | bool) -> Vector:
@@ -130,5 +133,5 @@ class _Krylov:
         # Each iteration adds its own rounding, and those add up like a random walk.
         walk = jnp.sqrt(1 + steps.astype(found.dtype))
         rounding = jnp.where(steps < self._max_steps, 16 * eps * found * walk, 0)
-        has_converged = error <= eps**0.4 * wanted + rounding
+        has_converged = error <= self._tolerances.converged * wanted + rounding
         return jnp.where(has_converged & jnp.isfinite(size), solution, jnp.nan)

@@ -77,7 +77,7 @@ def most_iterations(n: int) -> int:
 def system_at_solution(problem: Problem, point: Point) -> System:
     """JᵀJ with just enough damping, in units of its diagonal, to factorise it if it is singular."""
     scale = jnp.where(point.column_norms > 0, point.column_norms, 1)
-    damping = jnp.asarray(problem.eps ** (2 / 3), scale.dtype)
+    damping = jnp.asarray(problem.tolerances.regularisation, scale.dtype)
     return System.at(problem, point, damping, Diagonal(scale, is_scaled=True), damping)
 
 

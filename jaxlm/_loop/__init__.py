@@ -1,6 +1,15 @@
 """The one iteration: a step, when to stop, and how one problem or many are run.
 
 docs/architecture.md has the algorithm. These are its finer points.
+`_problem/tolerances.py` has the tolerances.
+
+Where each status is decided:
+
+- Bad input and `STOP_WHEN`: `stopping.status_at_point`.
+- `GTOL`, `FTOL`, `XTOL` and `PRECISION_FLOOR`: `stopping.assess`, or else `finisher.advance`.
+- `STALLED`: `finisher.advance`. Also `stopping.assess` on underflow, and `stopping.confirmed`.
+- `MAX_STEPS`: the end of `step.step`.
+- `INFEASIBLE`, and `STALLED` under constraints: `_review` in `_methods/augmented_lagrangian.py`.
 
 The test of a minimum:
 

@@ -56,7 +56,7 @@ def sizes_of(problem: Problem, point: Point) -> Vector:
 def _has_ties(problem: Problem, point: Point, sizes: Vector) -> Flag:
     """Whether free unknowns that started at one magnitude, or at zero, have stayed so."""
     start, x = jnp.abs(problem.start), jnp.abs(point.x)
-    tolerance = point.restrict(problem.eps**0.5 * sizes)
+    tolerance = point.restrict(problem.tolerances.tie * sizes)
     is_near = jnp.abs(x[:, None] - x[None]) < jnp.minimum(tolerance[:, None], tolerance[None])
     is_tied = is_near & (start[:, None] == start[None])
     return jnp.any(jnp.triu(is_tied, 1)) | jnp.any((start == 0) & (x < tolerance))

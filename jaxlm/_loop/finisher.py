@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from .._linear.system import Metric, System
 from .._methods.proposal import Proposal, Purpose, Trial
 from .._problem.problem import SHORT_STEP, Point, Problem
+from .._problem.tolerances import tolerances
 from .._solution import Status
 from .._transforms.lanes import when
 from .._util.arrays import (
@@ -235,7 +236,7 @@ def _forcing(stopping: Stopping, point: Point, eps: float) -> Scalar:
     """The relative residual that an exact solve asks of CG."""
     # CG looks less far for hidden gains if the user has asked for fewer digits.
     looseness = jnp.maximum(stopping.ftol / eps, 1)
-    forcing = jnp.clip(1e-4 * looseness**0.25, max(1e-4, 10 * eps**0.5), 0.1)
+    forcing = jnp.clip(1e-4 * looseness**0.25, tolerances(eps).exact_solve, 0.1)
     # A direction with a tiny singular value hides a large gain behind a tiny part of the gradient.
     # So CG must take the gradient down to near the rounding of the residual, whatever its size is.
     gradient = norm(divide(point.restrict(point.gradient), point.column_norms))
@@ -254,7 +255,7 @@ def _rounding_explains(
     # A gain of a few roundings can escape the sweep. A long sum is noisier than its terms, and
     # cancellation inside the residual does not show in the Jacobian at all.
     unseen = 8 * rounding * (residual + 16 * rounding)
-    unseen += jnp.maximum(stopping.ftol, problem.eps ** (2 / 3)) * residual**2
+    unseen += jnp.maximum(stopping.ftol, problem.tolerances.gain) * residual**2
     return jnp.abs(point.restrict(point.gradient)) <= line_sweep.scale(problem, point) * sqrt(
         unseen
     )

@@ -16,6 +16,7 @@ from jaxtyping import Array, Int
 from .._problem.excess import Excess
 from .._problem.manifold import Chart
 from .._problem.problem import Point, Problem
+from .._problem.tolerances import tolerances
 from .._util.arrays import (
     Count,
     Flag,
@@ -85,7 +86,7 @@ class Origin(NamedTuple):
         visible = jnp.maximum(least_gain(stopping, point), point.cost_margin(problem.eps))
         # Any way out of a conflict would lower the penalties by far more than this.
         visible = jnp.where(signs.is_infeasible, _SLIGHT / 10 * point.cost, visible)
-        slight = jnp.maximum(_SLIGHT * point.cost, point.rounding**2 / problem.eps**1.5)
+        slight = jnp.maximum(_SLIGHT * point.cost, (point.rounding / problem.tolerances.cost) ** 2)
         slight = jnp.maximum(slight, 4 * visible)
         origin = cls(
             x, chart, point.cost, point.excess, visible, slight, move, groups, valley, lines
@@ -100,7 +101,7 @@ class Origin(NamedTuple):
         along = (0.9 if problem.residual.iterates else 2.7) * divide(
             along, jnp.max(divide(jnp.abs(along), sizes))
         )
-        along += problem.eps**0.25 / 8 * self.move  # The valley's floor may be a saddle too.
+        along += problem.tolerances.nudge / 4 * self.move  # The valley's floor may be a saddle too.
         return self._replace(move=jnp.where(number == self.valley, along, self.move))
 
     def rise_to(self, point: Point) -> Scalar:
@@ -120,7 +121,9 @@ class Line(NamedTuple):
     @classmethod
     def new(cls, number: Count, like: Point, eps: float) -> "Line":
         one = jnp.ones_like(like.cost)
-        return cls(number, jnp.where(number < 2, eps**0.25 / 2, one), _NEAREST * one, jnp.inf * one)
+        return cls(
+            number, jnp.where(number < 2, tolerances(eps).nudge, one), _NEAREST * one, jnp.inf * one
+        )
 
     def x(self, problem: Problem, origin: Origin) -> Vector:
         # An unknown that moves alone first tries zero, which many a plateau surrounds.

@@ -147,7 +147,7 @@ def assess(
     # No step can gain more than the whole cost, so a residual below rounding needs no undamped one.
     is_certified = is_undamped | (is_rounding & (point.residual_norm <= rounding))
     underflows = _has_lost_digits(jnp.maximum(point.cost, rounding**2))
-    has_vanished = point.residual_norm <= rounding / eps**0.5
+    has_vanished = point.residual_norm <= rounding / problem.tolerances.effect
     return Assessment(
         status=first_of(
             (point.cost == 0, Status.GTOL),  # `unless_underflow` keeps any other cost above zero.
@@ -184,7 +184,7 @@ def effects_of(problem: Problem, point: Point) -> Vector:
 
 def shares_rounding(problem: Problem, point: Point) -> Mask:
     """The unknowns that no huge column dwarfs, so that the residual's noise is theirs too."""
-    return effects_of(problem, point) >= point.rounding / problem.eps**0.5
+    return effects_of(problem, point) >= point.rounding / problem.tolerances.effect
 
 
 def is_short(stopping: Stopping, problem: Problem, point: Point, step: Proposal) -> Flag:

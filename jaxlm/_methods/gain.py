@@ -58,6 +58,6 @@ def evaluate_proposal(
             candidate.restrict(candidate.gradient) != 0
         )
         usual_gradient = point.column_norms * point.residual_norm
-        steep = problem.eps**0.25 * jnp.abs(candidate.gradient) > usual_gradient
+        steep = problem.tolerances.steepness * jnp.abs(candidate.gradient) > usual_gradient
         usable &= ~jnp.any(must_leave & steep & (usual_gradient > 0) & (candidate.x != point.x))
     return candidate, usable

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from .._problem.constraints import RowMask, Rows
 from .._problem.penalty import constraints_of, norms_without_penalties
 from .._problem.problem import Point, Problem
+from .._problem.tolerances import tolerances
 from .._util.arrays import Count, Flag, Scalar, Vector, count, divide, inner, norm, restrict
 
 # A weight starts at this many times the one that matches the residual's own curvature. It grows by
@@ -121,7 +122,7 @@ class Round(NamedTuple):
         # An unknown that tends to zero has no size of its own by which to judge.
         least = jnp.minimum(extent, jnp.where(is_stuck, _LONG_SUM, 1) * eps**0.5 * natural.reach)
         magnitudes = constraints.magnitudes(point.x, jnp.abs(point.x) + least)
-        tolerance = jnp.where(is_stuck, eps**0.75, 4 * eps).astype(violations.dtype)
+        tolerance = jnp.where(is_stuck, tolerances(eps).met, 4 * eps).astype(violations.dtype)
         return violations <= tolerance * magnitudes + 4 * eps * jnp.abs(self.shifts)
 
     def proves_conflict(self, problem: Problem, point: Point) -> Flag:
@@ -141,7 +142,9 @@ class Round(NamedTuple):
         # A long chain's nearly cancel as well, but there a move of x's own size would meet them.
         broken = -inner(implied.multipliers, constraints.gaps(x, implied.multipliers))
         is_out_of_reach = (broken > inner(slopes, extent)) | self.is_exhausted(problem.eps)
-        return is_out_of_reach & (broken > 0) & jnp.all(slopes <= problem.eps**0.4 * largest)
+        return (
+            is_out_of_reach & (broken > 0) & jnp.all(slopes <= problem.tolerances.slope * largest)
+        )
 
     def too_heavy(self, natural: NaturalWeights, eps: float) -> RowMask:
         return self.weights > _TOO_HEAVY * natural.most(self.strength, eps)

@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 
 from .._problem.problem import Point, Problem
-from .._util.arrays import Count, Flag, Scalar, Vector, count, divide, sqrt
+from .._util.arrays import Count, Flag, Scalar, Vector, count, divide, select, sqrt
 from .proposal import Trial
 
 _MEMORY = 50  # steps after which old column norms are forgotten
@@ -17,22 +18,25 @@ _COLLAPSE, _MOST_VETOES = 1e-3, 6
 MOST_SAFEGUARDED_UNKNOWNS = 64
 
 
-def toward_relative(norms: Vector, sizes: Vector, weight: Scalar | float) -> Vector:
+def toward_relative(
+    norms: Vector, sizes: Vector, weight: Scalar | float, limit: Scalar | float = _RELATIVE_LIMIT
+) -> Vector:
     """The norms, raised so that equal relative changes of the unknowns are damped about equally."""
     relative = divide(weight * jnp.max(norms * sizes), sizes)
-    return jnp.clip(relative, norms, _RELATIVE_LIMIT * norms)
+    return jnp.clip(relative, norms, limit * norms)
 
 
-def _with_hidden_curvature(norms: Vector, trial: Trial) -> Vector:
+def _with_hidden_curvature(norms: Vector, trial: Trial, is_crawling: Flag) -> Vector:
     """The norms, with that of the unknown which spoilt the step raised to its secant curvature.
 
     At the top of a narrow peak the centre's column vanishes, but the cost still bends sharply.
     The damping that tames this one unknown would bring all the others to a crawl.
     """
-    step = trial.candidate.x - trial.before.x
-    bends = (trial.candidate.gradient - trial.before.gradient) * step
-    is_worst = (bends == jnp.max(bends)) & jnp.isfinite(bends)
-    return jnp.maximum(norms, sqrt(divide(jnp.where(is_worst & (bends > 0), bends, 0), step**2)))
+    there, here = trial.candidate, trial.before
+    step, change = lax.stop_gradient((there.x - here.x, there.gradient - here.gradient))
+    bends, secants = change * step, lax.sqrt(change / step)
+    is_worst = is_crawling & (bends == jnp.max(bends)) & (secants < jnp.inf)
+    return jnp.maximum(norms, jnp.where(is_worst, secants, 0))
 
 
 class Scaling(NamedTuple):
@@ -63,12 +67,12 @@ class Scaling(NamedTuple):
             weight = jnp.where(self.safeguarded, _RELATIVE_WEIGHT, _FIRST_WEIGHT).astype(size.dtype)
             # A curved constraint keeps the damping high, which would then trap an unknown at zero.
             if problem.constraints is None:
+                is_late = self.steps > _MEMORY
                 # The other unknowns must not follow a norm that `_with_hidden_curvature` raised.
-                current = jnp.minimum(norms, point.column_norms)
-                reference = jnp.where(self.steps > _MEMORY, current, norms)
+                reference = select(is_late, jnp.minimum(norms, point.column_norms), norms)
                 # Nor may a long solve go on holding back an unknown that has to pass through zero.
-                most = jnp.where(self.steps > _MEMORY, _LATE_LIMIT * norms, jnp.inf)
-                norms = jnp.clip(toward_relative(reference, size, weight), norms, most)
+                limit = jnp.where(is_late, _LATE_LIMIT, _RELATIVE_LIMIT).astype(size.dtype)
+                norms = jnp.maximum(norms, toward_relative(reference, size, weight, limit))
             elif not problem.constraints.are_linear:
                 # A broken one bends the cost even along an unknown in which it has no slope.
                 bend = jnp.minimum(
@@ -99,9 +103,7 @@ class Scaling(NamedTuple):
         remembered = jnp.where(steps % _MEMORY == 0, 0, self.norms)
         if remembered.size <= MOST_SAFEGUARDED_UNKNOWNS:
             is_crawling = ~trial.accepted & (steps > _MEMORY) & (trial.proposal.damping > 1)
-            remembered = jnp.where(
-                is_crawling, _with_hidden_curvature(remembered, trial), remembered
-            )
+            remembered = _with_hidden_curvature(remembered, trial, is_crawling)
         return Scaling(
             norms=jnp.maximum(remembered, after.restrict(after.column_norms)),
             steps=steps,

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from .._transforms.autodiff import unit_vectors
 from .._util.arrays import Flag, Vector, generic_vector, is_traced, sqrt
 from .._util.checks import check_type
+from .tolerances import tolerances
 
 Rows = Float[Array, " k"]  # a number for each scalar constraint
 RowMask = Bool[Array, " k"]
@@ -121,13 +122,15 @@ class Constraints(eqx.Module):
 
     def nearly_hold(self, x: Vector, eps: float) -> Flag:
         excess = jnp.abs(self.excess(self.function(x)))
-        return jnp.all(excess <= eps ** (2 / 3) * self.magnitudes(x, x))
+        return jnp.all(excess <= tolerances(eps).active * self.magnitudes(x, x))
 
     def at_limits(self, x: Vector, rounding: Vector, eps: float) -> RowMask:
         """Which are active, for a caller with no multipliers. `rounding` is that of x."""
         values = self.function(x)
         slack = jnp.minimum(values - self.lower, self.upper - values)
-        return slack <= eps ** (2 / 3) * self.magnitudes(x, x) + 16 * self.slopes(x, rounding)
+        return slack <= tolerances(eps).active * self.magnitudes(x, x) + 16 * self.slopes(
+            x, rounding
+        )
 
     def gaps(self, x: Vector, multipliers: Rows) -> Rows:
         """The values less the limits that hold them. A positive multiplier means the lower."""

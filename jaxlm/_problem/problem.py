@@ -29,6 +29,7 @@ from .excess import Excess, Terms, capped
 from .losses import Loss, cost_of, influence
 from .manifold import Chart, Charted, in_chart
 from .residual import Residual
+from .tolerances import Tolerances, tolerances
 
 Operator = Callable[[Vector], Vector]
 # The linear model is trusted for a step that moves no unknown by more than this part of its size.
@@ -92,7 +93,7 @@ class Point(eqx.Module):
 
     def cost_margin(self, eps: float) -> Scalar:
         """A change in the cost too small to tell from rounding, hidden cancellation included."""
-        return 4 * self.cost_rounding + eps**0.75 * self.cost
+        return 4 * self.cost_rounding + tolerances(eps).cost * self.cost
 
     @property
     def is_finite(self) -> Flag:
@@ -168,6 +169,10 @@ class Problem(eqx.Module):
     retraction: Charted | None = None  # x -> the points of the manifolds
     held_points: list[Any] | None = None  # for each of those, whether `fixed` holds all of it
     constraints: Constraints | None = None  # The loop leaves them to `AugmentedLagrangian`.
+
+    @property
+    def tolerances(self) -> Tolerances:
+        return tolerances(self.eps)
 
     @property
     def chart(self) -> Chart | None:
