@@ -103,7 +103,7 @@ def lanes_that_fit(bytes_per_lane: int, on_cpu: bool) -> int:
     return max(min(in_cache, _MOST_CPU_LANES), fewest)
 
 
-def lower_fusion_barrier(context: mlir.LoweringRuleContext, value: Any, at_any_price: bool) -> Any:
+def lower_fusion_barrier(context: mlir.LoweringRuleContext, value: Any, is_forced: bool) -> Any:
     """The identity, in a form across which XLA fuses nothing on a CPU.
 
     JAX 0.10 drops a barrier before it fuses, but it keeps a call that may not be inlined.
@@ -112,7 +112,7 @@ def lower_fusion_barrier(context: mlir.LoweringRuleContext, value: Any, at_any_p
     def in_call(array: Array) -> Array:
         return set_xla_metadata(jax.jit(lax.optimization_barrier)(array), inlineable="false")
 
-    needs_call = at_any_price and jax.__version_info__ < (0, 12) and lowers_for_one(context, "cpu")
+    needs_call = is_forced and jax.__version_info__ < (0, 12) and lowers_for_one(context, "cpu")
     barrier = in_call if needs_call else lax.optimization_barrier
     return mlir.lower_fun(barrier, multiple_results=False)(context, value)
 

@@ -15,7 +15,7 @@ It takes four jaxprs for one problem: its first state, a step, a test for the en
 
 These rules hold throughout.
 
-- Short axes are written out, and long ones are loops. The columns of a Jacobian are short, so each
+- Short axes are unrolled, and long ones are loops. The columns of a Jacobian are short, so each
   is its own formula, and all the sums of JᵀJ share one loop over the residuals. A wide problem
   stores its columns, and `products` sums them in tiles.
 - Only a seed's zeros are skipped. `unit_vectors` marks the directions of a Jacobian. A product with

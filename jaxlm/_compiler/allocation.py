@@ -17,7 +17,7 @@ class Allocation:
         self.first, self.last = min(self.first, first), max(self.last, last)
 
     def span_loops(self, loops: Sequence[tuple[int, int]]) -> None:
-        """What is used both inside a loop and outside it must last for all the turns."""
+        """What is used both inside a loop and outside it must last for all the iterations."""
         for first, last in loops:
             if (first <= self.first <= last) != (first <= self.last <= last):
                 self.extend(first, last)

@@ -1,6 +1,6 @@
 """Arrays as functions from an index to a node, so that only what must be is ever stored.
 
-Short axes are written out, with a Python integer for each position. Long ones become loops, in
+Short axes are unrolled, with a Python integer for each position. Long ones become loops, in
 which the position is a node.
 """
 
@@ -33,7 +33,7 @@ from .scalars import Position, as_node, as_position, load, minimum, scaled, spli
 Index: TypeAlias = tuple[Position, ...]
 Entry: TypeAlias = Callable[[Index], Node]
 
-# So many entries of an array are written out. Those of a Jacobian must be, to skip its zeros.
+# So many entries of an array are unrolled. Those of a Jacobian must be, to skip its zeros.
 MOST_UNROLLED, _MOST_UNROLLED_SPARSE, _UNROLLED_IN_A_COLUMN = 64, 1200, 48
 # A loop of up to so many blocks runs as one.
 _FEW_BLOCKS = 4
@@ -49,7 +49,7 @@ class Kind(enum.Enum):
 
 
 class Nest(NamedTuple):
-    """Loops over the long axes of a shape, and the indices that one turn of them covers."""
+    """Loops over the long axes of a shape, and the indices that one iteration of them covers."""
 
     counters: list[Node]
     indices: list[Index]
@@ -63,7 +63,7 @@ class Nest(NamedTuple):
         in_steps: bool = False,
         is_sparse: bool = False,
     ) -> "Nest":
-        """With `in_steps`, a turn covers a few neighbours on the last axis, if they divide it."""
+        """With `in_steps`, an iteration covers some entries of the last axis, if they divide it."""
         level = len({c for k in outer if isinstance(k, Node) for c in k.counters})
         counters: list[Node] = []
         positions: list[Iterable[Position]] = []
@@ -78,9 +78,9 @@ class Nest(NamedTuple):
             else:
                 widest = tiling().strands if in_steps and axis == len(shape) - 1 else 1
                 step = next(k for k in range(widest, 0, -1) if length % k == 0)
-                loops, turn = _loops(length // step, level + len(counters))
+                loops, iteration = _loops(length // step, level + len(counters))
                 counters += loops
-                positions.append([scaled(turn, step, k) for k in range(step)])
+                positions.append([scaled(iteration, step, k) for k in range(step)])
         return cls(counters, list(itertools.product(*positions)))
 
     def repeated(self, event: Node) -> Node:
@@ -89,30 +89,32 @@ class Nest(NamedTuple):
         return event
 
 
-def _loops(turns: int, level: int) -> tuple[list[Node], Position]:
-    """The counters for so many turns, and the number of the turn."""
+def _loops(iterations: int, level: int) -> tuple[list[Node], Position]:
+    """The counters for so many iterations, and the number of the iteration."""
     length = tiling().block
-    if turns <= _FEW_BLOCKS * length:
-        only = counter(turns, (ENTRIES, level))
+    if iterations <= _FEW_BLOCKS * length:
+        only = counter(iterations, (ENTRIES, level))
         return [only], only
-    block = counter(math.ceil(turns / length), (BLOCKS, level))
-    inner = counter(minimum(as_node(scaled(block, -length, turns)), length), (ENTRIES, level + 1))
+    block = counter(math.ceil(iterations / length), (BLOCKS, level))
+    inner = counter(
+        minimum(as_node(scaled(block, -length, iterations)), length), (ENTRIES, level + 1)
+    )
     return [block, inner], scaled(block, length, inner)
 
 
 def strips(length: int, width: int, level: int, last: Position | None = None) -> tuple[Node, Index]:
-    """A loop along an axis, and the positions that a turn covers. The final two turns may overlap.
+    """A loop along an axis, and the positions that an iteration covers. The last two may overlap.
 
-    With `last`, the loop ends with the turn of that number.
+    With `last`, the loop ends with the iteration of that number.
     """
-    turns = math.ceil(length / width) if last is None else as_node(scaled(last, 1, 1))
-    turn = counter(turns, (ENTRIES, level))
-    start = minimum(as_node(scaled(turn, width)), length - width)
-    return turn, tuple(scaled(start, 1, k) for k in range(width))
+    iterations = math.ceil(length / width) if last is None else as_node(scaled(last, 1, 1))
+    iteration = counter(iterations, (ENTRIES, level))
+    start = minimum(as_node(scaled(iteration, width)), length - width)
+    return iteration, tuple(scaled(start, 1, k) for k in range(width))
 
 
 def is_small(shape: Sequence[int]) -> bool:
-    """Whether every entry of an array of this shape is written out."""
+    """Whether every entry of an array of this shape is unrolled."""
     return all(_unrolled_axes(shape, MOST_UNROLLED))
 
 
@@ -150,7 +152,7 @@ class Array:
         self._entries: dict[Index, Node] = {}
         self._patterns: set[tuple[Node | None, ...]] = set()
         self._memory: Node | None = None
-        self._absent: set[Index] = set()  # by the positions on the axes that are written out
+        self._absent: set[Index] = set()  # by the positions on the axes that are unrolled
 
     def at(self, index: Sequence[Position]) -> Node:
         """The index must be in range, whatever the data."""
@@ -172,7 +174,7 @@ class Array:
         return any(pattern) and pattern not in self._patterns
 
     def shared_at(self, index: Sequence[Position], reader: Index) -> Node:
-        """An entry that others read too. If they are other turns of a loop, it is computed once."""
+        """An entry that others read too. If other iterations of a loop do, it is computed once."""
         own, all_loops = (sum(isinstance(k, Node) for k in i) for i in (index, reader))
         return self.kept_at(index) if 0 < own < all_loops else self.at(index)
 
@@ -183,9 +185,9 @@ class Array:
         return self.at(index)
 
     def _loaded(self, index: Sequence[Position]) -> Node:
-        """A derivative that is absent in every turn of the loops stays absent."""
-        memory, written_out = self.memory, tuple(itertools.compress(index, self.unrolled))
-        if written_out in self._absent:
+        """A derivative that is absent in every iteration of the loops stays absent."""
+        memory, place = self.memory, tuple(itertools.compress(index, self.unrolled))
+        if place in self._absent:
             return absent(self.dtype)
         return load(memory, flat(self.shape, index))
 
@@ -219,7 +221,7 @@ class Array:
 class Stranded(Array):
     """A stored array whose every entry is a long chain of instructions, such as an exponential.
 
-    A turn of its loop works on several parts of the last axis. They may overlap.
+    An iteration of its loop works on several parts of the last axis. They may overlap.
     """
 
     def __init__(self, array: Array) -> None:
@@ -230,10 +232,12 @@ class Stranded(Array):
         if len(usual.indices) != 1 or not is_looped or tiling().strands == 1:
             return usual
         outer, length, strands = Nest.over(self.shape[:-1], 1), self.shape[-1], tiling().strands
-        turn = counter(turns := math.ceil(length / strands), (STRANDS, len(outer.counters)))
-        starts = [min(k * turns, length - turns) for k in range(strands)]
-        indices = [(*outer.indices[0], scaled(turn, 1, start)) for start in starts]
-        return Nest([*outer.counters, turn], indices)
+        iteration = counter(
+            iterations := math.ceil(length / strands), (STRANDS, len(outer.counters))
+        )
+        starts = [min(k * iterations, length - iterations) for k in range(strands)]
+        indices = [(*outer.indices[0], scaled(iteration, 1, start)) for start in starts]
+        return Nest([*outer.counters, iteration], indices)
 
 
 def filled(
@@ -242,7 +246,7 @@ def filled(
     parts: Sequence[tuple[Nest, Sequence[Index], Sequence[Node]]],
     varies: bool = False,
 ) -> Node:
-    """Memory. Each part has loops, and the indices and values that one turn of them stores."""
+    """Memory. Each part has loops, and the indices and values that one iteration of them stores."""
     varies |= any(value.varies for _, _, values in parts for value in values)
     # A custom rule often repeats its function's work, which is then done only once.
     contents = tuple((*nest.counters, *indices, *values) for nest, indices, values in parts)

@@ -72,10 +72,10 @@ class Assembly:
 
     @contextlib.contextmanager
     def count_to(self, bound: int | str) -> Iterator[str]:
-        with self.loop(("i64", "0")) as ((turn,), following, end):
-            self.leave_unless(self.let(f"icmp slt i64 {turn}, {bound}"), end)
-            yield turn
-            following.append(self.let(f"add nuw nsw i64 {turn}, 1"))
+        with self.loop(("i64", "0")) as ((iteration,), following, end):
+            self.leave_unless(self.let(f"icmp slt i64 {iteration}, {bound}"), end)
+            yield iteration
+            following.append(self.let(f"add nuw nsw i64 {iteration}, 1"))
 
     def offset(self, kind: str, pointer: str, position: int | str) -> str:
         return self.let(f"getelementptr {kind}, ptr {pointer}, i64 {position}")

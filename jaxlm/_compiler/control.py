@@ -22,7 +22,7 @@ from .arrays import (
 from .elementwise import formula_for, mapped
 from .graph import (
     BOOL,
-    TURNS,
+    ITERATIONS,
     Node,
     after,
     buffer,
@@ -83,7 +83,7 @@ def _merged(flag: Node, new: Array, old: Array, branch: int) -> Array:
 
 
 class Variables:
-    """Arrays that change from one turn of a loop to the next."""
+    """Arrays that change from one iteration of a loop to the next."""
 
     def __init__(self, like: Sequence[Array]) -> None:
         self.memories = [buffer(x.size, x.dtype, varies=True) for x in like]
@@ -108,15 +108,17 @@ class Variables:
             stores += value.stores(after(memory, *events))
         return computed, stores
 
-    def assign_in_place(self, values: Sequence[Array], turn: Node) -> tuple[list, list] | None:
-        """`assign` with no copies, if each turn of a loop reads only what it replaces."""
+    def assign_in_place(self, values: Sequence[Array], iteration: Node) -> tuple[list, list] | None:
+        """`assign` with no copies, if each iteration of a loop reads only what it replaces."""
         pairs = list(zip(values, self.memories, strict=True))
         long = [(value, memory) for value, memory in pairs if not is_small(value.shape)]
         nests = [Nest.over(value.shape, MOST_UNROLLED) for value, _ in long]
         if not long or any(nest.counters != nests[0].counters for nest in nests):
             return None
         news = {
-            after(memory, turn): {as_node(flat(value.shape, i)): value.at(i) for i in nest.indices}
+            after(memory, iteration): {
+                as_node(flat(value.shape, i)): value.at(i) for i in nest.indices
+            }
             for (value, memory), nest in zip(long, nests, strict=True)
         }
         everything = group(*(new for own in news.values() for new in own.values()))
@@ -131,7 +133,9 @@ class Variables:
         replaced = nests[0].repeated(group(*stores))
         short = [(value, memory) for value, memory in pairs if is_small(value.shape)]
         computed = [entry for value, _ in short for entry in value.entries()]
-        later = [s for value, memory in short for s in value.stores(after(memory, turn, replaced))]
+        later = [
+            s for value, memory in short for s in value.stores(after(memory, iteration, replaced))
+        ]
         return computed, [replaced, *later]
 
     def set(self, values: Sequence[Array], *events: Node) -> list[Node]:
@@ -152,24 +156,24 @@ def _loads_within(root: Node, counters: Sequence[Node]) -> Iterator[Node]:
 
 
 def loop(
-    turn: Node,
+    iteration: Node,
     goes_on: Node,
     begin: Sequence[Node] = (),
     compute: Sequence[Node] = (),
     commit: Sequence[Node] = (),
 ) -> Node:
-    return node("loop", BOOL, turn, group(*begin), goes_on, group(*compute), group(*commit))
+    return node("loop", BOOL, iteration, group(*begin), goes_on, group(*compute), group(*commit))
 
 
-def new_turn() -> Node:
+def new_iteration() -> Node:
     """The counter of a `loop`, which ends by its own test."""
-    return counter(0, (TURNS, serial()))
+    return counter(0, (ITERATIONS, serial()))
 
 
 def while_loop(test: Body, body: Body, first: list[Array]) -> list[Array]:
-    """A lane that JAX would not bring here takes no turn, since its loop might never end."""
-    turn, variables = new_turn(), Variables(first)
-    state = variables.read(turn)
+    """A lane that JAX would not bring here takes no iteration, since its loop might never end."""
+    iteration, variables = new_iteration(), Variables(first)
+    state = variables.read(iteration)
     (flags,) = test(state)
     axes = range(len(flags.shape))
     goes_on = all_of([*conditions(), reduce("or", flags, axes).at(())])
@@ -181,34 +185,36 @@ def while_loop(test: Body, body: Body, first: list[Array]) -> list[Array]:
             for new, old in zip(following, state, strict=True)
         ]
     values = [where(goes_on, new, old) for new, old in zip(following, state, strict=True)]
-    begin = variables.set(first, turn)
-    return variables.read(loop(turn, goes_on, begin, *variables.assign(values, turn)))
+    begin = variables.set(first, iteration)
+    return variables.read(loop(iteration, goes_on, begin, *variables.assign(values, iteration)))
 
 
 def scan(
     body: Body, first: list[Array], sequences: list[Array], length: int, reverse: bool
 ) -> list[Array]:
     """`body` takes and returns the state, followed by one row of each sequence."""
-    turn, variables = new_turn(), Variables(first)
-    row: Position = scaled(turn, -1, length - 1) if reverse else turn
-    results = body(variables.read(turn) + [part(x, 0, row, x.shape[1:]) for x in sequences])
+    iteration, variables = new_iteration(), Variables(first)
+    row: Position = scaled(iteration, -1, length - 1) if reverse else iteration
+    results = body(variables.read(iteration) + [part(x, 0, row, x.shape[1:]) for x in sequences])
     following, outputs = results[: len(first)], results[len(first) :]
     # A long output shares the loop in which the next state is copied, and with it their formulas.
     in_place = all(is_small(y.shape) for y in outputs) and variables.assign_in_place(
-        following, turn
+        following, iteration
     )
-    computed, stores = in_place or variables.assign(following, turn)
+    computed, stores = in_place or variables.assign(following, iteration)
     rows = [(y, buffer(length * y.size, y.dtype, varies=True)) for y in outputs]
     for y, memory in rows:
         computed += y.stores(memory, scaled(row, y.size))
-    end = loop(turn, less(turn, length), variables.set(first, turn), computed, stores)
+    end = loop(
+        iteration, less(iteration, length), variables.set(first, iteration), computed, stores
+    )
     stacked = [in_memory((length, *y.shape), after(memory, end)) for y, memory in rows]
     return variables.read(end) + stacked
 
 
 def cumulative(op: str, x: Array, axis: int, reverse: bool) -> Array:
     if x.is_sparse and x.unrolled[axis] and op == "add":
-        return _written_out_sums(x, axis, reverse)
+        return _unrolled_sums(x, axis, reverse)
     order = [axis, *(a for a in range(len(x.shape)) if a != axis)]
     rows, combine = transpose(x, order), formula_for(op, {}, x.dtype)
     assert combine is not None
@@ -221,7 +227,7 @@ def cumulative(op: str, x: Array, axis: int, reverse: bool) -> Array:
     return transpose(sums, np.argsort(order).tolist())
 
 
-def _written_out_sums(x: Array, axis: int, reverse: bool) -> Array:
+def _unrolled_sums(x: Array, axis: int, reverse: bool) -> Array:
     """Unlike a loop's, these sums skip the derivatives that are absent."""
 
     def entry(i: Index) -> Node:

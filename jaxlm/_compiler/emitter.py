@@ -12,8 +12,8 @@ from .schedule import in_order
 
 # LLVM takes about ten seconds for this many. The limit also bounds the stack that spills can take.
 _MOST_LINES = 200_000
-# A loop that ends by its own test is assumed to take this many turns.
-_USUAL_TURNS = 8
+# A loop that ends by its own test is assumed to take this many iterations.
+_USUAL_ITERATIONS = 8
 
 
 class Emitter(Instructions):
@@ -24,15 +24,15 @@ class Emitter(Instructions):
         self.work = 0  # roughly how many operations run, outside any branch
         self._allocations: list[Allocation] = []
         self._pointees: dict[str, Sequence[Allocation]] = {}  # to which each pointer may point
-        self._turns = 1
+        self._iterations = 1
 
     @contextlib.contextmanager
-    def scope(self, turns: int = 1) -> Iterator[None]:
+    def scope(self, iterations: int = 1) -> Iterator[None]:
         """What is computed inside is not known after it."""
-        values, outer_turns = self.values, self._turns
-        self.values, self._turns = dict(values), outer_turns * turns
+        values, outer_iterations = self.values, self._iterations
+        self.values, self._iterations = dict(values), outer_iterations * iterations
         yield
-        self.values, self._turns = values, outer_turns
+        self.values, self._iterations = values, outer_iterations
 
     def compute(self, roots: Sequence[Node], interleaves: bool = False) -> None:
         for nodes in in_order(roots, self.values, interleaves):
@@ -57,7 +57,7 @@ class Emitter(Instructions):
                     self.values[node] = self.values[node.args[0]]
                 case _:
                     self.values[node] = self.emit(node)
-                    self.work += self._turns
+                    self.work += self._iterations
         if len(self.code.lines) > _MOST_LINES:
             raise TooLong(f"it needs over {_MOST_LINES:,} instructions")
 
@@ -131,13 +131,15 @@ class Emitter(Instructions):
         counter, folds = nodes[0].args[0], [node for node in nodes if node.op == "fold"]
         (bound,), code = counter.args, self.code
         firsts = [(self.type(fold), self.operand(fold.args[2], fold.varies)) for fold in folds]
-        with code.loop(("i64", first), *firsts) as ((turn, *partials), following, end):
-            code.leave_unless(code.let(f"icmp slt i64 {turn}, {self.operand(bound, False)}"), end)
-            with self.scope(int(bound.value or 4 * _USUAL_TURNS)):
-                self.values[counter] = turn
+        with code.loop(("i64", first), *firsts) as ((iteration, *partials), following, end):
+            code.leave_unless(
+                code.let(f"icmp slt i64 {iteration}, {self.operand(bound, False)}"), end
+            )
+            with self.scope(int(bound.value or 4 * _USUAL_ITERATIONS)):
+                self.values[counter] = iteration
                 self.values.update(zip((fold.args[1] for fold in folds), partials, strict=True))
                 self.compute([node.args[-1] for node in nodes], counter.detail[0] == STRANDS)
-                following.append(code.let(f"add nuw nsw i64 {turn}, {stride}"))
+                following.append(code.let(f"add nuw nsw i64 {iteration}, {stride}"))
                 following += [self.operand(fold.args[3], fold.varies) for fold in folds]
         self.values.update(dict.fromkeys(nodes, ""))
         self.values.update(zip(folds, partials, strict=True))
@@ -166,11 +168,14 @@ class Emitter(Instructions):
         with self.scope():
             self.values[counter] = "0"
             self.compute([begin])
-        with self.code.loop(("i64", "0")) as ((turn,), following, end), self.scope(_USUAL_TURNS):
-            self.values[counter] = turn
+        with (
+            self.code.loop(("i64", "0")) as ((iteration,), following, end),
+            self.scope(_USUAL_ITERATIONS),
+        ):
+            self.values[counter] = iteration
             self.compute([goes_on])
             self.code.leave_unless(self.any_lane(goes_on), end)
             self.compute([compute])
             self.compute([commit])
-            following.append(self.code.let(f"add nuw nsw i64 {turn}, 1"))
+            following.append(self.code.let(f"add nuw nsw i64 {iteration}, 1"))
         self.values[node] = ""

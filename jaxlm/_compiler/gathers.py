@@ -36,7 +36,7 @@ _MOST_SCATTER_PAIRS = 2**16
 
 
 def _start(value: Node, last: int) -> tuple[Position, Node]:
-    if value.dtype == np.uint64:  # The largest would turn negative.
+    if value.dtype == np.uint64:  # The largest would become negative.
         value = minimum(value, last + 1)
     return within(as_position(convert(value, INDEX)), last)
 

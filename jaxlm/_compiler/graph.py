@@ -3,12 +3,12 @@
 Besides the arithmetic in `scalars.py`, a node is one of these:
 
     const                               a number
-    counter(bound?)                     the turn of a loop
+    counter(bound?)                     the iteration of a loop
     buffer, shared, table               memory: scratch, an array of XLA's, or constants
     load(memory, position)
     store(memory, position, value)
     after(memory, *events)              the same memory, to be read only after those events
-    repeat(counter, event)              the event for each turn
+    repeat(counter, event)              the event for each iteration
     fold(counter, partial, first, next) a reduction, in which `partial` is the value so far
     call(*args)                         a formula in float64 whose code is written only once
     merge(flag, new, old)               `new` if any lane's flag is set, and otherwise `old`
@@ -26,8 +26,8 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 BOOL, INDEX = np.dtype(bool), np.dtype(np.int64)
-# What a counter counts. A turn is one of a `loop`.
-ENTRIES, BLOCKS, STRANDS, TURNS = range(4)
+# What a counter counts. The last is for a `loop`.
+ENTRIES, BLOCKS, STRANDS, ITERATIONS = range(4)
 BINDING = frozenset({"repeat", "fold", "loop"})
 # Python builds about this many nodes in two seconds, and LLVM then takes several more.
 _MOST_NODES = 150_000
@@ -64,14 +64,14 @@ class Node:
 class Tiling(NamedTuple):
     """How the axes of arrays become loops."""
 
-    # An axis up to this length is written out, or up to the second in an array of derivatives.
+    # An axis up to this length is unrolled, or up to the second in an array of derivatives.
     longest_unrolled: int
     longest_sparse: int
     # A long loop runs in blocks of this length, which keeps the rounding of a sum small.
     block: int = 32
-    # A turn may cover up to so many entries, whose chains of instructions then interleave.
+    # An iteration may cover up to so many entries, whose chains of instructions then interleave.
     strands: int = 1
-    # A turn of a matrix product covers so many rows and columns, unless this is zero.
+    # An iteration of a matrix product covers so many rows and columns, unless this is zero.
     tile: int = 0
 
     @classmethod

@@ -1,4 +1,4 @@
-"""Products of matrices: written out if they are small or sparse, and otherwise in tiles."""
+"""Products of matrices: unrolled if they are small or sparse, and otherwise in tiles."""
 
 import itertools
 import math
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .arrays import Array, Entry, Index, Kind, Nest, dense, filled, flat, placed, strips, uniform
-from .control import loop, new_turn
+from .control import loop, new_iteration
 from .graph import ENTRIES, Node, Unsupported, after, buffer, const, counter, tiling
 from .indexing import reshape, transpose
 from .reductions import is_looped, reduced, total
@@ -96,7 +96,7 @@ def dot(a: Array, b: Array, shape: Sequence[int], dtype: np.dtype, numbers: Any)
 
 
 class _Tiled(Array):
-    """A stored product of matrices. A turn of its loops covers a tile, whose sums fit in registers.
+    """A stored product of matrices, computed in tiles whose sums fit in registers.
 
     A symmetric one computes only the tiles of one triangle.
     """
@@ -132,12 +132,12 @@ def _gram_by_blocks(matrix: Array, dtype: np.dtype) -> Array:
     further rows up to a whole number of tiles.
     """
     (height, length), side = matrix.shape, tiling().tile
-    turns = math.ceil(length / tiling().block)
-    padded, width = side * math.ceil(height / side), math.ceil(length / turns)
-    turn, sums = new_turn(), buffer(padded**2, dtype, varies=True)
+    iterations = math.ceil(length / tiling().block)
+    padded, width = side * math.ceil(height / side), math.ceil(length / iterations)
+    iteration, sums = new_iteration(), buffer(padded**2, dtype, varies=True)
     own = counter(width, (ENTRIES, 1))
-    column = add(minimum(as_node(scaled(turn, width)), length - width), own)
-    is_counted = less(column, scaled(turn, width))  # The last block overlaps its neighbour.
+    column = add(minimum(as_node(scaled(iteration, width)), length - width), own)
+    is_counted = less(column, scaled(iteration, width))  # The last block overlaps its neighbour.
     entries = [select(is_counted, 0, convert(matrix.at((i, column)), dtype)) for i in range(height)]
     nest = Nest([own], [(i, own) for i in range(padded)])
     values = entries + entries[-1:] * (padded - height)
@@ -150,13 +150,13 @@ def _gram_by_blocks(matrix: Array, dtype: np.dtype) -> Array:
             return mul(*(load(block, flat((padded, width), (row, *k))) for row in (i, j)))
 
         place = flat((padded, padded), (i, j))
-        part = total("add", dtype, [as_node(width)], term, (turn, i, j))
-        return store(sums, place, add(load(after(sums, turn), place), part))
+        part = total("add", dtype, [as_node(width)], term, (iteration, i, j))
+        return store(sums, place, add(load(after(sums, iteration), place), part))
 
     tile = itertools.product(*([scaled(c, side, k) for k in range(side)] for c in (down, across)))
     stores = [Nest([down, across], []).repeated(added(i, j)) for i, j in tile]
-    zeros = uniform((padded, padded), const(0, dtype)).stores(after(sums, turn))
-    memory = after(sums, loop(turn, less(turn, turns), zeros, stores))
+    zeros = uniform((padded, padded), const(0, dtype)).stores(after(sums, iteration))
+    memory = after(sums, loop(iteration, less(iteration, iterations), zeros, stores))
 
     def entry(index: Index) -> Node:
         i, j = map(as_node, index)

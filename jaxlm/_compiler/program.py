@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 
-class Program(NamedTuple):
+class LoopJaxprs(NamedTuple):
     """Closed jaxprs for one problem. All take its inputs, and all but `start` then its state."""
 
     start: Any

@@ -228,7 +228,7 @@ def _control_flow(equation: JaxprEqn, operands: list[Value]) -> list[Array]:
 
 
 def _updates_long_array(equation: JaxprEqn) -> bool:
-    """XLA does that in place, where a turn of a compiled loop would copy the whole array."""
+    """XLA does that in place, where an iteration of a compiled loop would copy the whole array."""
     is_update = equation.primitive.name in ("dynamic_update_slice", *_SCATTERS)
     return is_update and equation.outvars[0].aval.size > _LONGEST_COPIED  # type: ignore[attr-defined]
 

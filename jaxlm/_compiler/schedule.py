@@ -53,15 +53,15 @@ def _urgency(node: Node, depth: int) -> tuple[int, ...]:
     """Loops wait as long as they can, the longest most of all, so that others may join them."""
     if node.op in ("fold", "repeat"):
         counter = node.args[0]
-        return _LOOP, _turns(counter), counter.number, node.number
+        return _LOOP, _iterations(counter), counter.number, node.number
     if node.op == "merge":
         return _SHORT_BRANCH if node.detail[0] < 0 else _BRANCH, node.detail[0], node.number
     return _ONE_BY_ONE, depth, node.number
 
 
-def _turns(counter: Node) -> int:
-    turns = int(counter.args[0].value or 0)
-    return turns << 16 if counter.detail[0] == BLOCKS else turns
+def _iterations(counter: Node) -> int:
+    iterations = int(counter.args[0].value or 0)
+    return iterations << 16 if counter.detail[0] == BLOCKS else iterations
 
 
 def _needs(roots: Sequence[Node], known: Container[Node]) -> dict[Node, set[Node]]:

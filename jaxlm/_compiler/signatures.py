@@ -96,7 +96,7 @@ _GROUPS: dict[str, dict[str, Check]] = {
         )
     },
     # Operations that make or move entries.
-    "fusion_barrier": _any("at_any_price"),
+    "fusion_barrier": _any("is_forced"),
     "copy dynamic_update_slice optimization_barrier seed stop_gradient": {},
     "broadcast_in_dim": _any("shape", "broadcast_dimensions", "sharding"),
     "concatenate": _any("dimension"),

@@ -7,7 +7,7 @@ from typing import Any, cast
 import numpy as np
 
 from .arrays import Array, Index, Nest, derived, flat, in_memory, is_small, of_entries, strips
-from .control import loop, new_turn
+from .control import loop, new_iteration
 from .graph import Node, after, buffer, tiling
 from .indexing import reshape, reverse, transpose
 from .reductions import total
@@ -46,21 +46,21 @@ def _row_by_row(
         for i, j in np.ndindex(shape):
             entries.append(entry(i, j, lambda k, j: entries[cast(int, flat(shape, (k, j)))]))
         return of_entries(shape, dtype, entries)
-    turn, memory = new_turn(), buffer(height * width, dtype, varies=True)
+    iteration, memory = new_iteration(), buffer(height * width, dtype, varies=True)
     nest = Nest([], [(j,) for j in range(width)])
     if width > max(2 * _STRIP, tiling().longest_unrolled):
-        last = split(scaled(turn, -1, width - 1), _STRIP)[0] if is_upper else None
+        last = split(scaled(iteration, -1, width - 1), _STRIP)[0] if is_upper else None
         strip, from_the_end = strips(width, _STRIP, 1, last)
         nest = Nest([strip], [(scaled(j, -1, width - 1),) for j in from_the_end])
 
     def earlier(k: Position, j: Position) -> Node:
-        return load(after(memory, turn), flat(shape, (k, j)))
+        return load(after(memory, iteration), flat(shape, (k, j)))
 
     stores = [
-        nest.repeated(store(memory, flat(shape, (turn, j)), entry(turn, j, earlier)))
+        nest.repeated(store(memory, flat(shape, (iteration, j)), entry(iteration, j, earlier)))
         for (j,) in nest.indices
     ]
-    return in_memory(shape, after(memory, loop(turn, less(turn, height), compute=stores)))
+    return in_memory(shape, after(memory, loop(iteration, less(iteration, height), compute=stores)))
 
 
 def _less_earlier(first: Node, index: Index, term: Callable[[Position], Node]) -> Node:

@@ -12,7 +12,7 @@ from .._problem.matrix_free import MatrixFree
 from .._problem.problem import Problem
 from .._solution import has_valid_input
 from .._transforms.compiled_lanes import where_needed
-from .._transforms.dispatcher import Lanes
+from .._transforms.dispatcher import LanePolicy
 from .._util.arrays import Count, Mask, Vector, count, divide, restrict, without_gradient
 
 # A probe should change the residual by so many roundings, and is unfelt below the second number.
@@ -43,7 +43,7 @@ def active_set(
     return free, place
 
 
-def lost_unknowns(problem: Problem, result: Result, lanes: Lanes) -> Mask:
+def lost_unknowns(problem: Problem, result: Result, lanes: LanePolicy) -> Mask:
     """Those whose effect is lost in rounding, as a rate's is on a plateau or with no amplitude.
 
     Their columns are tiny but not zero, and would give them huge derivatives. A change of units
@@ -81,13 +81,13 @@ def _probed(problem: Problem, result: Result, moves: Vector) -> Mask:
     residual, gaps = values_at(x)
 
     def probe(last: tuple[Count, Mask]) -> tuple[Count, Mask]:
-        turn, is_lost = last
-        is_moved = groups == turn // 2
-        there = values_at(x + jnp.where(is_moved, jnp.where(turn % 2 == 0, moves, -moves), 0))
+        iteration, is_lost = last
+        is_moved = groups == iteration // 2
+        there = values_at(x + jnp.where(is_moved, jnp.where(iteration % 2 == 0, moves, -moves), 0))
         changes = [jnp.sum((new - old) ** 2) for new, old in zip(there[0], residual, strict=True)]
         is_unfelt = jnp.sqrt(sum(changes)) <= _UNFELT * result.scales.rounding
         is_unfelt &= gaps is None or jnp.all(there[1] == gaps)
-        return turn + 1, is_lost | (is_moved & is_unfelt)
+        return iteration + 1, is_lost | (is_moved & is_unfelt)
 
-    turns = 2 * jnp.minimum(ranks[-1], _MOST_PROBES)
-    return lax.while_loop(lambda last: last[0] < turns, probe, (count(0), moves < 0))[1]
+    iterations = 2 * jnp.minimum(ranks[-1], _MOST_PROBES)
+    return lax.while_loop(lambda last: last[0] < iterations, probe, (count(0), moves < 0))[1]

@@ -13,14 +13,14 @@ from .._problem.constraints import Rows
 from .._problem.problem import Operator
 from .._problem.tangent_space import DenseTangentSpace
 from .._transforms.compiled_lanes import in_chunks
-from .._transforms.dispatcher import Lanes
+from .._transforms.dispatcher import LanePolicy
 from .._util.arrays import Vector
 from .hessian import Hessian
 
 Pair = tuple[Vector, Rows]
 
 
-def with_tangent_space(hessian: Hessian, is_dense: bool, lanes: Lanes) -> Hessian:
+def with_tangent_space(hessian: Hessian, is_dense: bool, lanes: LanePolicy) -> Hessian:
     problem = hessian.problem
     if problem.constraints is None or hessian.multipliers is None:
         return hessian

@@ -11,14 +11,14 @@ from .._problem.matrices import (
     singular_value_floor,
 )
 from .._transforms.compiled_lanes import in_chunks, where_needed
-from .._transforms.dispatcher import Lanes
+from .._transforms.dispatcher import LanePolicy
 from .._util.arrays import Flag, Matrix, Vector, divide, matmul, sqrt
 from .hessian import Hessian
 
 _MOST_UNEXPLAINED = 100
 
 
-def pseudo_inverse(hessian: Hessian, lanes: Lanes) -> Matrix:
+def pseudo_inverse(hessian: Hessian, lanes: LanePolicy) -> Matrix:
     """By Cholesky where that is plainly safe, and by eigenvalues otherwise.
 
     Rank is judged with the diagonal scaled to one, so that it does not depend on units.

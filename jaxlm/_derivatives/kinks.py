@@ -18,7 +18,7 @@ from .._loop.task import Result
 from .._problem.constraints import Constraints, Rows
 from .._problem.problem import Problem
 from .._transforms.compiled_lanes import where_needed
-from .._transforms.dispatcher import Lanes
+from .._transforms.dispatcher import LanePolicy
 from .._util.arrays import (
     Count,
     Flag,
@@ -98,7 +98,7 @@ def may_have_kinks(problem: Problem) -> bool:
     return is_piecewise and all(residual.modes) and not residual.iterates
 
 
-def find_kinks(problem: Problem, result: Result, lanes: Lanes) -> Kinks:
+def find_kinks(problem: Problem, result: Result, lanes: LanePolicy) -> Kinks:
     """Those that explain the gradient at a success."""
     inputs = without_gradient((problem, result))
     is_sloped = _part(result, result.scales.slope**2) <= _longest_part(result.x)

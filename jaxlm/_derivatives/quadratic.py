@@ -1,8 +1,13 @@
-"""A quadratic model in place of a residual that has only a first, reverse derivative.
+"""A quadratic model in place of a residual that has only a first derivative, in reverse mode.
 
-Diffrax's default adjoint is such a rule. The model has the residual's value and exact Jacobian. The
-optimality condition also needs Σ rᵢ∇²rᵢ, which comes from central differences of exact gradients.
-Its error is about ε^(2/3) of JᵀJ, and it vanishes with the residual.
+The implicit derivative needs the cost's Hessian JᵀJ + Σ wᵢ∇²rᵢ, where w = ∂cost/∂r. A residual that
+calls Diffrax with its default adjoint has no second derivative to give. So it is replaced by
+
+    r(z) + J Δz + (w / ‖w‖²) ½ ΔzᵀCΔz,    with C = Σ wᵢ∇²rᵢ.
+
+Here z holds the unknowns and the inputs. The model has the residual's value and Jacobian. The last
+term lies along w, so that it adds exactly C to the Hessian of the cost. C comes from central
+differences of exact gradients. Its error is about ε^(2/3) of JᵀJ, and vanishes with the residual.
 """
 
 import dataclasses
@@ -41,7 +46,7 @@ class QuadraticModel(Residual):
     values: Any  # the residual and the auxiliary result at the centre
     slopes: Any  # their derivatives in z, along a first axis
     curvature: Float[Array, "n z"]  # the rows of Σ wᵢ∇²rᵢ for the unknowns, with w = ∂cost/∂r
-    carriers: list[Array]  # w/‖w‖², shaped like the pieces: the cost sees this part of r as one
+    carriers: list[Array]  # w/‖w‖², shaped like the pieces of the residual
 
     def _change(self, x: Vector) -> Array:
         # An input may be an infinite bound, or a NaN that the residual masks.
@@ -64,7 +69,7 @@ class QuadraticModel(Residual):
 
     def pieces(self, x: Vector) -> list[Array]:
         change = self._change(x)
-        # The block of the unknowns with themselves is counted once, and the mixed one twice.
+        # This is ½ΔzᵀCΔz without the inputs' own block, which no derivative of x needs.
         halved = change.at[: x.size].multiply(0.5)
         bend = inner(change[: x.size], matmul(self.curvature, halved))
         return [r + bend * w for r, w in zip(super().pieces(x), self.carriers, strict=True)]

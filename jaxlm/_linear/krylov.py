@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from .._problem.problem import Operator
-from .._transforms.loops import short_turns, while_loop
+from .._transforms.loops import grouped_while_loop, while_loop
 from .._util.arrays import Count, Flag, Scalar, Vector, count, divide, inner
 
 # The integral for log λ runs over these values of log t. At this spacing it has eleven digits.
@@ -47,7 +47,9 @@ def conjugate_gradient(
     direction of negative curvature. `max_steps` may be traced, unless the loop is `reversible`.
     """
     magnitude, start = _start(rhs)
-    loop = partial(while_loop, limit=max_steps, reversible=True) if reversible else short_turns
+    loop = (
+        partial(while_loop, limit=max_steps, reversible=True) if reversible else grouped_while_loop
+    )
     end = loop(
         lambda s: (s.steps < max_steps) & (s.size > 0) & _goes_on(s, rtol, nash_sofer),
         lambda s: _next_direction(_move(s, apply, needs_definite), precondition),
@@ -70,7 +72,7 @@ def refine(
     `is_long` says that `inverse` is only a preconditioner, so that many iterations are likely.
     """
     magnitude, start = _start(rhs)
-    end = (short_turns if is_long else lax.while_loop)(
+    end = (grouped_while_loop if is_long else lax.while_loop)(
         lambda s: (s.steps < max_steps) & _goes_on(s, rtol, nash_sofer=True),
         lambda s: _move(_next_direction(s, inverse), apply, needs_definite=False),
         start,

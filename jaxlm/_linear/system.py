@@ -98,7 +98,7 @@ class _Either(Metric):
         return jnp.where(self.flag, self.first.gram(weights), self.second.gram(weights))
 
 
-class Hessian(NamedTuple):
+class NewtonMatrix(NamedTuple):
     """A symmetric matrix to take the place of JᵀJ in a sparse problem. It may be indefinite."""
 
     apply: Operator
@@ -120,7 +120,7 @@ class System:
     reversible: bool = False  # whether inner loops must allow reverse-mode derivatives
     is_exact: Flag | bool = False  # whether the step must resolve every direction that it can
     factor: Array | None = None  # see `LinearSolver._factorise`
-    hessian: Hessian | None = None
+    hessian: NewtonMatrix | None = None
     curvature: Operator | None = None  # a symmetric term to add to JᵀJ, for `Cholesky` alone
     memory: PyTree[Array] = None  # what the linear solver keeps between steps
     # If `gradient` is not the point's own, these say how it came about, for a solver that works in
@@ -166,9 +166,9 @@ class System:
     def damped_part(self, inverse: Matrix, weight: Vector | Scalar, rounding: Vector) -> Scalar:
         """How much of a step the damping and the rounding can hold back.
 
-        `inverse` is the inverse triangular factor of [J; L diag(weight); diag(rounding)]. It turns
-        those rows into orthonormal columns, and the last two blocks' share of them is the part of
-        the step that is held back.
+        `inverse` is the inverse triangular factor of [J; L diag(weight); diag(rounding)]. It
+        iterations those rows into orthonormal columns, and the last two blocks' share of them is
+        the part of the step that is held back.
         """
         added = self.restrict(jnp.maximum(weight * self.metric.scales(), rounding))
         held_back = jnp.sum((inverse * jnp.where(self.point.column_norms > 0, added, 0)[None]) ** 2)

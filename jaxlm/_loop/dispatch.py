@@ -21,8 +21,8 @@ def solve(task: Task) -> Result:
 def _solve(task: Task) -> Result:
     arrays, static = eqx.partition(task, eqx.is_array)
 
-    @jax.jit  # All ways then share one trace of the step.
-    def turn(arrays: Task, state: State) -> State:
+    @jax.jit  # All targets then share one trace of the step.
+    def iteration(arrays: Task, state: State) -> State:
         return step(eqx.combine(arrays, static), state)
 
     def checked(arrays: Task, result: Result) -> Result:
@@ -31,11 +31,11 @@ def _solve(task: Task) -> Result:
     def alone(arrays: Task) -> Result:
         task = eqx.combine(arrays, static)
         return checked(
-            arrays, run(task, lambda state: turn(arrays, state), start(task)).result(task)
+            arrays, run(task, lambda state: iteration(arrays, state), start(task)).result(task)
         )
 
     def many(batch: Batch, width: int) -> Result:
-        results = run_queue(batch, width, static, turn)
+        results = run_queue(batch, width, static, iteration)
         if static.problem.box is None:
             return results
 
@@ -46,7 +46,7 @@ def _solve(task: Task) -> Result:
 
     loop = Loop(
         start=lambda arrays: start(eqx.combine(arrays, static)),
-        step=turn,
+        step=iteration,
         running=lambda _, state: state.running,
         result=lambda arrays, state: checked(arrays, state.result(static)),
     )

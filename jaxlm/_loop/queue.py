@@ -34,12 +34,12 @@ def run_queue(
     def advance(inputs: Task, state: State, fresh: Array) -> State:
         return step(inputs, select(fresh, start(eqx.combine(inputs, static)), state))
 
-    def turn(queue: _Queue) -> _Queue:
+    def iteration(queue: _Queue) -> _Queue:
         lanes = jnp.minimum(queue.problems, batch.size - 1)
         states = batch.map(advance, lanes, queue.states, queue.fresh)
         idle = queue.problems >= batch.size
         done = ~states.running & ~idle
-        # Every lane writes on every turn, which is cheaper than picking out the finished ones.
+        # Every lane writes on every iteration, which is cheaper than picking out the finished ones.
         results = put(queue.results, queue.problems, jax.vmap(lambda s: s.result(static))(states))
         tally = queue.finished + jnp.cumsum(done, dtype=jnp.int32)
         if progress is not None:
@@ -60,4 +60,4 @@ def run_queue(
         finished=count(0),
         results=results,
     )
-    return lax.while_loop(lambda queue: queue.finished < batch.size, turn, queue).results
+    return lax.while_loop(lambda queue: queue.finished < batch.size, iteration, queue).results

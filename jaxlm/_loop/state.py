@@ -1,4 +1,4 @@
-"""What the loop carries from one turn to the next."""
+"""What the loop carries from one iteration to the next."""
 
 from typing import Any, NamedTuple
 
@@ -47,7 +47,7 @@ class State(NamedTuple):
 
 def start(task: Task) -> State:
     """The state whose proposal is the start itself."""
-    # Only the types matter here, since the first turn starts the method afresh.
+    # Only the types matter here, since the first iteration starts the method afresh.
     types = jax.eval_shape(lambda: task.method._start(task.problem.before_start()))
     method = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), types)
     task = task.posed(method)

@@ -1,7 +1,7 @@
 """The one iteration that every method, solver and batch runs. docs/architecture.md has its box.
 
-Each turn evaluates one point and solves one subproblem. The start is the first proposal, so the
-residual is compiled once, and a lane of a batch can take up a new problem at no extra cost.
+Each iteration evaluates one point and solves one subproblem. The start is the first proposal, so
+the residual is compiled once, and a lane of a batch can take up a new problem at no extra cost.
 """
 
 import dataclasses
@@ -27,23 +27,23 @@ from .state import State
 from .stopping import assess, first_of, is_running, status_at_point
 from .task import Task
 
-# Reverse mode needs a limit on the turns, of which those of a line search or the finisher are not
-# counted as steps.
-_TURNS_PER_STEP, _TURNS_TO_FINISH = 16, 128
+# Reverse mode needs a limit on the iterations, of which those of a line search or the finisher are
+# not counted as steps.
+_ITERATIONS_PER_STEP, _ITERATIONS_TO_FINISH = 16, 128
 
 
 def run(task: Task, advance: Callable[[State], State], state: State) -> State:
     """Solve one problem, where `advance` is `step` for this task."""
 
-    def turn(state: State) -> State:
+    def iteration(state: State) -> State:
         state = advance(state)
         if task.progress is not None:
             task.progress.report(state.steps, ~state.running, cost=state.point.whole_cost)
         return state
 
-    limit = _TURNS_PER_STEP * task.stopping.max_steps + _TURNS_TO_FINISH
-    end = while_loop(lambda s: s.running, turn, state, limit=limit, reversible=task.reversible)
-    if task.reversible:  # Only then can the turns run out, and perhaps during a restart.
+    limit = _ITERATIONS_PER_STEP * task.stopping.max_steps + _ITERATIONS_TO_FINISH
+    end = while_loop(lambda s: s.running, iteration, state, limit=limit, reversible=task.reversible)
+    if task.reversible:  # Only then can the iterations run out, and perhaps during a restart.
         origin = end.restarts.origin
         point = dataclasses.replace(end.point, x=origin.x, chart=origin.chart)
         end = end._replace(point=select(end.restarts.is_active, point, end.point))
@@ -51,7 +51,7 @@ def run(task: Task, advance: Callable[[State], State], state: State) -> State:
 
 
 def step(task: Task, state: State) -> State:
-    """One turn of the loop."""
+    """One iteration of the loop."""
     # 1. Evaluate the proposal, and move there or stay.
     task = task.posed(state.method)
     trial, shrink = _try(in_chart(task, state.proposal.chart), state)
@@ -78,7 +78,7 @@ def step(task: Task, state: State) -> State:
     assessment = assess(stopping, problem, point, solved.solution, is_check, is_finishing)
 
     # 4. Propose the next point.
-    by_method = select(backtracks, shorter, solved.proposal)
+    by_method = solved.proposal if shrink is None else select(backtracks, shorter, solved.proposal)
     # Beside a saddle, a restart's steps may be idle for a while before they grow.
     idle_steps = jnp.where(state.restarts.is_active, 0, state.finisher.idle_steps)
     watching = finisher.watch(

@@ -11,7 +11,7 @@ from .._methods.method import Method
 from .._problem.manifold import Chart, in_chart
 from .._problem.problem import Point, Problem
 from .._solution import History
-from .._transforms.dispatcher import Lanes
+from .._transforms.dispatcher import LanePolicy
 from .._transforms.lanes import when
 from .._util.arrays import Count, Flag, Scalar, Vector, divide, norm, without_gradient
 from .progress import Progress
@@ -26,7 +26,7 @@ class Task(eqx.Module):
     solver: LinearSolver
     stopping: Stopping
     has_dense_hessian: bool = eqx.field(static=True)  # in an implicit derivative
-    lanes: Lanes = eqx.field(static=True)
+    lanes: LanePolicy = eqx.field(static=True)
     history: bool = eqx.field(static=True)
     progress: Progress | None = eqx.field(static=True)
     reversible: bool = eqx.field(static=True)  # whether reverse mode must pass through the loop

@@ -36,7 +36,7 @@ def _with_hidden_curvature(norms: Vector, trial: Trial, is_crawling: Flag) -> Ve
     step, change = lax.stop_gradient((there.x - here.x, there.gradient - here.gradient))
     bends, secants = change * step, lax.sqrt(change / step)
     is_worst = is_crawling & (bends == jnp.max(bends)) & (secants < jnp.inf)
-    return jnp.maximum(norms, jnp.where(is_worst, secants, 0))
+    return lax.select(is_worst, lax.max(norms, secants), norms)
 
 
 class Scaling(NamedTuple):
@@ -99,14 +99,14 @@ class Scaling(NamedTuple):
         return jnp.any(lost) & (self.vetoes < _MOST_VETOES)
 
     def update(self, trial: Trial) -> "Scaling":
-        steps, after = self.steps + 1, trial.after
+        steps, after, is_rejected = self.steps + 1, trial.after, ~trial.accepted
         remembered = jnp.where(steps % _MEMORY == 0, 0, self.norms)
         if remembered.size <= MOST_SAFEGUARDED_UNKNOWNS:
-            is_crawling = ~trial.accepted & (steps > _MEMORY) & (trial.proposal.damping > 1)
+            is_crawling = is_rejected & (steps > _MEMORY) & (trial.proposal.damping > 1)
             remembered = _with_hidden_curvature(remembered, trial, is_crawling)
         return Scaling(
             norms=jnp.maximum(remembered, after.restrict(after.column_norms)),
             steps=steps,
-            safeguarded=self.safeguarded | ~trial.accepted | (steps >= _EASY_STEPS),
+            safeguarded=self.safeguarded | is_rejected | (steps >= _EASY_STEPS),
             vetoes=self.vetoes + count(jnp.isneginf(trial.gain_ratio)),
         )

@@ -49,7 +49,7 @@ class Fronts(NamedTuple):
         return len(self.pivots), side, side
 
 
-class Layout(NamedTuple):
+class FrontLayout(NamedTuple):
     batches: list[Fronts]  # in the order of elimination, and of storage
     observations: list[Placement]  # for each term, of the unknowns that an observation touches
     rows: list[Placement]  # for each variable, of each row's unknowns
@@ -103,7 +103,7 @@ class FrontalAnalysis:
             self.entries += side**2 * len(members)
 
     @functools.cached_property
-    def layout(self) -> Layout:
+    def layout(self) -> FrontLayout:
         structure, tree = self._structure, self._tree
         batches = []
         for members in self._batches:
@@ -116,7 +116,7 @@ class FrontalAnalysis:
             for nodes, unknowns in zip(structure.nodes(), structure.unknowns(), strict=True)
         ]
         rows = [self._placement(tree.supernode[v.nodes], v.unknowns) for v in structure.variables]
-        return Layout(batches=batches, observations=observations, rows=rows)
+        return FrontLayout(batches=batches, observations=observations, rows=rows)
 
     def _table(self, kind: int, members: np.ndarray) -> np.ndarray:
         """The pivots (kind 0) or the boundary (kind 1) of each member, padded."""

@@ -9,7 +9,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from .._backend import by_platform
-from .._linear.system import Hessian, System
+from .._linear.system import NewtonMatrix, System
 from .._problem.losses import cost_of
 from .._problem.problem import Problem
 from .._tracing.traced import primitives
@@ -21,7 +21,7 @@ from .blocks import BlockJacobian, Squares, squares_times
 from .residual import SparseResidual
 
 
-def hessian_of(system: System, is_exact: Flag) -> Hessian:
+def hessian_of(system: System, is_exact: Flag) -> NewtonMatrix:
     """The exact Hessian if `is_exact`, and otherwise JᵀJ."""
     problem, point = system.problem, system.point
     jacobian = BlockJacobian.at(problem, point)
@@ -42,7 +42,7 @@ def hessian_of(system: System, is_exact: Flag) -> Hessian:
         product = partial(squares_times, jacobian.indices, squares)
         return by_platform(partial(lax.cond, by_squares, product, system.gauss_newton), product, v)
 
-    return Hessian(apply=apply, squares=squares)
+    return NewtonMatrix(apply=apply, squares=squares)
 
 
 def has_second_derivatives(problem: Problem) -> bool:

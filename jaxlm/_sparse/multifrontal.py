@@ -22,11 +22,11 @@ from .._problem.problem import Operator
 from .._util.arrays import Scalar, Vector, matmul
 from .._util.barrier import stored_on_cpu
 from .blocks import Squares
-from .fronts import Layout
+from .fronts import FrontLayout
 from .matrix import NormalMatrix
 
 
-class Factor(NamedTuple):
+class FrontFactor(NamedTuple):
     """Of one batch of fronts."""
 
     inverse: Float[Array, "batch p p"]  # L⁻¹
@@ -43,13 +43,13 @@ def _add(vector: Array, index: Array, values: Array) -> Array:
 
 
 class Multifrontal(Direct):
-    layout: Layout
+    layout: FrontLayout
 
     @property
     def _offsets(self) -> list[int]:
         return np.cumsum([0, *(math.prod(b.shape) for b in self.layout.batches)]).tolist()
 
-    def factorise(self, matrix: NormalMatrix) -> list[Factor]:
+    def factorise(self, matrix: NormalMatrix) -> list[FrontFactor]:
         """The factors are NaN unless the matrix is positive definite."""
         # Under the user's jit the indices are constants, which XLA would spend minutes folding.
         layout, shift = lax.optimization_barrier(self.layout), matrix.diagonal
@@ -65,15 +65,15 @@ class Multifrontal(Direct):
             identity = jnp.broadcast_to(jnp.eye(p, dtype=lower.dtype), lower.shape)
             inverse = solve_triangular(lower, identity, lower=True)
             coupling = matmul(inverse, own[:, :p, p:])
-            factors.append(Factor(inverse=inverse, coupling=coupling))
+            factors.append(FrontFactor(inverse=inverse, coupling=coupling))
             complement = own[:, p:, p:] - matmul(coupling.mT, coupling)
             fronts = _add(fronts, batch.in_parent.entries, complement)
         return factors
 
-    def factorise_at(self, system: System) -> list[Factor]:
+    def factorise_at(self, system: System) -> list[FrontFactor]:
         return self.factorise(NormalMatrix.of(system))
 
-    def solve_with(self, factors: list[Factor], rhs: Vector) -> Vector:
+    def solve_with(self, factors: list[FrontFactor], rhs: Vector) -> Vector:
         pairs, halves = list(zip(self.layout.batches, factors, strict=True)), []
         for batch, factor in pairs:
             halves.append(_times(factor.inverse, _read(rhs, batch.pivots)))
@@ -84,11 +84,11 @@ class Multifrontal(Direct):
             solution = _add(solution, batch.pivots, _times(factor.inverse.mT, half))
         return solution
 
-    def log_determinant(self, factors: list[Factor]) -> Scalar:
+    def log_determinant(self, factors: list[FrontFactor]) -> Scalar:
         diagonals = [jnp.diagonal(factor.inverse, axis1=1, axis2=2).ravel() for factor in factors]
         return -2 * jnp.sum(jnp.log(jnp.concatenate(diagonals)))
 
-    def inverse_blocks(self, factors: list[Factor]) -> list[Squares]:
+    def inverse_blocks(self, factors: list[FrontFactor]) -> list[Squares]:
         """For each variable, the diagonal blocks of the inverse, by Takahashi's recurrence.
 
         The inverse within a front follows from the inverse on its boundary, which its parent has.

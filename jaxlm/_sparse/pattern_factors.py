@@ -15,7 +15,7 @@ from .._problem.matrix_free import linear_model
 from .._util.arrays import Scalar, Vector, matmul
 from .colouring import Sparsity
 from .matrix import NormalMatrix
-from .multifrontal import Factor, Multifrontal
+from .multifrontal import FrontFactor, Multifrontal
 from .structure import Indices, Structure, on_device
 from .terms import NamedArrays
 
@@ -42,7 +42,7 @@ class AsTerms:
 
 
 class Factors(NamedTuple):
-    sparse: list[Factor]
+    sparse: list[FrontFactor]
     # By Woodbury's identity, the dense rows take this matrix's Gram matrix off the inverse.
     correction: Float[Array, "dense_rows n"]
     growth: Scalar  # what they add to the log-determinant

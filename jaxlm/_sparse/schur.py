@@ -17,10 +17,10 @@ from .._util.arrays import Vector
 from .._util.barrier import stored_on_cpu
 from .blocks import BlockJacobian, Slot, cross, inverse_roots, invert, times, transposed_times
 from .residual import Table, tables_of, take, vector_of
-from .structure import Graph
+from .structure import ProblemGraph
 
 
-def independent_variables(structure: Graph) -> list[int]:
+def independent_variables(structure: ProblemGraph) -> list[int]:
     """The variables of which no observation touches two rows, largest first."""
     numbers = [
         number
@@ -68,7 +68,7 @@ class Schur(Iterative, NeedsStructure):
     def _abilities(self) -> Abilities:
         return Abilities(eliminates=self.eliminate)
 
-    def _bind(self, structure: Graph) -> "Schur":
+    def _bind(self, structure: ProblemGraph) -> "Schur":
         choices = [structure.variables[k].name for k in independent_variables(structure)]
         if not choices or self.eliminate not in (None, *choices):
             raise ValueError(

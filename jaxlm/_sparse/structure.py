@@ -76,7 +76,7 @@ def on_device(tree: Any) -> Any:
 Shapes: TypeAlias = tuple[tuple[str, tuple[int, ...]], ...]
 
 
-class Graph(Analysed):
+class ProblemGraph(Analysed):
     """What is known of a problem's graph without the values of its indices."""
 
     indices: Indices
@@ -127,7 +127,7 @@ class Graph(Analysed):
         return sum(len(rows[0]) for rows in self.rows if len(rows) == 1) / self.node_count
 
 
-class TracedGraph(Graph):
+class TracedGraph(ProblemGraph):
     """A graph whose indices are traced. It keeps the user's numbering."""
 
     def __init__(self, problem: SparseProblem, shapes: Shapes) -> None:
@@ -168,7 +168,7 @@ class TracedGraph(Graph):
         )
 
 
-class Structure(Graph):
+class Structure(ProblemGraph):
     """A concrete graph, in a new numbering. `row_order` leads back to the user's."""
 
     def __init__(
@@ -278,7 +278,7 @@ def _variables(shapes: Shapes) -> tuple[Variable, ...]:
 _cached_structure = functools.lru_cache(maxsize=8)(Structure)
 
 
-def structure_of(problem: SparseProblem, x0: Any) -> Graph:
+def structure_of(problem: SparseProblem, x0: Any) -> ProblemGraph:
     if not (isinstance(x0, dict) and all(getattr(a, "ndim", 0) for a in x0.values())):
         raise TypeError(
             "For a SparseProblem, the unknowns must be a dict of arrays, each a table of rows. A "

@@ -172,17 +172,21 @@ def _substitute(is_forward: bool) -> str:
     """The solve with L or with Lᵀ, in place. Each supernode's part of x is copied to `near`."""
     code = _Code()
 
-    def in_order(turn: str, count: str) -> str:
-        return turn if is_forward else code.integer("sub", code.integer("sub", count, 1), turn)
+    def in_order(iteration: str, count: str) -> str:
+        return (
+            iteration
+            if is_forward
+            else code.integer("sub", code.integer("sub", count, 1), iteration)
+        )
 
-    with code.count_to("%count") as turn:
-        own = code.supernode(in_order(turn, "%count"))
+    with code.count_to("%count") as iteration:
+        own = code.supernode(in_order(iteration, "%count"))
         rows = code.offset("i64", "%rows", own.rows_at)
         panel = code.offset("double", "%panels", own.panel_at)
         with code.count_to(own.height) as i:
             code.write("double", code.read("double", "%x", code.read("i64", rows, i)), "%near", i)
-        with code.count_to(own.pivots) as inner_turn:
-            j = in_order(inner_turn, own.pivots)
+        with code.count_to(own.pivots) as inner_iteration:
+            j = in_order(inner_iteration, own.pivots)
             column, below = code.column(panel, own.height, j), code.integer("add", j, 1)
             if is_forward:
                 solved = code.change("fdiv", "%near", j, code.read("double", column, j))

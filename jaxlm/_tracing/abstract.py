@@ -77,7 +77,7 @@ def move(equation: JaxprEqn, labels: list[np.ndarray], operands: list[Any]) -> l
 
 
 def scan_operands(equation: JaxprEqn, operands: list[Any]) -> tuple[list, list, list]:
-    """What all the turns share, the first carry, and the arrays that have a row for each turn."""
+    """What all iterations share, the first carry, and the arrays that have a row for each."""
     first, carried = scan_counts(equation)
     end = first + carried
     return operands[:first], operands[first:end], operands[end:]

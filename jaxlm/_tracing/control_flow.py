@@ -42,7 +42,7 @@ def take_apart(equation: JaxprEqn) -> tuple[list[Any], tuple[Any, ...]] | None:
 
 
 def scan_counts(equation: JaxprEqn) -> tuple[int, int]:
-    """How many operands all the turns share, and how many they carry.
+    """How many operands all the iterations share, and how many they carry.
 
     JAX's versions state these in different ways. The shapes show them in all, since the other
     operands have one more axis than the body sees.
@@ -74,21 +74,23 @@ def run_with_bodies(
             )
     _, fixed, carried, length, reverse, unroll = settings
 
-    def turn(state: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+    def iteration(state: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
         results = list(bodies[0](*operands[:fixed], *state, *row))
         return results[:carried], results[carried:]
 
     first, rows = list(operands[fixed : fixed + carried]), list(operands[fixed + carried :])
-    last, stacked = lax.scan(turn, first, rows, length, reverse, unroll)
+    last, stacked = lax.scan(iteration, first, rows, length, reverse, unroll)
     return [*last, *stacked]
 
 
 def _mapped_while_loop(
-    goes_on: Callable[[list[Any]], Any], turn: Callable[[list[Any]], list[Any]], state: list[Any]
+    goes_on: Callable[[list[Any]], Any],
+    iteration: Callable[[list[Any]], list[Any]],
+    state: list[Any],
 ) -> list[Any]:
     """A loop that `vmap` has left with a test for each entry of its state's leading axes."""
     return lax.while_loop(
         lambda state: goes_on(state).any(),
-        lambda state: select(goes_on(state), turn(state), state),
+        lambda state: select(goes_on(state), iteration(state), state),
         state,
     )

@@ -22,12 +22,12 @@ _CHEAP_IF_FEW, _FEW = frozenset("cos exp log log1p pow rsqrt sin tan tanh".split
 _MOST_STORED_ENTRIES = 2**20
 
 
-class Split(NamedTuple):
+class Hoisted(NamedTuple):
     once: Jaxpr  # from the captured values to those that are kept
     rest: Jaxpr  # from the kept values and the arguments to the results
 
 
-def split_invariants(jaxpr: Jaxpr, captured: int) -> Split | None:
+def split_invariants(jaxpr: Jaxpr, captured: int) -> Hoisted | None:
     """For a jaxpr whose first inputs are captured values. None if there is nothing to gain.
 
     Work inside a branch or a loop stays there, since JAX might never have done it.
@@ -42,7 +42,7 @@ def split_invariants(jaxpr: Jaxpr, captured: int) -> Split | None:
     kept = [v for v in jaxpr.invars[:captured] if v in needed] + stored
     once = _needed([e for e in steps if not e.effects], kept)[0]
     names = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
-    return Split(
+    return Hoisted(
         Jaxpr([], jaxpr.invars[:captured], kept, once, set(), names),
         Jaxpr([], [*kept, *jaxpr.invars[captured:]], results, rest, jaxpr.effects, names),
     )

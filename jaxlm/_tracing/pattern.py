@@ -71,7 +71,7 @@ def find_pattern(traced: Any, effort: Effort) -> sp.csr_array:
     (result,) = run(traced, [first, *others], analysis.rule)
     if not isinstance(result, _Sets):
         return sp.csr_array((traced.out_avals[0].size, n), dtype=bool)
-    return analysis.written_out(result).sorted_indices()
+    return analysis.as_matrix(result).sorted_indices()
 
 
 def _varying(values: Sequence[Any]) -> list[_Sets]:
@@ -131,7 +131,7 @@ class _Analysis:
         everything = self._union([self._joined(v, range(v.rows.ndim), False) for v in varying], ())
         return [self._union([everything], like.shape) for like in results]
 
-    def written_out(self, sets: _Sets) -> sp.csr_array:
+    def as_matrix(self, sets: _Sets) -> sp.csr_array:
         """A row for each entry."""
         self._spend(sets, sets.rows.size)
         return sets.table[sets.rows.ravel()]
@@ -156,7 +156,7 @@ class _Analysis:
         parts = [v.with_rows(np.broadcast_to(v.rows, shape)) for v in _varying(values)]
         if len(parts) <= 1:
             return parts[0] if parts else Unknown()
-        total = functools.reduce(operator.add, map(self.written_out, parts))
+        total = functools.reduce(operator.add, map(self.as_matrix, parts))
         return self._result(total, shape, parts)
 
     def _sent(self, sets: _Sets, targets: np.ndarray, shape: tuple[int, ...]) -> _Sets:
@@ -251,16 +251,16 @@ class _Analysis:
                 return array.with_rows(array.rows[k])
             return np.asarray(array)[k] if is_known(array) else array
 
-        turns: list[Any] = [None] * params["length"]
-        for k in range(len(turns))[:: -1 if params["reverse"] else 1]:
+        iterations: list[Any] = [None] * params["length"]
+        for k in range(len(iterations))[:: -1 if params["reverse"] else 1]:
             inputs = [*shared, *carry, *(row(array, k) for array in stacked)]
             results = run(params["jaxpr"], inputs, self.rule)
-            carry, turns[k] = results[: len(carry)], results[len(carry) :]
+            carry, iterations[k] = results[: len(carry)], results[len(carry) :]
 
         def stack(position: int, like: Any) -> Any:
-            if not _varying(values := [turn[position] for turn in turns]):
+            if not _varying(values := [iteration[position] for iteration in iterations]):
                 return Unknown()
-            # Each turn's table shrinks to the rows in use, so that joining them costs little.
+            # Each iteration's table shrinks to the rows in use, so that joining them costs little.
             whole, rows = _in_one_table([self._compact(value) for value in values])
             return whole.with_rows(np.stack([np.broadcast_to(own, like.shape[1:]) for own in rows]))
 
@@ -272,7 +272,7 @@ class _Analysis:
     def _compact(self, value: Any) -> Any:
         if not isinstance(value, _Sets):
             return value
-        return _numbered(self.written_out(value), value.rows.shape)
+        return _numbered(self.as_matrix(value), value.rows.shape)
 
 
 def _targets(scatter: JaxprEqn, indices: Any) -> np.ndarray:

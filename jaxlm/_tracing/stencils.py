@@ -41,8 +41,8 @@ def _store(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
         getattr(result.aval, "size", 0) >= LEAST_STORED_STAGE for result in equation.outvars
     )
     if name == "slice" and is_large:
-        operands = stored_on_cpu(operands, at_any_price=True)
+        operands = stored_on_cpu(operands, is_forced=True)
     results = evaluate(equation, *operands)
     if name in ("concatenate", "pad") and is_large:
-        return stored_on_cpu(results, at_any_price=True)
+        return stored_on_cpu(results, is_forced=True)
     return results

@@ -1,4 +1,4 @@
-"""Loops and functions of one problem, which `vmap` hands to one of the `Ways` as a whole batch."""
+"""Loops and functions of one problem, which `vmap` hands to the `Dispatcher` as a whole batch."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,11 +11,11 @@ from jax.custom_derivatives import SymbolicZero
 
 from .._backend import chosen_compiler
 from .._compiler.locations import location, nestings
-from .._compiler.program import Program
+from .._compiler.program import LoopJaxprs
 from .._tracing.context import full_precision
 from .._tracing.traced import names_devices
 from .._util.arrays import Flag, Tree
-from .dispatcher import ON_A_MESH, Lanes, Many, Ways, log_xla
+from .dispatcher import ON_A_MESH, Dispatcher, LanePolicy, Many, log_xla
 from .hoisting import with_invariants_hoisted
 from .lanes import Batch, Loop, when, with_batch_rule
 from .late_jvp import in_some, late_jvp
@@ -25,7 +25,7 @@ _RARE, _FEW = 64, 16
 
 
 def in_lanes(
-    name: str, loop: Loop, alone: Callable[[Any], Any], many: Many, inputs: Any, lanes: Lanes
+    name: str, loop: Loop, alone: Callable[[Any], Any], many: Many, inputs: Any, lanes: LanePolicy
 ) -> Any:
     """The loop's result, from the compiler if it can. Otherwise `alone`, or `many` under `vmap`.
 
@@ -34,16 +34,18 @@ def in_lanes(
     program, like = traced_loop(loop, inputs)
     if chosen_compiler() == "xla":
         lanes = lanes._replace(obstacle=lanes.obstacle or "JAXLM_COMPILER is xla")
-    ways = Ways(name, loop, alone, many, lanes, program, like)
-    if (reason := _why_it_cannot_wait(program, inputs)) is None:
-        return with_batch_rule(lambda inputs: ways.run(Batch((), [], inputs)), ways.run, inputs)
+    dispatcher = Dispatcher(name, loop, alone, many, lanes, program, like)
+    if (reason := _obstacle_while_tracing(program, inputs)) is None:
+        return with_batch_rule(
+            lambda inputs: dispatcher.run(Batch((), [], inputs)), dispatcher.run, inputs
+        )
     if reason is ON_A_MESH and not lanes.obstacle:
-        return with_batch_rule(alone, ways.run_on_mesh, inputs)
+        return with_batch_rule(alone, dispatcher.run_on_mesh, inputs)
     log_xla(name, lanes.obstacle or reason)
-    return with_batch_rule(alone, ways.run_plainly, inputs)
+    return with_batch_rule(alone, dispatcher.run_plainly, inputs)
 
 
-def _why_it_cannot_wait(program: Program, inputs: Any) -> str | None:
+def _obstacle_while_tracing(program: LoopJaxprs, inputs: Any) -> str | None:
     """JAX must know of effects and shardings while it traces, which is before the target is."""
     if any(part.effects for part in program):
         found = [n for n in nestings([part.jaxpr for part in program]) if n[-1].effects]
@@ -59,15 +61,15 @@ def _why_it_cannot_wait(program: Program, inputs: Any) -> str | None:
     return None if is_plain else ON_A_MESH
 
 
-def traced_loop(loop: Loop, inputs: Any) -> tuple[Program, Any]:
+def traced_loop(loop: Loop, inputs: Any) -> tuple[LoopJaxprs, Any]:
     """The loop's jaxprs, and the types of its result."""
     start, state = jax.make_jaxpr(loop.start, return_shape=True)(inputs)
     step, running = (jax.make_jaxpr(f)(inputs, state) for f in (loop.step, loop.running))
     result, like = jax.make_jaxpr(loop.result, return_shape=True)(inputs, state)
-    return Program(start, step, running, result), like
+    return LoopJaxprs(start, step, running, result), like
 
 
-def in_chunks(name: str, function: Callable[[Any], Any], inputs: Any, lanes: Lanes) -> Any:
+def in_chunks(name: str, function: Callable[[Any], Any], inputs: Any, lanes: LanePolicy) -> Any:
     """`function(inputs)`, which `vmap` runs a few lanes at a time. Not for differentiation."""
 
     def run(inputs: Any) -> Any:
@@ -88,7 +90,7 @@ def where_needed(
     function: Callable[[Any], Tree],
     inputs: Any,
     otherwise: Tree,
-    lanes: Lanes,
+    lanes: LanePolicy,
 ) -> Tree:
     """`when` for work that is long and rare, which under `vmap` the other problems do not share."""
     types = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), otherwise)
@@ -126,7 +128,7 @@ def with_plain_derivative(
     return run(inputs)
 
 
-def in_one_lane(name: str, function: Callable[[Any], Any], inputs: Any, lanes: Lanes) -> Any:
+def in_one_lane(name: str, function: Callable[[Any], Any], inputs: Any, lanes: LanePolicy) -> Any:
     """`function(inputs)` from the compiler if it can, and otherwise just as JAX would run it."""
     loop = Loop.once(function)
     return in_lanes(name, loop, function, lambda batch, _: batch.map_all(function), inputs, lanes)

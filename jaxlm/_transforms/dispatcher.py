@@ -14,7 +14,7 @@ from .._compiler.gpu.kernel import run_in_teams
 from .._compiler.gpu.probe import check_devices
 from .._compiler.graph import Unsupported
 from .._compiler.locations import location, nestings
-from .._compiler.program import Program
+from .._compiler.program import LoopJaxprs
 from .lanes import Batch, Loop
 from .lockstep import narrowing, resting_when_finished, run_in_lockstep
 from .meshes import on_each_device
@@ -32,7 +32,7 @@ ON_A_MESH = "its arrays belong to a mesh of devices"
 Many = Callable[[Batch, int], Any]  # a batch through XLA, so many problems at a time
 
 
-class Lanes(NamedTuple):
+class LanePolicy(NamedTuple):
     """How the problems of a batch run side by side."""
 
     longest_unrolled: int = 0  # the longest axis that the compiler writes out
@@ -51,13 +51,13 @@ def log_xla(name: str, reason: object) -> None:
     _LOG.info("%s goes through XLA, since %s.", name, reason)
 
 
-class Ways(NamedTuple):
+class Dispatcher(NamedTuple):
     name: str
     loop: Loop
     alone: Callable[[Any], Any]
     many: Many
-    lanes: Lanes
-    program: Program  # the loop's jaxprs
+    lanes: LanePolicy
+    program: LoopJaxprs  # the loop's jaxprs
     like: Any  # one problem's results
 
     def run(self, batch: Batch) -> Any:
@@ -143,7 +143,7 @@ class Ways(NamedTuple):
         return [result.reshape(like.shape) for result, like in zip(results, types, strict=True)]
 
 
-def _check_worth_a_lane(program: Program, longest_unrolled: int) -> None:
+def _check_worth_a_lane(program: LoopJaxprs, longest_unrolled: int) -> None:
     if longest_unrolled > _LONGEST_ALONE:
         raise Unsupported(f"it is a single problem with over {_LONGEST_ALONE - 1} unknowns")
     for nesting in nestings([part.jaxpr for part in program]):
@@ -152,5 +152,5 @@ def _check_worth_a_lane(program: Program, longest_unrolled: int) -> None:
         if sum(a.size for a in nesting[-1].params["jaxpr"].out_avals) > _WIDEST_SCAN_ALONE:
             raise Unsupported(
                 f"it is a single problem whose `scan` gives over {_WIDEST_SCAN_ALONE} numbers a "
-                f"turn{location(nesting)}"
+                f"iteration{location(nesting)}"
             )

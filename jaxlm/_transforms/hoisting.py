@@ -7,9 +7,9 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from .._tracing.invariants import Split, split_invariants
+from .._tracing.invariants import Hoisted, split_invariants
 from .._tracing.traced import Traced
-from .dispatcher import Lanes
+from .dispatcher import LanePolicy
 from .lanes import Batch, with_batch_rule
 from .memory import even_width, largest_array
 
@@ -17,7 +17,7 @@ from .memory import even_width, largest_array
 _MOST_ENTRIES = 2**27
 
 
-def with_invariants_hoisted(run: Callable[[Any], Any], inputs: Any, lanes: Lanes) -> Any:
+def with_invariants_hoisted(run: Callable[[Any], Any], inputs: Any, lanes: LanePolicy) -> Any:
     """`run(inputs)`, where each `Traced` among them holds the results of its invariant work.
 
     Neither the result nor anything inside `run` may be differentiated in what they capture.
@@ -29,7 +29,7 @@ def with_invariants_hoisted(run: Callable[[Any], Any], inputs: Any, lanes: Lanes
         return run(inputs)
     arrays, static = eqx.partition(inputs, eqx.is_array)
 
-    def mapped(change: Callable[[Traced, Split], Any], arrays: Any) -> Any:
+    def mapped(change: Callable[[Traced, Hoisted], Any], arrays: Any) -> Any:
         def each(part: Any) -> Any:
             split = splits[part.jaxpr] if _is_traced(part) else None
             return part if split is None else change(part, split)
@@ -59,5 +59,5 @@ def _is_traced(part: Any) -> bool:
     return isinstance(part, Traced)
 
 
-def _kept(function: Traced, split: Split) -> list[Any]:
+def _kept(function: Traced, split: Hoisted) -> list[Any]:
     return jax.core.eval_jaxpr(split.once, [], *function.captured)

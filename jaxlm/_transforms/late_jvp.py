@@ -1,8 +1,14 @@
-"""`jax.jvp` for use in a derivative rule, which `vmap` may batch before `grad` transposes it.
+"""`jax.jvp` for a derivative rule that has to work under `grad` of `vmap`.
 
-In that order JAX fails on two things. It cannot batch the tangent of a `custom_vjp` function. And
-it batches a `cond` by stopping the gradient of its operands, which it then cannot transpose. So a
-function that holds either is kept whole, and is differentiated anew after each `vmap`.
+There JAX first batches the rule's tangent computation, and then transposes it. That order fails if
+the function holds either of two operations:
+
+- A `custom_vjp` function, whose tangent JAX cannot batch.
+- A `cond`. JAX batches it with a `stop_gradient` on its operands, which cannot be transposed.
+
+So the tangent of such a function becomes one primitive, which remembers the function. Its batching
+rule applies `vmap` to the function itself, and its transpose is `jax.vjp` of the result. In effect,
+the derivative is taken after the batching, and that order works.
 """
 
 import functools

@@ -16,7 +16,8 @@ from .memory import even_width, map_in_pieces
 
 # Each width is compiled, so they are far apart.
 _NARROWING = 8
-# With fewer bytes than this in its problems, a turn takes the time of its launches at any width.
+# With fewer bytes than this in its problems, an iteration takes the time of its launches at any
+# width.
 _LEAST_NARROWED_BYTES = 2**20
 
 
@@ -58,7 +59,7 @@ def resting_when_finished(loop: Loop) -> Loop:
     """The loop with a step that keeps a finished state.
 
     Its last step may have taken rare branches or a long CG, for which all lanes would wait at every
-    turn. So it takes its first step instead, and drops the result.
+    iteration. So it takes its first step instead, and drops the result.
     """
 
     @jax.jit  # All widths then share one trace.

@@ -12,10 +12,12 @@ from .._util.arrays import Count, Flag, Tree, select
 from .lanes import any_lane
 
 
-def short_turns(running: Callable[[Tree], Flag], body: Callable[[Tree], Tree], state: Tree) -> Tree:
-    """`lax.while_loop` for a body so quick that an accelerator should not wait after each turn.
+def grouped_while_loop(
+    running: Callable[[Tree], Flag], body: Callable[[Tree], Tree], state: Tree
+) -> Tree:
+    """`lax.while_loop` for a body so quick that an accelerator should not wait for each run.
 
-    There the turns come in groups, and those past the end change nothing.
+    There the iterations come in groups, and those past the end change nothing.
     """
     body = jax.jit(body)  # Both forms then share one trace.
 
@@ -34,7 +36,7 @@ def while_loop(
     limit: int,
     reversible: bool,
 ) -> Tree:
-    """`lax.while_loop`, for a loop that ends by itself within `limit` turns.
+    """`lax.while_loop`, for a loop that ends by itself within `limit` iterations.
 
     The reversible form is two nested checkpointed scans, so a gradient stores about
     2 sqrt(limit) states and runs the loop three times.
@@ -44,11 +46,11 @@ def while_loop(
     length = math.isqrt(max(limit - 1, 0)) + 1
 
     def repeat(action: Callable[[Tree], Tree]) -> Callable[[Tree], Tree]:
-        # The checkpoint is outside the branch, or the scan would save constants once a turn.
+        # The checkpoint is outside the branch, or the scan would save constants once an iteration.
         @jax.checkpoint
-        def turn(state: Tree, _: None) -> tuple[Tree, None]:
+        def iteration(state: Tree, _: None) -> tuple[Tree, None]:
             return lax.cond(any_lane(running(state)), action, lambda same: same, state), None
 
-        return lambda state: lax.scan(turn, state, length=length)[0]
+        return lambda state: lax.scan(iteration, state, length=length)[0]
 
     return repeat(repeat(lambda state: select(running(state), body(state), state)))(state)

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .compiled_lanes import in_one_lane, with_plain_derivative
-from .dispatcher import Lanes
+from .dispatcher import LanePolicy
 
-# An observation's unknowns and residuals are written out, up to this many.
-_LANES = Lanes(longest_unrolled=24)
+# An observation's unknowns and residuals are unrolled, up to this many.
+_LANES = LanePolicy(longest_unrolled=24)
 
 
 def map_rows(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -10,12 +10,12 @@ from .._backend import lower_fusion_barrier
 from .arrays import Tree
 
 
-def stored_on_cpu(tree: Tree, at_any_price: bool = False) -> Tree:
+def stored_on_cpu(tree: Tree, is_forced: bool = False) -> Tree:
     """The identity. Its derivatives, in both modes, are barriers too.
 
     Some versions of XLA keep a barrier only in the form of a call, which must be worth its price.
     """
-    return jax.tree.map(partial(_barrier.bind, at_any_price=at_any_price), tree)
+    return jax.tree.map(partial(_barrier.bind, is_forced=is_forced), tree)
 
 
 _barrier = Primitive("fusion_barrier")

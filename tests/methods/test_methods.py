@@ -11,6 +11,9 @@ from numpy.testing import assert_array_equal
 import jaxlm
 from benchmarks import papers
 from benchmarks.problems import inverse, mgh
+from jaxlm._methods.augmented_lagrangian import AugmentedLagrangian
+from jaxlm._methods.extrapolation import Extrapolation
+from jaxlm._methods.zero_root import ZeroRoot
 
 from ..common import START, TIGHT, Y, assert_allclose, decay, noisy, scipy_fit
 
@@ -231,3 +234,17 @@ def test_differences_on_a_grid_of_three_dimensions():
     assert_array_equal(np.unique(jaxlm.second_differences((3, 4, 5))((i + k**2).ravel())), [0, 2])
     with pytest.raises(ValueError, match="`L`"):
         jaxlm.least_squares(decay, START, (Y,), method=jaxlm.SingularScalingLM(np.eye(3)))
+
+
+@pytest.mark.slow
+def test_extensions_nest_in_any_order(monkeypatch):
+    """The constraints' rounds, which pose their own problems, here stand inside the others."""
+
+    def inside_out(method, size):
+        return Extrapolation(ZeroRoot(AugmentedLagrangian(method.method.method, size)))
+
+    monkeypatch.setattr("jaxlm._solve.assemble.AugmentedLagrangian", inside_out)
+    circle = jaxlm.Constraint(lambda x: x @ x, 1, 1)
+    sol = jaxlm.least_squares(lambda x: x - jnp.array([3, 4]), np.ones(2), constraints=circle)
+    assert sol.success
+    assert_allclose([*sol.x, *sol.multipliers], [0.6, 0.8, -2], rtol=1e-7)

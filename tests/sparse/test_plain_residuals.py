@@ -7,6 +7,7 @@ import pytest
 
 import jaxlm
 from benchmarks.problems import pde
+from jaxlm._sparse.supernodal import Supernodal
 
 from ..common import assert_allclose, central, compilations
 
@@ -45,6 +46,25 @@ def test_the_default_factorises_once_cg_is_slow():
     iterations = sol.history.inner_steps[: sol.steps]
     assert sol.success and sol.cost < 1e-25 and abs(sol.x.max() - 0.797) < 2e-3
     assert iterations[0] > 5 and iterations[-3:].max() <= 3
+
+
+@pytest.mark.slow
+def test_a_derivative_factorises_only_if_cg_is_slow(monkeypatch):
+    calls, factorise = [], Supernodal.factorise
+    monkeypatch.setattr(Supernodal, "factorise", lambda *a: calls.append(1) or factorise(*a))
+
+    @jax.jit
+    @jax.grad
+    def slope(y, weight):
+        """The start is the solution, so the solve itself needs no iteration."""
+        fit = jaxlm.least_squares(lambda x: (x - y, weight * jnp.diff(x)), jnp.ones(N))
+        return fit.x[0]
+
+    differences = np.diff(np.eye(N), axis=0)
+    for weight in (0.3, 300.0):
+        wanted = np.linalg.inv(np.eye(N) + weight**2 * differences.T @ differences)[0]
+        assert_allclose(slope(np.ones(N), weight), wanted, atol=1e-10)
+        assert bool(calls) == (weight > 1)
 
 
 @pytest.mark.slow

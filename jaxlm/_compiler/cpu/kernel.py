@@ -12,7 +12,7 @@ from ..._backend import cores
 from ..allocation import packed
 from ..graph import Tiling, Unsupported, new_graph
 from ..locations import largest_array
-from ..program import Program
+from ..program import LoopJaxprs
 from ..reader import reading
 from . import handler, native
 from .worker import write_worker
@@ -21,8 +21,8 @@ from .worker import write_worker
 _MOST_SCRATCH_BYTES, _MOST_BYTES_IN_ALL = 2**28, 2**32
 # Waking a thread takes as long as about this many operations.
 _WORK_PER_THREAD = 400_000
-# A loop takes about this many turns for each problem.
-_USUAL_TURNS = 6
+# A loop takes about this many iterations for each problem.
+_USUAL_ITERATIONS = 6
 # So many long chains of dependent instructions, interleaved, keep a processor busy.
 _STRANDS = 3
 _lock = threading.Lock()
@@ -36,7 +36,7 @@ class Kernel(NamedTuple):
 
 
 def write_kernel(
-    program: Program,
+    program: LoopJaxprs,
     levels: Sequence[Sequence[bool]],
     shape: Sequence[int],
     longest_unrolled: int,
@@ -68,12 +68,12 @@ def write_kernel(
         text=handler.module_text(worker, declarations, scratch_bytes, *counts),
         width=width,
         row_bytes=handler.row_bytes(scratch_bytes, *counts),
-        work=emitter.work * (_USUAL_TURNS if program.start.out_avals else 1),
+        work=emitter.work * (_USUAL_ITERATIONS if program.start.out_avals else 1),
     )
 
 
 def run_in_lanes(
-    program: Program,
+    program: LoopJaxprs,
     inputs: Sequence[Any],
     levels: Sequence[Sequence[bool]],
     shape: Sequence[int],
@@ -82,7 +82,7 @@ def run_in_lanes(
     """The results for a batch of this shape, or `Unsupported`. The batch must not be empty.
 
     `levels` says for each input which axes of the batch it has, in front of its own. Any other axis
-    of up to `longest_unrolled` entries is written out as straight code.
+    of up to `longest_unrolled` entries is unrolled as straight code.
     """
     kernel = write_kernel(program, levels, shape, longest_unrolled, native.host())
     with _lock:

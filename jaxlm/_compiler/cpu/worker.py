@@ -13,7 +13,7 @@ import numpy as np
 from ..arrays import Array, in_memory
 from ..control import Variables, where
 from ..graph import BOOL, INDEX, Node, buffer, const, node
-from ..program import Program
+from ..program import LoopJaxprs
 from ..reader import part_types, read, shared_array, shared_input
 from ..scalars import apply, load
 from .lanes import Lanes
@@ -22,7 +22,7 @@ from .lanes import Lanes
 _LEAST_LOOPED_COPY = 9
 
 
-class Slot(NamedTuple):
+class BatchedArray(NamedTuple):
     """An input or result that differs between the problems."""
 
     number: int  # among the inputs and then the results
@@ -32,7 +32,7 @@ class Slot(NamedTuple):
 
 
 def write_worker(
-    program: Program, levels: Sequence[Sequence[bool]], rank: int, width: int, mask_bytes: int
+    program: LoopJaxprs, levels: Sequence[Sequence[bool]], rank: int, width: int, mask_bytes: int
 ) -> Lanes:
     """The body of `worker(job, scratch, buffers, shape, size, chunk)`.
 
@@ -46,12 +46,12 @@ def write_worker(
 
 class _Worker:
     def __init__(
-        self, emitter: Lanes, program: Program, levels: Sequence[Sequence[bool]], rank: int
+        self, emitter: Lanes, program: LoopJaxprs, levels: Sequence[Sequence[bool]], rank: int
     ) -> None:
         self.emitter, self.code, self.program, self.rank = emitter, emitter.code, program, rank
         self.lanes = f"i{emitter.width}"  # the type of a set of lanes
         self.inputs: list[Array] = []
-        self.sources: list[Slot] = []
+        self.sources: list[BatchedArray] = []
         for number, (like, own) in enumerate(zip(program.start.in_avals, levels, strict=True)):
             if not any(own):
                 pointer = self.code.let(f"load ptr, ptr {self._buffer(number)}")
@@ -61,7 +61,7 @@ class _Worker:
             size = math.prod(like.shape)
             memories = [buffer(size, dtype, varies=True) for dtype in part_types(like)]
             emitter.keep(*memories)
-            self.sources.append(Slot(number, own, like, memories))
+            self.sources.append(BatchedArray(number, own, like, memories))
             self.inputs += [in_memory(like.shape, memory) for memory in memories]
         self.count = len(levels)
         self.problems = buffer(1, INDEX, varies=True)  # the one in each lane
@@ -148,9 +148,11 @@ class _Worker:
             problem = code.read("i64", self.emitter.values[self.problems], lane)
             for number, like in enumerate(self.program.result.out_avals, self.count):
                 own = [next(memories) for _ in part_types(like)]
-                self._copy(Slot(number, [True] * self.rank, like, own), lane, problem, False)
+                self._copy(
+                    BatchedArray(number, [True] * self.rank, like, own), lane, problem, False
+                )
 
-    def _copy(self, slot: Slot, lane: str, problem: str, is_input: bool) -> None:
+    def _copy(self, slot: BatchedArray, lane: str, problem: str, is_input: bool) -> None:
         """Between a lane and XLA's array, where booleans are bytes and complex parts alternate."""
         code, emitter, let = self.code, self.emitter, self.code.let
         size, dtype, parts = math.prod(slot.like.shape), slot.memories[0].dtype, len(slot.memories)
@@ -179,5 +181,5 @@ class _Worker:
             for k in range(size):
                 copy_entry(k)
         else:
-            with code.count_to(size) as turn:
-                copy_entry(turn)
+            with code.count_to(size) as iteration:
+                copy_entry(iteration)

@@ -57,13 +57,13 @@ def polygamma(order: Array, x: Array) -> Array:
 def _until_settled(following: Callable[[Array, Any], Any], state: Any) -> Any:
     """The limit of the state's first array. `following(n, state)` takes in term n."""
 
-    def turn(carried: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+    def iteration(carried: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
         n, _, old = carried
         new = following(n, old)
         return n + 1, jnp.any(abs(new[0] - old[0]) > 2 * _EPS * abs(new[0])), new
 
     first = jnp.float64(1), jnp.bool(True), state
-    return lax.while_loop(lambda c: c[1] & (c[0] < _MOST_TERMS), turn, first)[2][0]
+    return lax.while_loop(lambda c: c[1] & (c[0] < _MOST_TERMS), iteration, first)[2][0]
 
 
 def _lentz(state: tuple[Array, ...], a: Array, b: Any) -> tuple[Array, ...]:

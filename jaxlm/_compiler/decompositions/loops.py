@@ -20,16 +20,16 @@ def stored(array: Array) -> Array:
     return checkpoint_name(array, STORED)
 
 
-def for_each(values: Any, turn: Callable[[Any, State], State], state: State) -> State:
-    """`state = turn(value, state)` for each of some integers that are known now.
+def for_each(values: Any, iteration: Callable[[Any, State], State], state: State) -> State:
+    """`state = iteration(value, state)` for each of some integers that are known now.
 
     A `scan` over them gives all lanes the same index, where `fori_loop` would give each its own.
     """
     values = np.array(values, np.int32)
     if len(values) > _MOST_WRITTEN_OUT:
-        return lax.scan(lambda state, value: (turn(value, state), None), state, values)[0]
+        return lax.scan(lambda state, value: (iteration(value, state), None), state, values)[0]
     for value in values:
-        state = turn(value, state)
+        state = iteration(value, state)
     return state
 
 

@@ -12,14 +12,14 @@ from ..arrays import Array
 from ..control import Variables
 from ..graph import Node, Unsupported, new_graph
 from ..locations import largest_array
-from ..program import Program
+from ..program import LoopJaxprs
 from ..reader import part_types, read, reading, shared_array, shared_input
 from .launch import NAME, Kernel, launch
 from .ptx import to_ptx
 from .teams import Team, Thread, Warp
 
 # CUDA reserves a stack for every thread that could be resident. What the registers spill comes on
-# top of these buffers, and grows with the axes that are written out.
+# top of these buffers, and grows with the axes that are unrolled.
 _MOST_STACK_BYTES, _LONGEST_UNROLLED_IN_A_THREAD = 5 * 2**10, 11
 # For all the teams together, and for one.
 _MOST_WORKSPACE_BYTES, _MOST_BYTES_OF_A_TEAM = 2**30, 2**23
@@ -28,7 +28,7 @@ _MOST_ARRAYS = 500
 
 
 def run_in_teams(
-    program: Program,
+    program: LoopJaxprs,
     inputs: Sequence[Any],
     levels: Sequence[Sequence[bool]],
     shape: Sequence[int],
@@ -59,7 +59,10 @@ def run_in_teams(
 
 
 def _chosen_team(
-    program: Program, levels: Sequence[Sequence[bool]], shape: Sequence[int], longest_unrolled: int
+    program: LoopJaxprs,
+    levels: Sequence[Sequence[bool]],
+    shape: Sequence[int],
+    longest_unrolled: int,
 ) -> Team:
     """A thread repeats no work, so it takes any problem that fits."""
 
@@ -105,14 +108,18 @@ def _module(team: Team, buffers: list[str], inputs: int, results: int) -> str:
 
 
 class _Body:
-    """One loop, in each turn of which every team that has a problem takes one step.
+    """One loop, in each iteration of which every team that has a problem takes one step.
 
     With a loop over problems around a loop over steps, the threads of a warp would all wait for its
     slowest problem.
     """
 
     def __init__(
-        self, team: Team, program: Program, levels: Sequence[Sequence[bool]], shape: Sequence[int]
+        self,
+        team: Team,
+        program: LoopJaxprs,
+        levels: Sequence[Sequence[bool]],
+        shape: Sequence[int],
     ) -> None:
         self.team, self.code, self.program, self.shape = team, team.code, program, shape
         self.levels = [*levels, *[[True] * len(shape)] * len(program.result.out_avals)]
@@ -127,7 +134,7 @@ class _Body:
         team.keep(*state.memories)
 
         code.write("i1", "true", "%is_fresh")
-        code.enter("turn")
+        code.enter("iteration")
         with code.when(code.read("i1", "%is_fresh")):
             code.write("i64", team.take_problem("%counter"), "%problem")
             code.write("i1", "false", "%is_fresh")
@@ -148,7 +155,7 @@ class _Body:
             with code.when(has_ended):
                 self._run(self._stores(read(program.result, given)))
                 code.write("i1", "true", "%is_fresh")
-        code.do("br label %turn")
+        code.do("br label %iteration")
         code.label("exit")
         code.do("ret void")
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ..graph import Unsupported
-from ..program import Program
+from ..program import LoopJaxprs
 from .kernel import run_in_teams
 
 
@@ -49,7 +49,9 @@ def _try_kernel(device: Any) -> None:
     def part(function: Any) -> Any:
         return jax.make_jaxpr(function)(rows[0], rows[0])
 
-    program = Program(part(lambda *_: ()), part(lambda *_: ()), part(lambda *_: False), part(sums))
+    program = LoopJaxprs(
+        part(lambda *_: ()), part(lambda *_: ()), part(lambda *_: False), part(sums)
+    )
     run = jax.jit(lambda a: run_in_teams(program, [a, a], [[True]] * 2, a.shape[:1], 32)[0])
     for _ in range(2):  # The counter must start from zero again.
         rows = rows + 1

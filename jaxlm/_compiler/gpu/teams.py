@@ -73,10 +73,10 @@ class Thread(Team):
 
 
 class Warp(Team):
-    """All the threads compute every scalar, and they divide the turns of the long loops.
+    """All the threads compute every scalar, and they divide the iterations of the long loops.
 
-    The turns of such a loop are independent, since memory is written once. Outside it all threads
-    hold the same bits, and so they branch alike and store the same values.
+    The iterations of such a loop are independent, since memory is written once. Outside it all
+    threads hold the same bits, and so they branch alike and store the same values.
     """
 
     name, size, per_block, most = "warp", WARP, 1, 2**12
@@ -184,13 +184,13 @@ class Warp(Team):
 
 def _is_worth_dividing(nodes: Sequence[Node]) -> bool:
     """A loop that leaves most threads idle gives way to a longer one inside it."""
-    turns = _turns(counter := nodes[0].args[0])
-    if turns >= WARP // 2 or turns < _LEAST_DIVIDED:
-        return turns >= _LEAST_DIVIDED
-    return all(_turns(inner) <= turns for inner in _inner_counters(nodes, counter))
+    iterations = _iterations(counter := nodes[0].args[0])
+    if iterations >= WARP // 2 or iterations < _LEAST_DIVIDED:
+        return iterations >= _LEAST_DIVIDED
+    return all(_iterations(inner) <= iterations for inner in _inner_counters(nodes, counter))
 
 
-def _turns(counter: Node) -> int:
+def _iterations(counter: Node) -> int:
     """A bound that is not known is that of a full block, or of a short triangular sum."""
     if (bound := counter.args[0]).value is not None:
         return int(bound.value)

@@ -8,7 +8,7 @@ from ..._problem.dense import Gram
 from ..._problem.problem import Problem
 from ..._problem.residual import Residual
 from ..._tracing.traced import primitives
-from ..._transforms.dispatcher import Lanes
+from ..._transforms.dispatcher import LanePolicy
 from ..options import Options
 from .jacobian import MANY_RESIDUALS
 
@@ -20,7 +20,7 @@ _ALWAYS_UNROLLED = 6
 _MOST_SHARED_ENTRIES, _MOST_SHARED_OPERATIONS = 50_000, 100
 
 
-def lanes_for_problem(problem: Problem, options: Options) -> Lanes:
+def lanes_for_problem(problem: Problem, options: Options) -> LanePolicy:
     n, m = problem.start.size, sum(problem.residual.sizes)
     numbers = (m + n) * (n + 1 if problem.lineariser.is_dense else _VECTORS_IN_USE)
     obstacles = {
@@ -37,7 +37,7 @@ def lanes_for_problem(problem: Problem, options: Options) -> Lanes:
 
 
 def _is_heavy(residual: Residual, n: int) -> bool:
-    """Under `vmap`, every problem takes every branch, and all the turns that any of them needs."""
+    """Under `vmap`, every problem takes every branch, and as many iterations as any needs."""
     jaxprs = [function.jaxpr for function in residual.traced_functions]
     operations, entries = sum(map(_work, jaxprs), np.zeros(2)).tolist()
     diverges = any({"cond", "while"} & primitives(jaxpr) for jaxpr in jaxprs)
@@ -54,11 +54,11 @@ def _work(jaxpr: Jaxpr) -> np.ndarray:
     return total
 
 
-def lanes_for_size(n: int, m: int, other_obstacles: dict[str, bool]) -> Lanes:
+def lanes_for_size(n: int, m: int, other_obstacles: dict[str, bool]) -> LanePolicy:
     obstacles = other_obstacles | {
         f"there are over {MOST_UNKNOWNS_IN_LANES} unknowns": n > MOST_UNKNOWNS_IN_LANES,
     }
     obstacle = next((reason for reason, holds in obstacles.items() if holds), None)
-    # The columns of [J r] must be written out, for the compiler to skip their zeros.
+    # The columns of [J r] must be unrolled, for the compiler to skip their zeros.
     longest = max(n + 1, _ALWAYS_UNROLLED)
-    return Lanes(longest_unrolled=longest, obstacle=obstacle, is_long=m > MANY_RESIDUALS)
+    return LanePolicy(longest_unrolled=longest, obstacle=obstacle, is_long=m > MANY_RESIDUALS)

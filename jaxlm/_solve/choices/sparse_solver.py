@@ -19,7 +19,7 @@ from ..._sparse.host_solver import HostSolver
 from ..._sparse.libraries import best_library
 from ..._sparse.multifrontal import Multifrontal
 from ..._sparse.schur import Schur, independent_variables
-from ..._sparse.structure import Graph, Structure
+from ..._sparse.structure import ProblemGraph, Structure
 from .function_solver import MOST_DENSE_UNKNOWNS
 
 # The most multiplications, nb², to spend on a banded factorisation. In a pose graph an error
@@ -40,7 +40,9 @@ _MOST_IN_DENSE_SCHUR, _MOST_PAIRS_PER_OBSERVATION = 1500, 16
 _MOST_DENSE_IN_POSE_GRAPH = 2048
 
 
-def sparse_solver(structure: Graph, method: Method, stops_early: bool = False) -> LinearSolver:
+def sparse_solver(
+    structure: ProblemGraph, method: Method, stops_early: bool = False
+) -> LinearSolver:
     """The default for a `SparseProblem`."""
     if isinstance(method, Split):
         return method.solver
@@ -54,7 +56,7 @@ def sparse_solver(structure: Graph, method: Method, stops_early: bool = False) -
     return _solver_for_graph(structure, library_speed)
 
 
-def _solver_for_any_graph(graph: Graph) -> LinearSolver:
+def _solver_for_any_graph(graph: ProblemGraph) -> LinearSolver:
     if graph.size > MOST_DENSE_UNKNOWNS and (name := _variable_to_eliminate(graph)) is not None:
         return Schur(name)
     limit = _MOST_DENSE_IN_POSE_GRAPH if is_pose_graph(graph) else MOST_DENSE_UNKNOWNS
@@ -96,7 +98,7 @@ def _dense_schur(structure: Structure, name: str) -> DenseSchur | None:
     return DenseSchur(structure, name) if is_small and is_quick else None
 
 
-def form_of_schur(structure: Graph, schur: Schur) -> LinearSolver:
+def form_of_schur(structure: ProblemGraph, schur: Schur) -> LinearSolver:
     """A small reduced matrix is formed, unless the user has set the options of its CG."""
     if (
         schur.max_steps is not None
@@ -107,13 +109,13 @@ def form_of_schur(structure: Graph, schur: Schur) -> LinearSolver:
     return _dense_schur(structure, schur.eliminate) or schur
 
 
-def _variable_to_eliminate(structure: Graph) -> str | None:
+def _variable_to_eliminate(structure: ProblemGraph) -> str | None:
     """A variable that holds half the unknowns, and of which no observation touches two rows."""
     variables = [structure.variables[k] for k in independent_variables(structure)]
     return next((v.name for v in variables if 2 * v.rows * v.width >= structure.size), None)
 
 
-def is_pose_graph(graph: Graph) -> bool:
+def is_pose_graph(graph: ProblemGraph) -> bool:
     """Whether most rows are held in place only by their neighbours, and have no prior."""
     is_large = graph.size > MOST_SAFEGUARDED_UNKNOWNS
     return is_large and graph.share_with_priors < 0.5 and _variable_to_eliminate(graph) is None
