@@ -36,7 +36,8 @@ class Status(enum.IntEnum):
       tries a root at zero directly.
     - A kink, as `abs` or `jnp.interp` makes, is a success if the cost rises on all sides. Otherwise
       the solve follows it slowly, and may fail where many kinks meet.
-    - A jump or a wrong custom derivative gives `STALLED`. But a jump below 0.1% of the residual
+    - A jump gives `STALLED`, and so does a wrong custom derivative unless the gradient that it
+      gives vanishes. But a jump below 0.1% of the residual
       counts as noise. With a `while_loop`, so does a derivative that is within 10%.
     - The edge of a region where the residual is NaN gives `STALLED`, since the cost may go on
       falling along it.

@@ -75,7 +75,8 @@ _LINEAR = frozenset(
 def reading(programs: Sequence[Any]) -> Iterator[None]:
     """Allows deep recursion, and adds to a refusal the line of these jaxprs that caused it.
 
-    The garbage collector waits. It would search the growing graph many times, and find nothing.
+    The garbage collector waits. It would search the growing graph many times and find nothing,
+    which nearly doubles the time.
     """
     with _lock:
         limit, collects = sys.getrecursionlimit(), gc.isenabled()

@@ -310,7 +310,7 @@ def _check_precision(record: Callable[[], Any]) -> None:
     if rounded and not rounded.isdisjoint(map(id, jax.tree.leaves(record()))):
         raise RuntimeError(
             "`f` reads a 64-bit NumPy array that JAX has already rounded to 32 bits for another "
-            "function. Let `f` read a copy of it, pass it in `xdata`, or iteration x64 on."
+            "function. Let `f` read a copy of it, pass it in `xdata`, or turn x64 on."
         )
 
 

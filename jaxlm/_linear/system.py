@@ -118,7 +118,8 @@ class System:
     free: Mask | None
     forcing: Scalar  # the relative residual that an iterative solver should reach
     reversible: bool = False  # whether inner loops must allow reverse-mode derivatives
-    is_exact: Flag | bool = False  # whether the step must resolve every direction that it can
+    # Whether the subproblem is the finisher's, whose step must resolve every direction that it can.
+    is_exact: Flag | bool = False
     factor: Array | None = None  # see `LinearSolver._factorise`
     hessian: NewtonMatrix | None = None
     curvature: Operator | None = None  # a symmetric term to add to JᵀJ, for `Cholesky` alone
@@ -167,7 +168,7 @@ class System:
         """How much of a step the damping and the rounding can hold back.
 
         `inverse` is the inverse triangular factor of [J; L diag(weight); diag(rounding)]. It
-        iterations those rows into orthonormal columns, and the last two blocks' share of them is
+        turns those rows into orthonormal columns, and the last two blocks' share of them is
         the part of the step that is held back.
         """
         added = self.restrict(jnp.maximum(weight * self.metric.scales(), rounding))

@@ -6,10 +6,12 @@ docs/architecture.md has the algorithm. These are its finer points.
 Where each status is decided:
 
 - Bad input and `STOP_WHEN`: `stopping.status_at_point`.
-- `GTOL`, `FTOL`, `XTOL` and `PRECISION_FLOOR`: `stopping.assess`, or else `finisher.advance`.
+- `GTOL`, `FTOL`, `XTOL` and `PRECISION_FLOOR`: `stopping.assess`.
+- `FTOL` and `PRECISION_FLOOR` after a sweep: `finisher.advance`.
 - `STALLED`: `finisher.advance`. Also `stopping.assess` on underflow, and `stopping.confirmed`.
 - `MAX_STEPS`: the end of `step.step`.
-- `INFEASIBLE`, and `STALLED` under constraints: `_review` in `_methods/augmented_lagrangian.py`.
+- `INFEASIBLE`, and `STALLED` under constraints: `_review` and `_revise` in
+  `_methods/augmented_lagrangian.py`. `restarts.oversee` can hold back `INFEASIBLE`, or a success.
 
 The test of a minimum:
 

@@ -94,17 +94,19 @@ def oversee(
     if problem.constraints is not None:
         # The multipliers that grew while a constraint seemed hopeless would only mislead.
         has_escaped = (restarts.verdict == Status.INFEASIBLE.value) & ~is_away & ~is_back
-        blank = jax.tree.map(jnp.zeros_like, outcome.method)
+        blank = jax.tree.map(jnp.zeros_like, outcome.state)
         afresh = Outcome(Proposal.start_at(point), blank, count(Status.RUNNING))
         revised = select(has_escaped, afresh, revised)
 
     is_infeasible = revised.status == Status.INFEASIBLE.value
     # With constraints this includes the end of any round, whose saddle heavier weights would hide.
     is_success = (outcome.status > 0) & (outcome.status != Status.STOP_WHEN.value)
-    is_exact = point.is_exact_fit & (point.whole_cost == point.cost)
+    has_no_residual = point.is_exact_fit & (point.whole_cost == point.cost)
     signs = Degeneracy.at(*without_gradient((stopping, problem, point)), is_singular, is_infeasible)
     is_new = ~is_back & ~(jnp.abs(restarts.origin.rise_to(point)) <= restarts.origin.visible)
-    begins = ~is_away & is_new & signs.is_present & (is_infeasible | (is_success & ~is_exact))
+    begins = (
+        ~is_away & is_new & signs.is_present & (is_infeasible | (is_success & ~has_no_residual))
+    )
 
     def go_on() -> tuple[Restarts, Outcome]:
         verdict = jnp.where(is_infeasible, revised.status, outcome.status)
@@ -117,7 +119,7 @@ def oversee(
         )
         restart = following.proposal(problem, outcome.proposal)
         proposal = select(following.steps == 0, restart, outcome.proposal)
-        return following, Outcome(proposal, outcome.method, count(Status.RUNNING))
+        return following, Outcome(proposal, outcome.state, count(Status.RUNNING))
 
     idle = restarts._replace(verdict=count(Status.RUNNING))
     return when(begins | is_away, go_on, (idle, revised))

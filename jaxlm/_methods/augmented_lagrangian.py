@@ -92,7 +92,7 @@ class AugmentedLagrangian(Extension):
         self, problem: Problem, trial: Trial, step: Proposal, steps: Count, outcome: Outcome
     ) -> Outcome:
         outcome = super()._revise(problem, trial, step, steps, outcome)
-        point, now, has_ended = trial.after, outcome.method.own, _has_ended(outcome.status)
+        point, now, has_ended = trial.after, outcome.state.own, _has_ended(outcome.status)
         violation = now.violation(problem, point.x)
         # Towards the end, the step that follows new shifts gains too little for the cost to judge.
         # So a round's first or last step ends it at once, if it is short and makes progress.
@@ -138,7 +138,7 @@ def _review(
     problem: Problem, point: Point, end: Vector, may_end: Flag, outcome: Outcome
 ) -> Outcome:
     """Start a new round at `end`, or give up, or let the outcome stand."""
-    (memory, now), eps = outcome.method, problem.eps
+    (memory, now), eps = outcome.state, problem.eps
     natural = NaturalWeights.at(*without_gradient((problem, point, now.weights)))
     progress = divide(now.violation(problem, end), now.first_violation, jnp.inf)
     is_stuck = now.is_stuck(progress, eps)

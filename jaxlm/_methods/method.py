@@ -3,6 +3,9 @@
 A new method must write `_start`, `_judge`, `_update` and `_system`. It overrides `_propose` if it
 tries some other point than the subproblem's solution. The rest is for a method that solves a
 sequence of problems, as the augmented Lagrangian does.
+
+The loop has no branches to speak of, so it calls every hook in every iteration, and drops the
+results that do not apply. `_solve/choices/method.py` wraps any method in `ZeroRoot`.
 """
 
 import abc
@@ -36,8 +39,10 @@ class Judgement(NamedTuple):
 
 
 class Step(NamedTuple):
-    solution: Proposal  # of the subproblem. The test of a minimum reads it.
-    proposal: Proposal  # the point to try, and the decrease that is predicted for it
+    # The subproblem's, never shortened, since the test of a minimum relies on it.
+    solution: Proposal
+    # The point to try. It may have its own `x`, within the bounds, and the `predicted` for that.
+    proposal: Proposal
     state: Any
 
     def adjusted(self, system: System, proposal: Proposal, state: Any) -> "Step":
@@ -50,7 +55,7 @@ class Outcome(NamedTuple):
     """How an iteration ends."""
 
     proposal: Proposal
-    method: Any  # its state
+    state: Any  # the method's
     status: Count
 
 
@@ -59,7 +64,11 @@ class Method(eqx.Module):
 
     @abc.abstractmethod
     def _start(self, point: Point, state: Any = None) -> Any:
-        """The state at a start or a restart. `state` is the one before, or None, or all zeros."""
+        """The state at a start or a restart.
+
+        Most methods ignore `state`, which is the one so far. It is all zeros at the first start,
+        and None when only the result's types are wanted.
+        """
 
     def _pose(self, problem: Problem, state: Any) -> Problem:
         """The problem to minimise for now. It may change only when `_revise` proposes a start."""
@@ -69,18 +78,28 @@ class Method(eqx.Module):
     def _judge(
         self, state: Any, proposal: Proposal, point: Point, candidate: Point, ratio: Scalar
     ) -> Judgement:
-        """1. Whether to move to the candidate. `ratio` is its decrease over the predicted one."""
+        """1. Whether to move to the candidate. `ratio` is its decrease over the predicted one.
+
+        That is −inf if the candidate is not finite or nothing was predicted. Never accept it then.
+        """
 
     @abc.abstractmethod
     def _update(self, state: Any, trial: Trial) -> Any:
-        """2. The state after a step, accepted or not."""
+        """2. The state after a step, accepted or not, or after a move of the finisher's.
+
+        In a line search, only the last trial counts as a step.
+        """
 
     @abc.abstractmethod
     def _system(self, problem: Problem, trial: Trial, state: Any) -> System:
         """3. The subproblem at `trial.after`."""
 
     def _propose(self, system: System, solver: LinearSolver, state: Any, last: Trial) -> Step:
-        """3 and 4. Solve the subproblem, and choose the next point."""
+        """3 and 4. Solve the subproblem, and choose the next point.
+
+        The finisher's subproblems come here too, with its own damping and metric. To leave those
+        alone, an override calls this, and gives its own point to `Step.adjusted`.
+        """
         solution = damped_step(system, solver)
         return Step(solution, solution, state)
 
@@ -132,11 +151,11 @@ class Extension(Method):
     def _revise(
         self, problem: Problem, trial: Trial, step: Proposal, steps: Count, outcome: Outcome
     ) -> Outcome:
-        state = outcome.method
+        state = outcome.state
         inner = self.method._revise(
-            problem, trial, step, steps, outcome._replace(method=state.inner)
+            problem, trial, step, steps, outcome._replace(state=state.inner)
         )
-        return inner._replace(method=state._replace(inner=inner.method))
+        return inner._replace(state=state._replace(inner=inner.state))
 
     def _multipliers(self, state: Extended) -> Vector | None:
         return self.method._multipliers(state.inner)

@@ -12,7 +12,7 @@ from .._util.arrays import Count, Flag, Scalar, Vector, count, divide
 
 
 class Purpose(enum.IntEnum):
-    """Why a point is tried. The last four are the finisher's."""
+    """Why a point is tried. `CHECK` and the sweeps are the finisher's."""
 
     START = 0
     STEP = 1
@@ -29,13 +29,14 @@ class Proposal(NamedTuple):
     x: Vector
     chart: Chart | None  # in which to read x
     purpose: Count
-    predicted: Scalar  # the model's decrease on the way to x; not positive if the step failed
+    # The damped model's decrease on the way to x. It is not positive if the step failed.
+    predicted: Scalar
     damping: Scalar
     direction: Vector  # s, before any bound, search or correction
     change_squared: Scalar  # ‖Js‖²
     length_squared: Scalar  # ‖Ls‖²
     inner_steps: Count
-    damped_part: Scalar  # see `Solved`
+    damped_part: Scalar  # a bound on the part of any direction that the damping held back
     is_ill_conditioned: Flag
 
     @classmethod

@@ -24,7 +24,7 @@ class Limits(NamedTuple):
     most_attempts: ArrayLike
 
 
-class Step(NamedTuple):
+class Update(NamedTuple):
     change: PyTree[Array]  # zero unless it was accepted
     damping: Scalar  # for the next step
     cost: Scalar  # before this one
@@ -39,7 +39,7 @@ class _Attempt(NamedTuple):
     number: Count
 
 
-def one_step(prepared: Prepared, damping: Scalar, limits: Limits) -> Step:
+def one_step(prepared: Prepared, damping: Scalar, limits: Limits) -> Update:
     """Raise the damping until a step is accepted. It is relative to the mean of JᵀJ's diagonal."""
     start, method = prepared.start, prepared.options.method
     assert isinstance(method, LM)
@@ -99,7 +99,7 @@ def one_step(prepared: Prepared, damping: Scalar, limits: Limits) -> Step:
     # A batch that is already fitted, or holds a NaN, says nothing about the damping. Its
     # rejections would raise that until no later batch could move the weights.
     kept = jnp.where(point.grad_norm > 0, jnp.minimum(damping, 1), damping)
-    return Step(
+    return Update(
         change=start.returned(coordinates.unravel(jnp.where(end.accepted, end.x - x, 0))),
         damping=jnp.where(end.is_visible & (reached > 0), reached, kept),
         cost=point.cost.astype(damping.dtype),

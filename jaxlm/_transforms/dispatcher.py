@@ -151,6 +151,6 @@ def _check_worth_a_lane(program: LoopJaxprs, longest_unrolled: int) -> None:
             continue
         if sum(a.size for a in nesting[-1].params["jaxpr"].out_avals) > _WIDEST_SCAN_ALONE:
             raise Unsupported(
-                f"it is a single problem whose `scan` gives over {_WIDEST_SCAN_ALONE} numbers a "
+                f"it is a single problem whose `scan` gives over {_WIDEST_SCAN_ALONE} numbers an "
                 f"iteration{location(nesting)}"
             )
