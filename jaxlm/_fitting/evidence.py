@@ -52,7 +52,7 @@ def log_evidence(
 
 
 def _by_factorisation(fit: Linearised, solver: Factorisation) -> Scalar:
-    problem, point = evaluated(fit, CG())
+    problem, point = evaluated(fit)
     system = system_at_solution(problem, point)
     factors = solver.factorise_at(system.replace(damping=0 * system.damping))
     frozen, fixed = (
@@ -70,7 +70,7 @@ def _by_factorisation(fit: Linearised, solver: Factorisation) -> Scalar:
 
 def _by_quadrature(fit: Linearised, key: Array, probes: int) -> Estimate:
     """With unit columns, neither the estimate's error nor its time depends on the units of x."""
-    problem, point = evaluated(fit, CG())
+    problem, point = evaluated(fit)
     product = problem.lineariser.gauss_newton(problem, point)
     scale = point.restrict(divide(1, point.column_norms, 1))
 

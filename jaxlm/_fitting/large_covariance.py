@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._linear.accurate import most_iterations, preconditioner_from, system_at_solution
+from .._linear.cg import CG
 from .._linear.krylov import conjugate_gradient
 from .._linear.system import LinearSolver, System
 from .._linear.tangent_space import large_tangent_space
@@ -25,8 +26,8 @@ from .fit import Linearised, flagged
 from .null_space import NullSpace, find_null_space
 
 
-def evaluated(fit: Linearised, solver: LinearSolver) -> tuple[Problem, Point]:
-    form = jacobian_form(solver, fit.problem.residual, fit.x.size)
+def evaluated(fit: Linearised) -> tuple[Problem, Point]:
+    form = jacobian_form(CG(), fit.problem.residual, fit.x.size)
     # An unknown that a bound holds keeps its error.
     problem = dataclasses.replace(fit.problem, lineariser=form, box=None)
     point = problem.evaluate(fit.x)
@@ -52,7 +53,7 @@ class CovarianceBySolves:
     """Products with the covariance, by CG with the solver's preconditioner. NaN if that fails."""
 
     def __init__(self, fit: Linearised, solver: LinearSolver) -> None:
-        self._fit, (problem, point) = fit, evaluated(fit, solver)
+        self._fit, (problem, point) = fit, evaluated(fit)
         active = None if problem.constraints is None else fit.active_constraints(point.column_norms)
         self._system, self._space = _along_constraints(problem, point, active)
         self._frozen, space = _along_constraints(*without_gradient((problem, point)), active)
@@ -143,7 +144,7 @@ def marginal_covariances(fit: Linearised, solver: Any) -> list[Squares]:
     The solver is a `Multifrontal`, or a `PatternFactorisation` for a plain function, each of whose
     unknowns then counts as a row.
     """
-    problem, point = evaluated(fit, solver)
+    problem, point = evaluated(fit)
     damped = system_at_solution(problem, point)
     frozen = system_at_solution(*without_gradient((problem, point)))
 

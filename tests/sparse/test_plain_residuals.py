@@ -57,13 +57,13 @@ def test_a_derivative_factorises_only_if_cg_is_slow(monkeypatch):
     @jax.grad
     def slope(y, weight):
         """The start is the solution, so the solve itself needs no iteration."""
-        fit = jaxlm.least_squares(lambda x: (x - y, weight * jnp.diff(x)), jnp.ones(N))
+        fit = jaxlm.least_squares(lambda x: (x - y, weight * jnp.diff(x)), jnp.ones(600))
         return fit.x[0]
 
-    differences = np.diff(np.eye(N), axis=0)
+    differences = np.diff(np.eye(600), axis=0)
     for weight in (0.3, 300.0):
-        wanted = np.linalg.inv(np.eye(N) + weight**2 * differences.T @ differences)[0]
-        assert_allclose(slope(np.ones(N), weight), wanted, atol=1e-10)
+        wanted = np.linalg.inv(np.eye(600) + weight**2 * differences.T @ differences)[0]
+        assert_allclose(slope(np.ones(600), weight), wanted, atol=1e-10)
         assert bool(calls) == (weight > 1)
 
 
