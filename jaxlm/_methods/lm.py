@@ -60,8 +60,7 @@ class LM(Method):
     changes by a much larger fraction than the rest. At first w = 0.1, and after a rejection or
     eight steps it is 0.3. A step that shrinks a column a thousand times more than the residual is
     refused, up to six times. An unknown that has no effect yet is held back until it has one.
-    After 50 steps, Dᵢ is raised at most a hundredfold in that way, and a rejection at γ > 1 raises
-    the worst unknown's Dᵢ² to its secant curvature.
+    After 50 steps, Dᵢ is raised at most 300-fold in that way.
     With curved constraints, Dᵢ is instead raised towards 0.3‖F‖ over the unknown's size.
 
     **Extrapolation** is Anderson acceleration of depth one. It applies when nearly undamped steps

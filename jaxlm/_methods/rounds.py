@@ -120,7 +120,10 @@ class Round(NamedTuple):
         constraints, eps, extent = constraints_of(problem), problem.eps, problem.extent(point)
         violations = jnp.abs(self.violations(problem, point.x))
         # An unknown that tends to zero has no size of its own by which to judge.
-        least = jnp.minimum(extent, jnp.where(is_stuck, _LONG_SUM, 1) * eps**0.5 * natural.reach)
+        # CG spreads its errors over all the unknowns, so there a typical one's size serves.
+        noisy = _LONG_SUM * eps**0.5 if problem.lineariser.is_dense else point.x.size**-0.5
+        part = jnp.where(is_stuck, noisy, eps**0.5).astype(extent.dtype)
+        least = jnp.minimum(extent, part * natural.reach)
         magnitudes = constraints.magnitudes(point.x, jnp.abs(point.x) + least)
         tolerance = jnp.where(is_stuck, tolerances(eps).met, 4 * eps).astype(violations.dtype)
         return violations <= tolerance * magnitudes + 4 * eps * jnp.abs(self.shifts)

@@ -3,15 +3,14 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 
 from .._problem.problem import Point, Problem
-from .._util.arrays import Count, Flag, Scalar, Vector, count, divide, select, sqrt
+from .._util.arrays import Count, Flag, Scalar, Vector, count, divide, sqrt
 from .proposal import Trial
 
 _MEMORY = 50  # steps after which old column norms are forgotten
 _EASY_STEPS = 8
-_FIRST_WEIGHT, _RELATIVE_WEIGHT, _RELATIVE_LIMIT, _LATE_LIMIT = 0.1, 0.3, 1e4, 100
+_FIRST_WEIGHT, _RELATIVE_WEIGHT, _RELATIVE_LIMIT, _LATE_LIMIT = 0.1, 0.3, 1e4, 300
 _COLLAPSE, _MOST_VETOES = 1e-3, 6
 # The safeguards react to the most extreme unknown. In a large problem some unknown is always
 # extreme, and they would hold back all the others.
@@ -24,19 +23,6 @@ def toward_relative(
     """The norms, raised so that equal relative changes of the unknowns are damped about equally."""
     relative = divide(weight * jnp.max(norms * sizes), sizes)
     return jnp.clip(relative, norms, limit * norms)
-
-
-def _with_hidden_curvature(norms: Vector, trial: Trial, is_crawling: Flag) -> Vector:
-    """The norms, with that of the unknown which spoilt the step raised to its secant curvature.
-
-    At the top of a narrow peak the centre's column vanishes, but the cost still bends sharply.
-    The damping that tames this one unknown would bring all the others to a crawl.
-    """
-    there, here = trial.candidate, trial.before
-    step, change = lax.stop_gradient((there.x - here.x, there.gradient - here.gradient))
-    bends, secants = change * step, lax.sqrt(change / step)
-    is_worst = is_crawling & (bends == jnp.max(bends)) & (secants < jnp.inf)
-    return lax.select(is_worst, lax.max(norms, secants), norms)
 
 
 class Scaling(NamedTuple):
@@ -67,12 +53,9 @@ class Scaling(NamedTuple):
             weight = jnp.where(self.safeguarded, _RELATIVE_WEIGHT, _FIRST_WEIGHT).astype(size.dtype)
             # A curved constraint keeps the damping high, which would then trap an unknown at zero.
             if problem.constraints is None:
-                is_late = self.steps > _MEMORY
-                # The other unknowns must not follow a norm that `_with_hidden_curvature` raised.
-                reference = select(is_late, jnp.minimum(norms, point.column_norms), norms)
-                # Nor may a long solve go on holding back an unknown that has to pass through zero.
-                limit = jnp.where(is_late, _LATE_LIMIT, _RELATIVE_LIMIT).astype(size.dtype)
-                norms = jnp.maximum(norms, toward_relative(reference, size, weight, limit))
+                # A long solve must not go on holding back an unknown that has to pass through zero.
+                limit = jnp.where(self.steps > _MEMORY, _LATE_LIMIT, _RELATIVE_LIMIT)
+                norms = toward_relative(norms, size, weight, limit.astype(size.dtype))
             elif not problem.constraints.are_linear:
                 # A broken one bends the cost even along an unknown in which it has no slope.
                 bend = jnp.minimum(
@@ -99,14 +82,11 @@ class Scaling(NamedTuple):
         return jnp.any(lost) & (self.vetoes < _MOST_VETOES)
 
     def update(self, trial: Trial) -> "Scaling":
-        steps, after, is_rejected = self.steps + 1, trial.after, ~trial.accepted
+        steps, after = self.steps + 1, trial.after
         remembered = jnp.where(steps % _MEMORY == 0, 0, self.norms)
-        if remembered.size <= MOST_SAFEGUARDED_UNKNOWNS:
-            is_crawling = is_rejected & (steps > _MEMORY) & (trial.proposal.damping > 1)
-            remembered = _with_hidden_curvature(remembered, trial, is_crawling)
         return Scaling(
             norms=jnp.maximum(remembered, after.restrict(after.column_norms)),
             steps=steps,
-            safeguarded=self.safeguarded | is_rejected | (steps >= _EASY_STEPS),
+            safeguarded=self.safeguarded | ~trial.accepted | (steps >= _EASY_STEPS),
             vetoes=self.vetoes + count(jnp.isneginf(trial.gain_ratio)),
         )

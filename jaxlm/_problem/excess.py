@@ -20,6 +20,7 @@ from .._util.arrays import (
     divide,
     epsilon,
     inner,
+    norm,
     scrambled,
     select,
     without_gradient,
@@ -63,6 +64,7 @@ def capped(
     losses: list[Loss | None],
     cost: Scalar,
     column_norms: Vector,
+    x: Vector,
     cap: Scalar,
     may_change: Flag | bool,
 ) -> tuple[Scalar, Excess]:
@@ -72,8 +74,11 @@ def capped(
         costs = [row_costs(r, loss) for r, loss in zip(terms.values, losses, strict=False)]
         others = [row_costs(r, None) for r in terms.values[len(losses) :]]
         felt = _felt(terms, column_norms)
+        # A cap below the rounding of the rows would make any fit seem exact.
+        rounding = epsilon(x) * norm(without_gradient(column_norms * x))
+        square = jnp.where(felt > 0, jnp.maximum(felt, rounding) ** 2, 0)
         # Where J is zero no row is felt, and a restart must still be able to see a gain.
-        limit = jnp.where(may_change, _CAP * jnp.where(felt > 0, felt**2, _usual(costs)), cap)
+        limit = jnp.where(may_change, _CAP * jnp.where(square > 0, square, _usual(costs)), cap)
         left = _total([*(jnp.minimum(c, limit) for c in costs), *others])
         beyond = _total([jnp.maximum(c - limit, 0) for c in costs])
         pulls = [jnp.where(c > limit, r, 0) for c, r in zip(costs, terms.weighted, strict=False)]

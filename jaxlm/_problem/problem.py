@@ -268,7 +268,7 @@ class Problem(eqx.Module):
             losses = self.losses if self.constraints is None else self.losses[:-1]
             norms = restrict(found.column_norms, free)
             cost, excess = capped(
-                found.terms, losses, found.cost, norms, excess.cap, may_change_cap
+                found.terms, losses, found.cost, norms, x, excess.cap, may_change_cap
             )
             found = found._replace(cost=cost)
         point = Point.of(x, found, free, chart, self.eps)

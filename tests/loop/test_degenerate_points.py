@@ -171,3 +171,13 @@ def test_a_plateau_is_left_through_a_narrow_gap_at_zero(dtype):
     sol = jaxlm.least_squares(lambda k: jnp.exp(-(k**2) * t) - np.exp(-t), dtype(300))
     assert sol.success
     assert_allclose(abs(sol.x), 1, rtol=1e-5)
+
+
+def test_a_step_that_fits_one_row_and_feels_no_other_is_no_exact_fit():
+    """Only the last point is past these steps, and the slope at the others underflows."""
+    t = np.linspace(0, 1, 24)
+    y = 1.42 / (1 + np.exp(-9 * (t - 0.5)))
+    starts = np.array([[0.8, rate, 0.9928] for rate in np.geomspace(5e3, 2e4, 200)])
+    sol = jaxlm.least_squares_batch(lambda p: p[0] / (1 + jnp.exp(-p[1] * (t - p[2]))) - y, starts)
+    assert np.mean(sol.cost < 1e-20) > 0.5
+    assert not np.any(sol.success & (sol.grad_norm > 1e-3))

@@ -101,20 +101,6 @@ def test_a_slope_that_underflows_is_no_minimum():
         assert not fit(ys).success.any()
 
 
-def test_the_centre_of_a_narrow_peak_does_not_hold_back_its_height():
-    t = np.linspace(0, 1, 24)
-    y = np.where(np.arange(24) == 10, 1, 0.2) + 0.3 * np.sin(40 * t)
-
-    def residual(p):
-        return p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2)) + p[3] - y
-
-    moves = np.random.default_rng(0).normal(size=(64, 4)) * [1e-3, 1e-4, 3e-4, 0]
-    sol = jaxlm.least_squares_batch(residual, np.array([0.005, t[10], 0.004, 0.2]) + moves)
-    # At worst the peak takes its own point, and the offset is the mean of the others.
-    assert np.mean(sol.cost < 1.001 * 23 * np.var(np.delete(y, 10)) / 2) > 0.2
-    assert sol.success.mean() > 0.7
-
-
 def test_an_unknown_without_effect_does_not_leap_while_the_others_gain():
     with jax.enable_x64(False):
         t = np.linspace(0, 1, 24, dtype=np.float32)
