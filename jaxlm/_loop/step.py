@@ -187,9 +187,10 @@ class _Solved(NamedTuple):
 
 def _solve(task: Task, state: State, trial: Trial, is_wanted: Flag) -> _Solved:
     method, solver, is_finishing = task.method, task.solver, trial.is_finishing
+    # A method may step from the rejected candidate. Outside the branch, that copies no Jacobian.
+    usual = method._system(task.problem, trial, state.method)
 
     def solve() -> _Solved:
-        usual = method._system(task.problem, trial, state.method)
         system = finisher.subproblem(state.finisher, task.stopping, trial, usual)
         system = system.replace(reversible=task.reversible, memory=state.solver)
         solver_memory, products = solver._refresh(system, trial.proposal.inner_steps)
