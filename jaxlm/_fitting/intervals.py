@@ -135,6 +135,15 @@ class _Profile:
         options = fit.options._replace(fixed=self._as_tree(held | ~is_wanted))
         return solve(dataclasses.replace(fit, options=options))
 
+    def with_held_values(self, unknowns: PyTree[Array]) -> PyTree[Array]:
+        """The same numbers, of which the held ones have the solution's derivatives again."""
+        own, given = self._flat_parts(unknowns), self._flat_parts(self.solution)
+        flat = jax.tree.map(jnp.where, self._as_tree(self.held), given, own)
+        if (manifolds := self.coordinates.manifolds) is None:
+            return flat
+        points = map(manifolds.points_of, (unknowns, self.solution))
+        return manifolds.merged(manifolds.where(self._as_tree(~self.held), *points), flat)
+
     def fit_at(self, value: Scalar, unknowns: PyTree[Array], is_wanted: Flag) -> Solution:
         marks, manifolds = self._as_tree(self.own & is_wanted), self.coordinates.manifolds
         start = jax.tree.map(lambda m, a: jnp.where(m, value, a), marks, self._flat_parts(unknowns))
@@ -178,13 +187,14 @@ def _end(fit: Prepared, threshold: Threshold, index: Count, sign: Scalar) -> Sca
     profile = _Profile(fit, threshold, index, sign)
     is_crossing, is_edge = (found.end == end.value for end in (_End.CROSSING, _End.EDGE))
     value = jnp.where(is_crossing | is_edge, frozen.value_at(found.trial), frozen.centre)
+    unknowns = profile.with_held_values(found.unknowns)
 
     def condition(end: Scalar) -> Scalar:
         """It is zero at the end. Only a derivative evaluates it."""
-        rise = profile.fit_at(end, found.unknowns, is_crossing).cost - threshold.least
+        rise = profile.fit_at(end, unknowns, is_crossing).cost - threshold.least
         edge = value
         if fit.options.constraints:
-            edge = jnp.where(is_edge, profile.farthest_feasible(found.unknowns, is_edge), value)
+            edge = jnp.where(is_edge, profile.farthest_feasible(unknowns, is_edge), value)
         return jnp.where(is_crossing, rise - threshold.rise, end - edge)
 
     root = lax.custom_root(condition, value, lambda _, end: end, lambda g, y: y / g(1 + 0 * value))

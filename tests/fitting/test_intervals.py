@@ -110,6 +110,16 @@ def test_flat_unknowns_beside_a_manifold_and_rows_of_a_sparse_problem():
     assert_allclose(upper["x"], [1 + Z, 2 + Z * 2**0.5, 0], rtol=1e-7)
 
 
+@pytest.mark.slow
+def test_the_ends_follow_a_held_value():
+    def ends(held):
+        start = {"held": held, "free": 0.0}
+        lower, upper = interval(lambda x: x["held"] * x["free"] - 1, start, fixed={"held": True})
+        return jnp.array([lower["free"], upper["free"], upper["held"]])
+
+    assert_allclose(jax.jit(jax.jacfwd(ends))(2.0), [(Z - 1) / 4, -(Z + 1) / 4, 1], rtol=1e-6)
+
+
 def test_mistakes_are_named():
     with pytest.raises(ValueError, match="`level`"):
         jaxlm.uncertainty(decay, START, (Y,)).interval(95)
