@@ -7,7 +7,7 @@ import pytest
 
 from jaxlm.assimilation import Ensemble, FourDVar
 
-from .common import assert_allclose, central
+from .common import assert_allclose, central, compilations
 
 RNG = np.random.default_rng(0)
 MOTION, BACKGROUND = np.eye(3) + 0.2 * RNG.normal(size=(3, 3)), RNG.normal(size=3)
@@ -75,6 +75,9 @@ def test_an_ensemble_has_the_evidence_of_its_covariance_and_moves_with_the_model
     assert_allclose(found.log_evidence, wanted)
     first = analyse(Ensemble(members), None, 0.5).ensemble
     assert_allclose(found.ensemble, first @ (MOTION @ MOTION).T)
+    with compilations() as seen:
+        analyse(Ensemble(2 * members), None, 0.5, evidence=True, ensemble_at=2)
+    assert seen == []
 
 
 @pytest.mark.slow

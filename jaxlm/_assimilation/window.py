@@ -1,6 +1,7 @@
 """One window as a least-squares problem in its control variables."""
 
 import dataclasses
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from .._tracing.cache import compiled
+from .._tracing.record import record
 from .._util.arrays import is_traced
 from .._util.checks import check_count
 from .layout import Layout, shapes
@@ -129,7 +132,8 @@ class Window:
         if index == 0:
             return jax.vmap(self.initial_state)(controls["initial"])
         # Only a compiled program drops the states on the way.
-        return jax.jit(jax.vmap(lambda control: self._run(control, index)[1]))(controls)
+        run = record(jax.vmap(lambda control: self._run(control, index)[1]), controls)
+        return compiled(operator.call, run, controls)
 
     def residual(self, control: Control) -> tuple[dict[str, Array], PyTree[Array]]:
         """The residual, whose last leaf holds the misfits, and the trajectory."""

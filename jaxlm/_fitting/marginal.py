@@ -34,7 +34,7 @@ class Prior(eqx.Module):
             flattened leaves of x. A direction of which nothing is known leaves a row of zeros.
         offset: The residual at the point.
         point: Where the residual was linearised.
-        manifolds: Those of the point.
+        manifolds: A record of the point's manifolds, which only `marginalise` makes.
 
     Examples:
         >>> import jax.numpy as jnp, jaxlm
@@ -95,11 +95,12 @@ def marginalise(
         (3.0, 2.0)
     """
     check_type("fn", fn, Callable, "a function of (old, new, *args)")
-    starts = checked_start(old) if jax.tree.leaves(old) else Start(old), checked_start(new)
     if type(manifolds) is not tuple or len(manifolds) != 2:
         manifolds = manifolds, manifolds
-    if not jax.tree.leaves(old):
-        starts, manifolds = (Start(None), starts[1]), (None, manifolds[1])
+    if jax.tree.leaves(old):
+        starts = checked_start(old), checked_start(new)
+    else:
+        starts, manifolds = (Start(None), checked_start(new)), (None, manifolds[1])
 
     def residual(x: tuple[PyTree, PyTree], *args: Any) -> Any:
         return fn(starts[0].with_rest(x[0]), starts[1].with_rest(x[1]), *args)
@@ -127,11 +128,10 @@ def _eliminated(fit: Fit) -> tuple[Matrix, Vector]:
     ):
         weight, piece = reweigh(piece, loss, jnp.ones((), x.dtype))
         columns = columns if weight is None else weight[None] * columns
-        # Beside a singular formula, the Jacobian is taken a little way from the point.
         columns = columns.reshape(x.size, -1).T
-        blocks.append(
-            jnp.column_stack([columns, piece.ravel() + matmul(columns, problem.start - x)])
-        )
+        # Beside a singular formula, x is a little way from the point, so the residual moves back.
+        values = piece.ravel() + matmul(columns, problem.start - x)
+        blocks.append(jnp.column_stack([columns, values]))
     eliminated = sum(a.size for a in jax.tree.leaves(linearised.coordinates.unravel(x)[0]))
     old, kept = jnp.split(jnp.concatenate(blocks), [eliminated], axis=1)
     sizes = jnp.linalg.norm(lax.stop_gradient(kept[:, :-1]), axis=0)

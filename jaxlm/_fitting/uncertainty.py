@@ -75,7 +75,7 @@ def uncertainty(
         sandwich: As for `covariance`.
         observations: As for `covariance`.
         loss: As in the fit.
-        bounds: As in the fit. They limit an `interval`, and change no other result.
+        bounds: As in the fit. They serve the check of `x`, and limit an `interval`.
         fixed: As in the fit. A held parameter has no variance.
         constraints: As for `covariance`.
         manifolds: As in the fit. `std` and `blocks` then refer to each point's tangent space.
