@@ -2,16 +2,10 @@
 
 import collections
 import linecache
-import math
-from collections.abc import Iterator, Sequence
-from typing import Any, TypeAlias
-
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
 from .._tracing.source import user_frame
-
-# An equation, after the calls and loops that enclose it.
-Nesting: TypeAlias = Sequence[JaxprEqn]
+from .._tracing.walk import Nesting, entries_made
+from .program import LoopJaxprs
 
 
 def location(nesting: Nesting) -> str:
@@ -19,26 +13,14 @@ def location(nesting: Nesting) -> str:
     return _remark("", _user_line(nesting))
 
 
-def largest_array(programs: Sequence[Any]) -> str:
-    def entries(nesting: Nesting) -> int:
-        return sum(math.prod(getattr(v.aval, "shape", ())) for v in nesting[-1].outvars)
-
-    by_size = sorted(nestings([p.jaxpr for p in programs]), key=entries, reverse=True)
+def largest_array(program: LoopJaxprs) -> str:
+    by_size = sorted(program.nestings(), key=lambda n: sum(entries_made(n[-1])), reverse=True)
     return _remark("the largest array is made ", next(filter(None, map(_user_line, by_size)), None))
 
 
-def most_operations(programs: Sequence[Any]) -> str:
-    lines = collections.Counter(
-        filter(None, map(_user_line, nestings([p.jaxpr for p in programs])))
-    )
+def most_operations(program: LoopJaxprs) -> str:
+    lines = collections.Counter(filter(None, map(_user_line, program.nestings())))
     return _remark("most are made ", max(lines, key=lines.__getitem__, default=None))
-
-
-def nestings(jaxprs: Sequence[Jaxpr], outer: Nesting = ()) -> Iterator[Nesting]:
-    """Every equation, at any depth."""
-    for equation in (equation for jaxpr in jaxprs for equation in jaxpr.eqns):
-        yield (nesting := (*outer, equation))
-        yield from nestings(list(jaxprs_in_params(equation.params)), nesting)
 
 
 def _remark(subject: str, line: str | None) -> str:

@@ -1,6 +1,9 @@
 """What the compiler is given."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
+
+from .._tracing.walk import Nesting, nestings
 
 
 class LoopJaxprs(NamedTuple):
@@ -10,3 +13,6 @@ class LoopJaxprs(NamedTuple):
     step: Any
     running: Any
     result: Any
+
+    def nestings(self) -> Iterator[Nesting]:
+        return nestings(*(part.jaxpr for part in self))

@@ -16,7 +16,7 @@ from jax.extend.core import JaxprEqn, Literal
 
 from .._backend import OWN_COMPILER
 from .._tracing.control_flow import take_apart
-from .._tracing.traced import equations
+from .._tracing.walk import equations
 from . import control, gathers, indexing, products, reductions, triangular
 from .arrays import Array, Index, Kind, Stranded, constant, derived, flat, once, uniform
 from .complex_numbers import complex_formula
@@ -33,6 +33,7 @@ from .elementwise import (
 )
 from .graph import BOOL, Node, TooLong, Unsupported, const, node, platform
 from .locations import location, most_operations
+from .program import LoopJaxprs
 from .scalars import add, load, scaled, sub
 from .signatures import SCATTERED, check_signature
 
@@ -72,7 +73,7 @@ _LINEAR = frozenset(
 
 
 @contextlib.contextmanager
-def reading(programs: Sequence[Any]) -> Iterator[None]:
+def reading(program: LoopJaxprs) -> Iterator[None]:
     """Allows deep recursion, and adds to a refusal the line of these jaxprs that caused it.
 
     The garbage collector waits. It would search the growing graph many times and find nothing,
@@ -86,9 +87,9 @@ def reading(programs: Sequence[Any]) -> Iterator[None]:
             yield
         except RecursionError as error:
             reason = "its longest chain of operations is too deep for Python's stack"
-            raise Unsupported(reason + most_operations(programs)) from error
+            raise Unsupported(reason + most_operations(program)) from error
         except TooLong as refusal:
-            raise Unsupported(f"{refusal}{most_operations(programs)}") from refusal
+            raise Unsupported(f"{refusal}{most_operations(program)}") from refusal
         except Unsupported as refusal:
             raise Unsupported(f"{refusal}{location(refusal.nesting)}") from refusal
         finally:

@@ -25,7 +25,7 @@ from .._tracing.cache import compiled
 from .._tracing.callbacks import CALLBACKS
 from .._tracing.context import is_transformed
 from .._tracing.own_arrays import with_own_arrays
-from .._tracing.traced import primitives
+from .._tracing.walk import primitives
 from .._tracing.x64 import arrays_in, is_converted_copy
 from .._util.arrays import is_traced
 from .._util.checks import check_count, check_range

@@ -33,7 +33,7 @@ from .._sparse.structure import Structure, structure_of
 from .._sparse.terms import SparseProblem
 from .._tracing.cache import compiled
 from .._tracing.record import Recording, record
-from .._tracing.traced import primitives
+from .._tracing.walk import primitives
 from .._transforms.autodiff import find_modes, jacobian
 from .._transforms.lanes import when
 from .._util.arrays import Scalar, Vector, is_traced, sqrt

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._backend import EXAMPLE_ENTRIES_AT_ONCE, GRAM_PANEL_ROWS, by_platform
-from .._tracing.traced import primitives
+from .._tracing.walk import primitives
 from .._transforms.autodiff import Modes, find_modes, jacobian
 from .._transforms.memory import even_width, map_in_pieces
 from .._util.arrays import Vector, matmul

@@ -1,6 +1,8 @@
 """The singular values of a small matrix, by one-sided Jacobi rotations.
 
 It needs only sums and products, so a batch runs in SIMD lanes where LAPACK takes one at a time.
+The compiler's own `svd` would serve too. But it pairs rows by their indices, where here they move
+to fixed places, so with 18 unknowns it takes over twice as long to compile.
 """
 
 import jax.numpy as jnp

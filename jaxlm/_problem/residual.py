@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from .._tracing.traced import INNER_SOLVE, Traced, primitives
+from .._tracing.traced import INNER_SOLVE, Traced
+from .._tracing.walk import primitives
 from .._transforms.autodiff import Modes, jacobian, linearise
 from .._transforms.memory import affordable_directions, map_over_basis
 from .._util.arrays import (

@@ -14,7 +14,7 @@ from .._problem.manifold import Chart, Charted
 from .._problem.residual import Coordinates
 from .._tracing.degrees import is_affine
 from .._tracing.record import Recording
-from .._tracing.traced import primitives
+from .._tracing.walk import primitives
 from .._transforms.autodiff import find_modes
 from .._util.arrays import Vector, is_traced
 from .._util.checks import check_type

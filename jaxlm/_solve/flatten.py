@@ -18,7 +18,7 @@ from .._problem.residual import Coordinates, FunctionResidual, Residual, real_pi
 from .._sparse.residual import Model, SparseResidual
 from .._tracing.record import Recording
 from .._tracing.stencils import with_stored_stages
-from .._tracing.traced import primitives
+from .._tracing.walk import primitives
 from .._transforms.autodiff import find_modes
 from .._util.arrays import Mask, Vector
 from .arguments import by_rows, spread

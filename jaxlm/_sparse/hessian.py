@@ -12,7 +12,7 @@ from .._backend import by_platform
 from .._linear.system import NewtonMatrix, System
 from .._problem.losses import cost_of
 from .._problem.problem import Problem
-from .._tracing.traced import primitives
+from .._tracing.walk import primitives
 from .._transforms.autodiff import find_modes, jacobian
 from .._transforms.lanes import any_lane
 from .._transforms.rows import map_rows
@@ -48,7 +48,7 @@ def hessian_of(system: System, is_exact: Flag) -> NewtonMatrix:
 def has_second_derivatives(problem: Problem) -> bool:
     residual = problem.residual
     assert isinstance(residual, SparseResidual)
-    operations = set().union(*(primitives(f.jaxpr) for f in residual.functions))
+    operations = primitives(*(f.jaxpr for f in residual.functions))
     return all(residual.modes) and find_modes(problem.gradient, problem.start, operations).forward
 
 

@@ -13,7 +13,8 @@ from jaxtyping import Array, DTypeLike, Float
 from .._problem.losses import Loss
 from .._problem.manifold import Chart, Manifolds
 from .._problem.residual import Coordinates, Residual, joined
-from .._tracing.traced import Traced, primitives
+from .._tracing.traced import Traced
+from .._tracing.walk import primitives
 from .._transforms.autodiff import Modes, find_modes
 from .._util.arrays import Vector, divide
 from .structure import Indices, Variable

@@ -27,7 +27,7 @@ from .interpret import (
     is_canonical,
     rearrange_on_host,
 )
-from .traced import equations
+from .walk import equations
 
 # An operation that sets any other parameter takes the ordinary path.
 _UNDERSTOOD = frozenset(

@@ -9,10 +9,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn
 from jaxtyping import Array
 
 from .interpret import ELEMENTWISE, evaluate, interpret
+from .walk import equations
 
 
 def values_and_slopes(
@@ -66,9 +67,7 @@ def values_and_slopes(
 def _is_elementwise(jaxpr: Jaxpr) -> bool:
     def holds(equation: JaxprEqn) -> bool:
         name = equation.primitive.name
-        if name in ("jit", "custom_jvp_call"):
-            return all(map(_is_elementwise, jaxprs_in_params(equation.params)))
         is_filled = name == "broadcast_in_dim" and not equation.invars[0].aval.shape  # type: ignore[attr-defined]
-        return name in ELEMENTWISE or is_filled
+        return name in ELEMENTWISE or name in ("jit", "custom_jvp_call") or is_filled
 
-    return all(map(holds, jaxpr.eqns))
+    return all(map(holds, equations(jaxpr)))

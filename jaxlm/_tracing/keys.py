@@ -11,7 +11,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from .interpret import evaluate
 from .program import Program
-from .traced import primitives
+from .walk import primitives
 
 # From a jaxpr, and the order to which its custom rules are traced, to a program and its constants.
 Convert = Callable[[Any, int | None], tuple[Program, list[Any]]]

@@ -27,6 +27,7 @@ from .abstract import (
     types_of,
 )
 from .interpret import interpret
+from .walk import nestings
 
 # The name of a value that the lane compiler must refuse.
 ARBITRARY_PHASES = "jaxlm.arbitrary_phases"
@@ -55,17 +56,8 @@ class _Part(_Carried):
 
 def phase_dependence(jaxpr: Jaxpr) -> JaxprEqn | None:
     """A decomposition, if the results may depend on the phases of one."""
-    if (first := _first_decomposition(jaxpr)) is None:
-        return None
-    return None if _Analysis().is_free(jaxpr) else first
-
-
-def _first_decomposition(jaxpr: Jaxpr) -> JaxprEqn | None:
-    for equation in jaxpr.eqns:
-        inner = map(_first_decomposition, jaxprs_in_params(equation.params))
-        if _gives_vectors(equation) or any(inner):
-            return equation
-    return None
+    first = next((nesting[0] for nesting in nestings(jaxpr) if _gives_vectors(nesting[-1])), None)
+    return None if first is None or _Analysis().is_free(jaxpr) else first
 
 
 def _gives_vectors(equation: JaxprEqn) -> bool:

@@ -34,7 +34,7 @@ from .custom_rules import (
 from .interpret import evaluate, is_canonical
 from .keys import parameters_key
 from .program import Action, Bind, Fixed, Operand, Operation, Program, share_out
-from .traced import equations, primitives
+from .walk import equations, primitives
 
 # The order to which custom rules are traced. A solve differentiates its residual at most twice,
 # and each derivative of the solve does so once more.

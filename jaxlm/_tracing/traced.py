@@ -1,14 +1,14 @@
 """A user's function as a pytree, with everything that it closes over among the leaves."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import Jaxpr
 from jax.sharding import Mesh, NamedSharding
 from jaxtyping import Array
 
@@ -17,6 +17,7 @@ from .pieces import is_piecewise
 from .refs import needs_sealing, sealed
 from .singularities import guarded
 from .source import at_source
+from .walk import equations, primitives
 
 # The operation as which one of jaxlm's own loops shows in a program, until that is lowered.
 INNER_SOLVE = "for_target"
@@ -88,18 +89,6 @@ class Traced(eqx.Module):
             with at_source(*self._phase_dependence):
                 outputs = checkpoint_name(outputs, ARBITRARY_PHASES)
         return jax.tree.unflatten(self._outputs[0], [jnp.asarray(leaf) for leaf in outputs])
-
-
-def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
-    """The operations in a program, at any depth."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from equations(inner)
-
-
-def primitives(jaxpr: Jaxpr) -> set[str]:
-    return {equation.primitive.name for equation in equations(jaxpr)}
 
 
 def names_devices(jaxpr: Jaxpr) -> bool:

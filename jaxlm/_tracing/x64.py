@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
-from .traced import equations
+from .walk import equations
 
 _NARROW = (np.float32, np.complex64, np.int32, np.uint32)
 WIDE_DTYPES = (np.float64, np.complex128, np.int64, np.uint64)

@@ -13,13 +13,14 @@ from jaxtyping import Array
 
 from .._backend import MOST_UNKNOWNS_IN_LANES, in_own_compiler
 from .._tracing.refs import needs_sealing
-from .._tracing.traced import INNER_SOLVE, primitives
+from .._tracing.traced import INNER_SOLVE
+from .._tracing.walk import primitives
 from .._util.arrays import Matrix, Vector, matmul
 from .late_jvp import late_jvp
 from .memory import affordable_directions, map_over_basis
 
 # What JAX raises, between its versions, for a derivative that a function does not have.
-UNDIFFERENTIABLE = (TypeError, ValueError, NotImplementedError, AssertionError)
+UNDIFFERENTIABLE = (TypeError, ValueError, NotImplementedError)
 
 
 class Modes(NamedTuple):

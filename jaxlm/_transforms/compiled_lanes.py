@@ -10,7 +10,7 @@ from jax.core import max_dim, min_dim
 from jax.custom_derivatives import SymbolicZero
 
 from .._backend import chosen_compiler
-from .._compiler.locations import location, nestings
+from .._compiler.locations import location
 from .._compiler.program import LoopJaxprs
 from .._tracing.context import full_precision
 from .._tracing.traced import names_devices
@@ -48,7 +48,7 @@ def in_lanes(
 def _obstacle_while_tracing(program: LoopJaxprs, inputs: Any) -> str | None:
     """JAX must know of effects and shardings while it traces, which is before the target is."""
     if any(part.effects for part in program):
-        found = [n for n in nestings([part.jaxpr for part in program]) if n[-1].effects]
+        found = [n for n in program.nestings() if n[-1].effects]
         return f"it has side effects{location(max(found, key=len, default=()))}"
     if any(names_devices(part.jaxpr) for part in program):
         return "it spreads its own work over devices"

@@ -13,7 +13,7 @@ from .._compiler.cpu.kernel import run_in_lanes
 from .._compiler.gpu.kernel import run_in_teams
 from .._compiler.gpu.probe import check_devices
 from .._compiler.graph import Unsupported
-from .._compiler.locations import location, nestings
+from .._compiler.locations import location
 from .._compiler.program import LoopJaxprs
 from .lanes import Batch, Loop
 from .lockstep import narrowing, resting_when_finished, run_in_lockstep
@@ -146,7 +146,7 @@ class Dispatcher(NamedTuple):
 def _check_worth_a_lane(program: LoopJaxprs, longest_unrolled: int) -> None:
     if longest_unrolled > _LONGEST_ALONE:
         raise Unsupported(f"it is a single problem with over {_LONGEST_ALONE - 1} unknowns")
-    for nesting in nestings([part.jaxpr for part in program]):
+    for nesting in program.nestings():
         if nesting[-1].primitive.name != "scan":
             continue
         if sum(a.size for a in nesting[-1].params["jaxpr"].out_avals) > _WIDEST_SCAN_ALONE:

@@ -23,7 +23,8 @@ from jax.interpreters import ad, batching, mlir
 
 from .._tracing.abstract import is_inexact
 from .._tracing.context import full_precision
-from .._tracing.traced import Traced, primitives
+from .._tracing.traced import Traced
+from .._tracing.walk import primitives
 
 _FRAGILE = {"cond", "custom_vjp_call"}
 

@@ -7,9 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend.core import Jaxpr
 from jaxtyping import Array, Int
 
+from .._tracing.walk import entries_made, equations
 from .._util.arrays import Vector
 
 # So few directions, or so few entries, are not worth the cost of a loop.
@@ -74,8 +75,4 @@ def affordable_directions(
 
 
 def largest_array(jaxpr: Jaxpr) -> int:
-    sizes = [0]
-    for equation in jaxpr.eqns:
-        sizes += [getattr(result.aval, "size", 0) for result in equation.outvars]
-        sizes += map(largest_array, jaxprs_in_params(equation.params))
-    return max(sizes)
+    return max((size for e in equations(jaxpr) for size in entries_made(e)), default=0)

@@ -10,7 +10,7 @@ from jax import lax
 import jaxlm
 from jaxlm._tracing.invariants import split_invariants
 from jaxlm._tracing.phases import phase_dependence
-from jaxlm._tracing.traced import primitives
+from jaxlm._tracing.walk import primitives
 from jaxlm._transforms import hoisting
 
 from ..common import assert_allclose

@@ -1,13 +1,14 @@
 """Whether the lane compiler may take a solve, and how much memory each problem needs."""
 
-import numpy as np
-from jax.extend.core import Jaxpr, jaxprs_in_params
+import math
+
+from jax.extend.core import jaxprs_in_params
 
 from ..._backend import MOST_UNKNOWNS_IN_LANES
 from ..._problem.dense import Gram
 from ..._problem.problem import Problem
 from ..._problem.residual import Residual
-from ..._tracing.traced import primitives
+from ..._tracing.walk import entries_made, nestings, primitives
 from ..._transforms.dispatcher import LanePolicy
 from ..options import Options
 from .jacobian import MANY_RESIDUALS
@@ -39,19 +40,14 @@ def lanes_for_problem(problem: Problem, options: Options) -> LanePolicy:
 def _is_heavy(residual: Residual, n: int) -> bool:
     """Under `vmap`, every problem takes every branch, and as many iterations as any needs."""
     jaxprs = [function.jaxpr for function in residual.traced_functions]
-    operations, entries = sum(map(_work, jaxprs), np.zeros(2)).tolist()
-    diverges = any({"cond", "while"} & primitives(jaxpr) for jaxpr in jaxprs)
+    operations = entries = 0
+    for *outer, equation in nestings(*jaxprs):
+        if not any(jaxprs_in_params(equation.params)):
+            repeats = math.prod(loop.params.get("length", 1) for loop in outer)
+            operations += repeats
+            entries += repeats * sum(entries_made(equation))
+    diverges = bool({"cond", "while"} & primitives(*jaxprs))
     return entries * n > _MOST_SHARED_ENTRIES or (diverges and operations > _MOST_SHARED_OPERATIONS)
-
-
-def _work(jaxpr: Jaxpr) -> np.ndarray:
-    """The operations that one evaluation runs, and the entries that they make."""
-    total = np.zeros(2)
-    for equation in jaxpr.eqns:
-        inner = sum(map(_work, jaxprs_in_params(equation.params)), np.zeros(2))
-        entries = sum(getattr(v.aval, "size", 0) for v in equation.outvars)
-        total += inner * equation.params.get("length", 1) if inner.any() else (1, entries)
-    return total
 
 
 def lanes_for_size(n: int, m: int, other_obstacles: dict[str, bool]) -> LanePolicy:
