@@ -145,4 +145,4 @@ def _steps(problem: Problem, x: Vector, columns: list[Array], residual_norm: Sca
     extent = jnp.maximum(jnp.abs(x), jnp.abs(problem.start))
     is_sized = (problem.start != 0) | ~jnp.isfinite(natural)
     length = jnp.where(is_sized, jnp.minimum(natural, jnp.where(extent > 0, extent, 1)), natural)
-    return jnp.maximum(problem.eps ** (1 / 3) * length, 4 * problem.eps * jnp.abs(x))
+    return jnp.maximum(problem.tolerances.difference * length, 4 * problem.eps * jnp.abs(x))

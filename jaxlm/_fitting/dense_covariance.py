@@ -10,6 +10,7 @@ from .._problem.jacobi_svd import left_singular
 from .._problem.losses import reweigh
 from .._problem.matrices import diagonal_matrix, log_determinant, singular_value_floor, whitened
 from .._problem.residual import joined
+from .._problem.tolerances import tolerances
 from .._solve.choices.error_bars import has_dense_errors
 from .._util.arrays import Mask, Matrix, Scalar, Vector, divide, epsilon, matmul, norm, sqrt
 from .active_constraints import ActiveConstraints
@@ -69,7 +70,7 @@ class DenseCovariance:
         root, free = self._root, self._fit.free
         # A residual shows only this part of its noise, since the fit has followed the rest.
         shown = 1 - jnp.sum(matmul(root, self._rows.T) ** 2, axis=0)
-        is_shown = shown > epsilon(shown) ** 0.5
+        is_shown = shown > tolerances(epsilon(shown)).effect
         noise = divide(joined(self._fit.influences()), jnp.where(is_shown, shown, 0))
         noise = jnp.where(is_shown, noise, sqrt(self._noise))
         return noise[:, None] * matmul(matmul(root, jnp.where(free[:, None], columns, 0)).T, root)
@@ -152,7 +153,8 @@ def _on_plateau(rows: Float[Array, "m n"], values: Array, x: Array, start: Array
     """
     norms, eps = sqrt(jnp.sum(rows**2, axis=0)), epsilon(x)
     effect = norms * jnp.maximum(jnp.abs(x), jnp.abs(start))
-    return ((start != 0) & (effect <= eps**0.5 * norm(values) + eps * norm(norms * x)))[None]
+    least = tolerances(eps).effect * norm(values) + eps * norm(norms * x)
+    return ((start != 0) & (effect <= least))[None]
 
 
 def dense_covariance(fit: Linearised) -> DenseCovariance:

@@ -92,7 +92,8 @@ class _Profile:
 
     def __init__(self, fit: Prepared, threshold: Threshold, index: Count, sign: Scalar) -> None:
         problem, self.coordinates = flat_problem(fit)
-        self.fit, self.threshold, self.sign, self.eps = fit, threshold, sign, problem.eps
+        self.fit, self.threshold, self.sign = fit, threshold, sign
+        self.tolerance = problem.tolerances.interval
         x, manifolds = problem.start, self.coordinates.manifolds
         self.own, self.centre = jnp.arange(x.size) == index, x[index]
         self.held = ~free_unknowns(fit, problem, self.coordinates)
@@ -226,7 +227,7 @@ def _begin(profile: _Profile) -> _Search:
 
 def _advance(profile: _Profile, search: _Search) -> _Search:
     """One trial of the secant method on the height, which is linear if the cost is quadratic."""
-    distance, threshold, tolerance = search.trial, profile.threshold, profile.eps**0.4
+    distance, threshold, tolerance = search.trial, profile.threshold, profile.tolerance
     is_searching = search.end == _End.SEARCHING.value
     fit = profile.fit_at(profile.value_at(distance), search.unknowns, is_searching)
     # Even a fit that failed bounds the profile from above, unless it may have broken a constraint.

@@ -50,7 +50,7 @@ def find_null_space(system: System, inverse: Operator) -> NullSpace:
 
     That is the null space, and whatever is too ill-conditioned for the normal equations.
     """
-    scale, floor = sqrt(system.metric.diagonal()), system.problem.eps**0.6
+    scale, floor = sqrt(system.metric.diagonal()), system.problem.tolerances.refined
     is_seen = system.restrict(system.point.column_norms) > 0
     is_unseen = system.restrict(jnp.ones_like(scale)).astype(bool) & ~is_seen
 

@@ -59,13 +59,13 @@ class Record(NamedTuple):
 def judge(stated: Prepared, record: Record) -> Count:
     """The `Verdict` on a problem whose start is the solution. Runs while tracing."""
     problem = _linearised(flat_problem(stated)[0])
-    x, eps = problem.start, problem.eps
+    x, within = problem.start, problem.tolerances
     alone = dataclasses.replace(problem, constraints=None)  # It has no penalties for them.
     point = alone.evaluate(x, alone.before_start(), may_change_cap=True)
     residual, whole = joined(problem.residual.outputs(x)[0]), sqrt(2 * point.whole_cost)
     # Cancellation inside the residual can make its rounding far larger than J shows.
-    slack = point.rounding / eps**0.4 + eps ** (1 / 3) * point.residual_norm
-    wider = slack + eps ** (1 / 3) * (whole - point.residual_norm)
+    slack = point.rounding / within.cancelled + within.same_residual * point.residual_norm
+    wider = slack + within.same_residual * (whole - point.residual_norm)
     recorded = joined(record.residual).astype(x.dtype)
     is_same = residual.shape == recorded.shape and norm(residual - recorded) <= wider
     has_cost = jnp.abs(whole - sqrt(2 * record.cost.astype(x.dtype))) <= wider

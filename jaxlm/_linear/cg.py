@@ -34,7 +34,8 @@ class Iterative(LinearSolver):
     ) -> tuple[Vector, Count]:
         # Rounding delays CG well past the n steps that it needs in exact arithmetic.
         max_steps = self.max_steps or min(10 * rhs.size, MOST_ITERATIONS)
-        forcing = system.forcing if rhs.size > _LARGEST_SOLVED_EXACTLY else system.problem.eps**0.5
+        is_large = rhs.size > _LARGEST_SOLVED_EXACTLY
+        forcing = system.forcing if is_large else system.problem.tolerances.small_solve
         rtol = forcing if self.rtol is None else self.rtol
         is_adaptive: Any = self.rtol is None
         limit: Any = max_steps

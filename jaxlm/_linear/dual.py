@@ -16,6 +16,7 @@ from .._problem.cholesky_qr import least_shift
 from .._problem.matrix_free import LinearModel, linear_model
 from .._problem.problem import Operator, Problem
 from .._problem.residual import joined
+from .._problem.tolerances import tolerances
 from .._transforms.lanes import when
 from .._util.arrays import Count, Scalar, Vector, count, divide, matmul
 from .system import Abilities, LinearSolver, Solved, System
@@ -60,7 +61,7 @@ class DualCholesky(LinearSolver):
         """Woodbury's identity. It divides rounding errors by the damping, which is kept large."""
         model, eps = linear_model(system.problem, system.point), system.problem.eps
         products = _up_to_date(system)
-        damping = jnp.maximum(system.damping, eps**0.6 * jnp.trace(products.matrix))
+        damping = jnp.maximum(system.damping, tolerances(eps).woodbury * jnp.trace(products.matrix))
         factor = _factor(products, damping, eps)
 
         def inverse(v: Vector) -> Vector:

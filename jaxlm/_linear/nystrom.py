@@ -87,12 +87,7 @@ def _sketch(system: System, like: _Sketch) -> _Sketch:
     weights = divide(1, sqrt(jnp.where(resolved, values, 0)))
     factor = matmul(weights[:, None] * vectors.T, images)
     _, singular, basis = jnp.linalg.svd(factor, full_matrices=False)
-    values = (
-        jnp.maximum(
-            singular, sqrt(jnp.asarray(system.problem.eps)).astype(scale.dtype) * 10 * singular[0]
-        )
-        ** 2
-    )
+    values = jnp.maximum(singular, 10 * system.problem.tolerances.effect * singular[0]) ** 2
     # The loop adds this sketch's own products to `used`, so the count starts that far below zero.
     return _Sketch(
         basis=basis, values=values, scale=scale, cost=system.point.cost, used=count(-len(values))

@@ -7,6 +7,7 @@ from jax import lax
 from .._problem.constraints import Constraints, RowMask, Rows
 from .._problem.problem import Operator, Point, Problem
 from .._problem.tangent_space import DenseTangentSpace, TangentSpace, active_rows, pseudo_inverse_of
+from .._problem.tolerances import tolerances
 from .._util.arrays import Mask, Vector, divide, epsilon, restrict
 from .accurate import most_iterations
 from .krylov import conjugate_gradient
@@ -53,13 +54,13 @@ class _IterativeTangentSpace(TangentSpace):
 
     def _solve(self, rhs: Rows) -> Rows:
         """The solve with BBᵀ. A tiny shift keeps that definite if constraints are redundant."""
-        eps, limit = epsilon(rhs), most_iterations(rhs.size)
+        tolerance, limit = tolerances(epsilon(rhs)).projection, most_iterations(rhs.size)
 
         def normal(u: Rows) -> Rows:
-            return self.units * self.push(self._pull(u)) + eps**0.85 * u
+            return self.units * self.push(self._pull(u)) + tolerance * u
 
         def solve(normal: Operator, rhs: Rows) -> Rows:
-            found, steps = conjugate_gradient(normal, rhs, lambda r: r, eps**0.85, limit)
+            found, steps = conjugate_gradient(normal, rhs, lambda r: r, tolerance, limit)
             return jnp.where(steps < limit, found, jnp.nan)
 
         return lax.custom_linear_solve(normal, rhs, solve, symmetric=True)

@@ -57,16 +57,8 @@ class NaturalWeights(NamedTuple):
     def most(self, strength: Scalar, eps: float) -> Rows:
         larger = jnp.maximum(self.by_curvature, self.by_rounding)
         beyond = strength / _GROWTH**_PATIENCE
-        factor = jnp.maximum(jnp.minimum(strength, _usual_strength(eps)), beyond)
+        factor = jnp.maximum(jnp.minimum(strength, tolerances(eps).strength), beyond)
         return jnp.where(larger > 0, factor * larger, jnp.inf)
-
-
-def _usual_strength(eps: float) -> float:
-    """Heavier weights bury the cost's last digits under the rounding of the penalties.
-
-    Only constraints that are nearly dependent need them, and those lose the digits anyway.
-    """
-    return eps**-0.25
 
 
 class Round(NamedTuple):
@@ -106,12 +98,12 @@ class Round(NamedTuple):
         return norm(divide(point.restrict(point.gradient), scales)) < _BALANCED * violation
 
     def is_stuck(self, progress: Scalar | float, eps: float) -> Flag:
-        is_spent = self.strength >= _GROWTH**_PATIENCE * _usual_strength(eps)
+        is_spent = self.strength >= _GROWTH**_PATIENCE * tolerances(eps).strength
         return is_spent & (progress > LEAST_PROGRESS)
 
     def is_exhausted(self, eps: float) -> Flag:
         """Whether heavier weights would leave no digit of the residual in JᵀJ."""
-        return self.strength >= _GROWTH**_PATIENCE / eps**0.5
+        return self.strength >= _GROWTH**_PATIENCE / tolerances(eps).effect
 
     def are_met(
         self, problem: Problem, point: Point, natural: NaturalWeights, is_stuck: Flag
@@ -121,8 +113,9 @@ class Round(NamedTuple):
         violations = jnp.abs(self.violations(problem, point.x))
         # An unknown that tends to zero has no size of its own by which to judge.
         # CG spreads its errors over all the unknowns, so there a typical one's size serves.
-        noisy = _LONG_SUM * eps**0.5 if problem.lineariser.is_dense else point.x.size**-0.5
-        part = jnp.where(is_stuck, noisy, eps**0.5).astype(extent.dtype)
+        effect = problem.tolerances.effect
+        noisy = _LONG_SUM * effect if problem.lineariser.is_dense else point.x.size**-0.5
+        part = jnp.where(is_stuck, noisy, effect).astype(extent.dtype)
         least = jnp.minimum(extent, part * natural.reach)
         magnitudes = constraints.magnitudes(point.x, jnp.abs(point.x) + least)
         tolerance = jnp.where(is_stuck, tolerances(eps).met, 4 * eps).astype(violations.dtype)
@@ -153,11 +146,11 @@ class Round(NamedTuple):
         return self.weights > _TOO_HEAVY * natural.most(self.strength, eps)
 
     def is_beyond_usual(self, eps: float) -> Flag:
-        return self.strength > 2 * _GROWTH**_PATIENCE * _usual_strength(eps)
+        return self.strength > 2 * _GROWTH**_PATIENCE * tolerances(eps).strength
 
     def relaxed(self, natural: NaturalWeights, eps: float) -> "Round":
         """The same multipliers, with weights under which a minimum can be certified."""
-        strength = jnp.full_like(self.strength, _usual_strength(eps))
+        strength = jnp.full_like(self.strength, tolerances(eps).strength)
         weights = jnp.minimum(self.weights, natural.most(strength, eps))
         shifts = self.shifts * divide(self.weights, weights) ** 2
         return self._replace(weights=weights, shifts=shifts, strength=strength)
@@ -166,7 +159,7 @@ class Round(NamedTuple):
         self, problem: Problem, x: Vector, natural: NaturalWeights, is_over: Flag, progress: Scalar
     ) -> "Round":
         """The next round, from x. If this one is cut short, the multipliers stay as they are."""
-        eps, usual = problem.eps, _usual_strength(problem.eps)
+        eps, usual = problem.eps, problem.tolerances.strength
         is_slow = progress > jnp.where(self.strength < usual, _SLOW, LEAST_PROGRESS)
         growth = jnp.where(is_over & is_slow, _GROWTH, 1).astype(x.dtype)
         strength = jnp.maximum(growth * self.strength, _GROWTH)

@@ -72,7 +72,7 @@ class Projection(Extension):
     def _metric(self, problem: Problem, point: Point, norms: Vector) -> Diagonal:
         own = jnp.where(point.column_norms > 0, point.column_norms, 1)
         # A trace of damping remains, for when two of the linear unknowns have the same column.
-        trace = problem.eps ** (1 / 3) * own
+        trace = problem.tolerances.linear_scale * own
         scales = jnp.where(self.linear, trace, jnp.where(norms > 0, norms, own))
         return Diagonal(scales, is_scaled=True)
 

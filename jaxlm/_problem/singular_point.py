@@ -35,7 +35,7 @@ def shift_off_singularity(problem: Problem, x: Vector, keep_root: bool = False) 
     """
     # The entries differ in size, so that unknowns which are equal move apart.
     pattern = 1.5 + jnp.sin(jnp.arange(x.size, dtype=x.dtype)) / 2
-    move = problem.eps**0.5 * pattern * jnp.where(x == 0, 1, x)
+    move = problem.tolerances.tie * pattern * jnp.where(x == 0, 1, x)
     if problem.box is not None:
         move = jnp.where(problem.box.touches(x) | problem.box.touches(x + move), 0, move)
     if problem.movable is not None:

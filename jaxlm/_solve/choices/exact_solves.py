@@ -44,7 +44,6 @@ def with_exact_solves(
     elif not able.solves_exactly or (is_unrolled and not able.factorises_sparse):
         # Reverse mode through CG's own iterations would have to allow for the longest solve.
         solver = WithExact(solver, AccurateCG(solver))
-    # With less damping, CG would chase the gradient's rounding along a null direction. And in a
-    # bundle adjustment, a point that recedes to infinity would always promise the gain beyond it.
+    least = problem.tolerances
     is_bundle = isinstance(method, MarquardtScaledLM)
-    return Exact(solver, eps**0.5 if is_bundle else eps**1.5, is_dense=False)
+    return Exact(solver, least.bundle_damping if is_bundle else least.cg_damping, is_dense=False)
