@@ -1,6 +1,5 @@
 """Error bars, derived quantities and samples, for fits of every size."""
 
-import copy
 import dataclasses
 import warnings
 from collections.abc import Callable, Sequence
@@ -19,7 +18,6 @@ from .._problem.constraints import Constraint
 from .._problem.losses import Loss
 from .._problem.residual import real_pieces
 from .._solution import Solution
-from .._solve.choices.error_bars import errors_solver, fits_svd
 from .._solve.choices.sparse_solver import exact_factorisation
 from .._solve.manifolds import in_coordinates
 from .._solve.prepare import Prepared
@@ -28,22 +26,18 @@ from .._solve.start import Start
 from .._sparse.coloured import Coloured
 from .._sparse.multifrontal import Multifrontal
 from .._sparse.pattern_factors import AsTerms, PatternFactorisation
-from .._sparse.residual import SparseResidual, take, vector_of
 from .._sparse.structure import Structure, structure_of
 from .._sparse.terms import SparseProblem
 from .._tracing.cache import compiled
 from .._tracing.record import Recording, record
-from .._tracing.walk import primitives
-from .._transforms.autodiff import find_modes, jacobian
-from .._transforms.lanes import when
-from .._util.arrays import Scalar, Vector, is_traced, sqrt
+from .._util.arrays import Scalar, Vector, is_traced
 from .._util.checks import check_count, check_key, check_range, check_type
-from .dense_covariance import OUT_OF_REACH, DenseCovariance, dense_covariance
+from . import measures
+from .dense_covariance import OUT_OF_REACH
 from .evidence import PROBES, log_evidence
-from .fit import Fit, Linearised, measured, recorded_fit
+from .fit import Fit, measured, recorded_fit
 from .intervals import MOST_PROFILED, intervals, threshold_at
-from .large_covariance import CovarianceBySolves, marginal_covariances
-from .table import MOST_ROWS, Quality, table
+from .table import MOST_ROWS, table
 
 
 def uncertainty(
@@ -156,7 +150,7 @@ class Uncertainty:
     def std(self) -> PyTree[Array]:
         """The standard error of each unknown, as a pytree like `x`."""
         solver = self._factorisation() or self._by_pattern()
-        errors = measured(_std, self._fit, solver, self._named_solver is None)
+        errors = measured(measures.standard_errors, self._fit, solver, self._named_solver is None)
         return self._start.with_rest(_checked(errors))
 
     def blocks(self, name: str) -> Float[Array, "rows d d"]:
@@ -172,7 +166,7 @@ class Uncertainty:
                 f"`blocks` needs the key of an array with rows in a dict `x`, not {name!r}. There "
                 f"are {tables or 'none'}. For any other part, use `std()` or `of(g)`."
             )
-        return _checked(measured(_blocks, self._fit, self._factorisation(), name))
+        return _checked(measured(measures.blocks_of, self._fit, self._factorisation(), name))
 
     def of(self, g: Callable[[Any], Any]) -> Float[Array, "k k"]:
         """The covariance of the flattened `g(x)`, to first order. Each output costs one solve.
@@ -181,7 +175,7 @@ class Uncertainty:
             g: A JAX function of the parameters, which returns k numbers in any pytree.
         """
         check_type("g", g, Callable, "a function of the parameters")
-        return _checked(measured(_of, self._with_solver(), self._flattened(g)))
+        return _checked(measured(measures.covariance_of, self._with_solver(), self._flattened(g)))
 
     def _flattened(self, g: Callable[[Any], Any]) -> Recording:
         start, dtype = self._start, self._fit.residual.precision.dtype
@@ -201,7 +195,7 @@ class Uncertainty:
         """
         check_key(key)
         check_count("count", count)
-        draws = measured(_sample, self._with_solver(), key, int(count))
+        draws = measured(measures.draws_from, self._with_solver(), key, int(count))
         return self._start.with_rest(_checked(draws))
 
     def interval(self, level: float = 0.95) -> tuple[PyTree[Array], PyTree[Array]]:
@@ -288,7 +282,7 @@ class Uncertainty:
             return f"Uncertainty of {n:,} unknowns: ask for std(), blocks(), of() or sample()"
         with jax.ensure_compile_time_eval():
             whole = self._flattened(self._start.without_rest)
-            covariance, quality = measured(_report, self._with_solver(), whole)
+            covariance, quality = measured(measures.report, self._with_solver(), whole)
         return table(self._start.unknowns, np.asarray(_checked(covariance)), quality)
 
     def _factorisation(self) -> Multifrontal | None:
@@ -327,88 +321,3 @@ def _checked(result: PyTree[Array]) -> PyTree[Array]:
         )
         warnings.warn(message, RuntimeWarning, stacklevel=3)
     return result
-
-
-def _by_products(linearised: Linearised) -> DenseCovariance | CovarianceBySolves:
-    residual, n = linearised.problem.residual, linearised.x.size
-    options = linearised.given.options
-    solver: Any = options.linear_solver or errors_solver(residual, n, options)
-    if solver._abilities().reveals_rank:
-        return DenseCovariance(linearised)
-    return CovarianceBySolves(linearised, solver)
-
-
-def _as_returned(linearised: Linearised, vector: Vector) -> PyTree[Array]:
-    return linearised.given.start.returned(linearised.coordinates.unravel(vector))
-
-
-def _std(
-    linearised: Linearised, solver: Multifrontal | PatternFactorisation | None, is_default: bool
-) -> PyTree[Array]:
-    n, m = linearised.x.size, sum(linearised.problem.residual.sizes)
-
-    def by_svd(fit: Linearised) -> Vector:
-        return dense_covariance(fit).blocks(jnp.arange(n)[:, None]).ravel()
-
-    if solver is None:
-        return _as_returned(linearised, sqrt(by_svd(linearised)))
-    blocks = marginal_covariances(linearised, solver)
-    variances = vector_of([jnp.diagonal(block, axis1=1, axis2=2) for block in blocks])
-    if is_default and isinstance(solver, PatternFactorisation) and fits_svd(n, m):
-        # The factor takes an ill-conditioned J for a singular one, where the SVD can tell.
-        # It gets a copy, since what it notes on the fit could not leave the branch.
-        is_singular = jnp.any(jnp.isinf(variances))
-        variances = when(is_singular, lambda: by_svd(copy.copy(linearised)), variances)
-    return _as_returned(linearised, sqrt(variances))
-
-
-def _blocks(linearised: Linearised, solver: Multifrontal | None, name: str) -> Array:
-    if solver is None:
-        index = linearised.coordinates.unravel(
-            jnp.arange(len(linearised.x), dtype=linearised.x.dtype)
-        )
-        return dense_covariance(linearised).blocks(
-            index[name].reshape(len(index[name]), -1).astype(int)
-        )
-    assert isinstance(linearised.problem.residual, SparseResidual)
-    indices = linearised.problem.residual.indices
-    number = [variable.name for variable in indices.variables].index(name)
-    return take(marginal_covariances(linearised, solver)[number], indices.row_rank[number])
-
-
-def _of(linearised: Linearised, g: Recording) -> Array:
-    return _by_products(linearised).of(_gradients(linearised, g))
-
-
-def _report(linearised: Linearised, g: Recording) -> tuple[Array, Quality]:
-    covariance, problem = _by_products(linearised), linearised.problem
-    quality = Quality(2 * problem.cost(problem.start), linearised.observations, covariance.rank)
-    return covariance.of(_gradients(linearised, g)), quality
-
-
-def _gradients(linearised: Linearised, g: Recording) -> Float[Array, "k n"]:
-    def outputs(x: Vector) -> Vector:
-        return g(linearised.coordinates.unknowns(x, linearised.problem.chart))
-
-    x = linearised.problem.start
-    modes = find_modes(outputs, x, primitives(jax.make_jaxpr(outputs)(x).jaxpr))
-    forward = modes.forward and not (modes.reverse and g.shapes.size < x.size)
-    return jacobian(outputs, x, forward)[1].T
-
-
-def _sample(linearised: Linearised, key: Array, count: int) -> PyTree[Array]:
-    covariance = _by_products(linearised)
-    draws = linearised.problem.start[None] + covariance.errors(jax.random.split(key, count))
-    coordinates, start = linearised.coordinates, linearised.given.start
-
-    def presented(draw: Vector) -> PyTree[Array]:
-        points, chart = None, linearised.problem.chart
-        if coordinates.manifolds is not None and chart is not None:
-            lost = coordinates.unravel(covariance.undetermined.astype(draw.dtype))
-            infinite = jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.inf), chart.points)
-            points = coordinates.manifolds.where(lost, infinite, coordinates.points(draw, chart))
-        return start.returned(
-            coordinates.merged(jnp.where(covariance.undetermined, jnp.inf, draw), points)
-        )
-
-    return jax.vmap(presented)(draws)
