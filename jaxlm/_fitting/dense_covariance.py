@@ -1,5 +1,8 @@
 """The covariance s²(JᵀJ)⁻¹ from a dense Jacobian, held as a square root."""
 
+import copy
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
@@ -11,7 +14,8 @@ from .._problem.losses import reweigh
 from .._problem.matrices import diagonal_matrix, log_determinant, singular_value_floor, whitened
 from .._problem.residual import joined
 from .._problem.tolerances import tolerances
-from .._solve.choices.error_bars import has_dense_errors
+from .._solve.choices.error_bars import fits_svd, has_dense_errors
+from .._transforms.lanes import when
 from .._util.arrays import Mask, Matrix, Scalar, Vector, divide, epsilon, matmul, norm, sqrt
 from .active_constraints import ActiveConstraints
 from .fit import Linearised, flagged
@@ -162,3 +166,16 @@ def dense_covariance(fit: Linearised) -> DenseCovariance:
     if not has_dense_errors(fit.problem.residual, n):
         raise ValueError(OUT_OF_REACH.format(f"a Jacobian of {m:,} × {n:,}"))
     return DenseCovariance(fit)
+
+
+def confirmed_by_svd(
+    fit: Linearised, found: Array, measure: Callable[[DenseCovariance], Array]
+) -> Array:
+    """What a sparse factor has found or, if some of that is infinite, the SVD's own measure.
+
+    The factor takes an ill-conditioned J for a singular one, where the SVD can tell.
+    """
+    if not fits_svd(fit.x.size, sum(fit.problem.residual.sizes)):
+        return found
+    # The SVD gets a copy, since what it notes on the fit could not leave the branch.
+    return when(jnp.isinf(found).any(), lambda: measure(DenseCovariance(copy.copy(fit))), found)

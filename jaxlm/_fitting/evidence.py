@@ -1,6 +1,5 @@
 """Laplace's approximation to log ∫ exp(−cost) dx."""
 
-import copy
 import math
 
 import jax.numpy as jnp
@@ -10,12 +9,11 @@ from jaxtyping import Array
 from .._linear.accurate import system_at_solution
 from .._linear.cg import CG
 from .._linear.log_determinant import Estimate, estimated_log_determinant
-from .._solve.choices.error_bars import fits_svd, has_dense_errors
+from .._solve.choices.error_bars import has_dense_errors
 from .._sparse.multifrontal import Multifrontal
 from .._sparse.pattern_factors import PatternFactorisation
-from .._transforms.lanes import when
 from .._util.arrays import Scalar, Vector, divide, without_gradient
-from .dense_covariance import DenseCovariance
+from .dense_covariance import DenseCovariance, confirmed_by_svd
 from .fit import Linearised
 from .large_covariance import evaluated
 from .null_space import find_null_space
@@ -60,12 +58,8 @@ def _by_factorisation(fit: Linearised, solver: Factorisation) -> Scalar:
         lax.stop_gradient(factors),
     )
     null = find_null_space(frozen, lambda v: solver.solve_with(fixed, v))  # type: ignore[arg-type]
-    is_singular = null.dimension > 0
-    found = jnp.where(is_singular, -jnp.inf, solver.log_determinant(factors))  # type: ignore[arg-type]
-    if not fits_svd(fit.x.size, sum(problem.residual.sizes)):
-        return found
-    # The factor takes an ill-conditioned J for a singular one, where the SVD can tell.
-    return when(is_singular, lambda: DenseCovariance(copy.copy(fit)).log_determinant(), found)
+    found = jnp.where(null.dimension > 0, -jnp.inf, solver.log_determinant(factors))  # type: ignore[arg-type]
+    return confirmed_by_svd(fit, found, DenseCovariance.log_determinant)
 
 
 def _by_quadrature(fit: Linearised, key: Array, probes: int) -> Estimate:

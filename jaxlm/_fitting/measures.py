@@ -1,22 +1,20 @@
 """What the methods of `Uncertainty` compute, each as one program of the linearised fit."""
 
-import copy
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._solve.choices.error_bars import errors_solver, fits_svd
+from .._solve.choices.error_bars import errors_solver
 from .._sparse.multifrontal import Multifrontal
 from .._sparse.pattern_factors import PatternFactorisation
 from .._sparse.residual import SparseResidual, take, vector_of
 from .._tracing.record import Recording
 from .._tracing.walk import primitives
 from .._transforms.autodiff import find_modes, jacobian
-from .._transforms.lanes import when
 from .._util.arrays import Vector, sqrt
-from .dense_covariance import DenseCovariance, dense_covariance
+from .dense_covariance import DenseCovariance, confirmed_by_svd, dense_covariance
 from .fit import Linearised
 from .large_covariance import CovarianceBySolves, marginal_covariances
 from .table import Quality
@@ -38,20 +36,15 @@ def _as_returned(linearised: Linearised, vector: Vector) -> PyTree[Array]:
 def standard_errors(
     linearised: Linearised, solver: Multifrontal | PatternFactorisation | None, is_default: bool
 ) -> PyTree[Array]:
-    n, m = linearised.x.size, sum(linearised.problem.residual.sizes)
-
-    def by_svd(fit: Linearised) -> Vector:
-        return dense_covariance(fit).blocks(jnp.arange(n)[:, None]).ravel()
+    def by_svd(covariance: DenseCovariance) -> Vector:
+        return covariance.blocks(jnp.arange(linearised.x.size)[:, None]).ravel()
 
     if solver is None:
-        return _as_returned(linearised, sqrt(by_svd(linearised)))
+        return _as_returned(linearised, sqrt(by_svd(dense_covariance(linearised))))
     blocks = marginal_covariances(linearised, solver)
     variances = vector_of([jnp.diagonal(block, axis1=1, axis2=2) for block in blocks])
-    if is_default and isinstance(solver, PatternFactorisation) and fits_svd(n, m):
-        # The factor takes an ill-conditioned J for a singular one, where the SVD can tell.
-        # It gets a copy, since what it notes on the fit could not leave the branch.
-        is_singular = jnp.any(jnp.isinf(variances))
-        variances = when(is_singular, lambda: by_svd(copy.copy(linearised)), variances)
+    if is_default and isinstance(solver, PatternFactorisation):
+        variances = confirmed_by_svd(linearised, variances, by_svd)
     return _as_returned(linearised, sqrt(variances))
 
 
