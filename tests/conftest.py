@@ -8,6 +8,8 @@ import pytest
 
 from . import common
 
+# Many tests look at the CPU's own programs, so a GPU is used only if this variable names it.
+jax.config.update("jax_platforms", os.environ.setdefault("JAX_PLATFORMS", "cpu"))
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 3)
 

@@ -41,6 +41,7 @@ def test_the_evidence_and_its_gradient_are_the_closed_form(dtype, is_weak):
     def ours(p):
         return analyse(p[0], p[1] if is_weak else None, p[2] * STACK, evidence=True).log_evidence
 
+    @jax.default_matmul_precision("highest")
     def closed(p):
         mean, covariance = joint(p[0], p[1] if is_weak else 0.0, p[2] * STACK)
         y = OBSERVATIONS.ravel()[PRESENT]

@@ -74,6 +74,16 @@ def on_gpus(_, context):
     return target.Target.THIS_GPU if lowers_for_one(context, "cpu") else target.Target.THESE_GPUS
 
 
+def by_team(team):
+    """A context in which that team takes every problem. None leaves the choice alone."""
+    limits = {
+        None: {},
+        "thread": {"_LONGEST_UNROLLED_IN_A_THREAD": np.inf, "_MOST_STACK_BYTES": np.inf},
+        "warp": {"_LONGEST_UNROLLED_IN_A_THREAD": -1},
+    }
+    return mock.patch.dict(vars(kernel), limits[team])
+
+
 @contextlib.contextmanager
 def emulated(team=None):
     """What is lowered inside gets a GPU's kernels, by that team if one is named.
@@ -101,14 +111,9 @@ def emulated(team=None):
 
         return lambda *inputs: WideCallback(on_host, tuple(types))(list(inputs))
 
-    limits = {
-        None: {},
-        "thread": {"_LONGEST_UNROLLED_IN_A_THREAD": np.inf, "_MOST_STACK_BYTES": np.inf},
-        "warp": {"_LONGEST_UNROLLED_IN_A_THREAD": -1},
-    }
     with (
         mock.patch.object(jax.ffi, "ffi_call", custom_call),
         mock.patch.object(target, "_target", on_gpus),
-        mock.patch.dict(vars(kernel), limits[team]),
+        by_team(team),
     ):
         yield runs

@@ -7,7 +7,7 @@ from jaxlm._compiler.gpu.kernel import run_in_teams
 from jaxlm._transforms.compiled_lanes import traced_loop
 from jaxlm._transforms.lanes import Loop
 
-from ..accelerator.emulator import emulated
+from ..accelerator.emulator import by_team, emulated
 
 COMPILED = "The solve is compiled to SIMD lanes."
 TARGETS = "lanes", "thread", "warp"
@@ -25,7 +25,7 @@ def in_lanes(function, batch, *shared, longest_unrolled=6, target="lanes"):
         if target == "lanes":
             results = run_in_lanes(*arguments)
         else:
-            with emulated(target):
+            with (emulated if jax.default_backend() == "cpu" else by_team)(target):
                 results, _ = run_in_teams(*arguments)
         return jax.tree.unflatten(jax.tree.structure(like), results)
 

@@ -22,7 +22,9 @@ COMPLEX_FUNCTIONS = "abs conj cos cosh exp log neg rsqrt sin sinh sqrt square ta
 
 def assert_as_in_jax(function, batch, target):
     """The reference runs one operation at a time, so XLA cannot simplify `x + 0` to `x`."""
-    found, wanted = in_lanes(function, batch, target=target), jax.vmap(function)(batch)
+    found = in_lanes(function, batch, target=target)
+    with jax.default_device("cpu"):  # On a GPU, XLA's sum of negative zeros is negative.
+        wanted = jax.vmap(function)(batch)
     for name, part in itertools.product(wanted, (np.real, np.imag)):
         ours, theirs = part(found[name]), part(wanted[name])
         assert (ours.shape, ours.dtype) == (theirs.shape, theirs.dtype), name
