@@ -6,10 +6,15 @@ stored class's fields, on which checkpoints of its leaves depend. A new field co
 unless it is used, and has an entry in `_ADDED_FIELDS`.
 """
 
+import copy
 import copyreg
 import sys
 import types
 from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
 
 from ._assimilation.ensemble import Ensemble
 from ._derivatives.implicit import Implicit
@@ -36,6 +41,7 @@ from ._sparse.host_solver import SparseCholesky, SplitPreconditioner
 from ._sparse.schur import Schur
 from ._sparse.terms import NamedArrays, SparseProblem, Term
 from .assimilation import Analysis
+from .training import LMState
 
 # The classes by the paths under which releases up to 0.2.0 wrote them.
 _RELEASED: dict[str, dict[str, type]] = {
@@ -79,12 +85,15 @@ _RELEASED: dict[str, dict[str, type]] = {
     "_sparse.terms": {"NamedArrays": NamedArrays, "SparseProblem": SparseProblem, "Term": Term},
 }
 _KINDS = {name: kind for kinds in _RELEASED.values() for name, kind in kinds.items()}
-_KINDS |= {"GivenNielsen": GivenNielsen, "Prior": Prior}
+_KINDS |= {kind.__name__: kind for kind in (Analysis, GivenNielsen, LMState, Prior)}
 _NAMES = {kind: name for name, kind in _KINDS.items()}
+_RESULTS = Analysis, History, LMState, Solution
+_WIDE_DTYPES = "complex128", "float64", "int64", "uint64"
 
 # What an older pickle lacks.
 _ADDED_FIELDS: dict[type, dict[str, Any]] = {
     Analysis: {"ensemble": None, "log_evidence": None, "log_evidence_error": None},
+    History: {},
     Solution: {"multipliers": None},
     Term: {"loss_on": "entries", "traced_indices": None},
 }
@@ -92,21 +101,50 @@ _ADDED_FIELDS: dict[type, dict[str, Any]] = {
 
 def restore(name: str, *values: Any) -> Any:
     """An instance of the named class, for `pickle` to fill unless its values come with it."""
-    return _KINDS[name](*values) if values else object.__new__(_KINDS[name])
+    if name == "Array":
+        with jax.enable_x64(True):
+            return jnp.asarray(*values)
+    return _KINDS[name](*_unwrapped(values)) if values else object.__new__(_KINDS[name])
+
+
+class _Whole:
+    """An array on its way into a pickle. JAX would reopen it in 32 bits wherever x64 is off."""
+
+    def __init__(self, array: jax.Array) -> None:
+        self.array = array
+
+    def __reduce__(self) -> Any:
+        return restore, ("Array", np.asarray(self.array))
+
+    def __deepcopy__(self, memo: Any) -> jax.Array:
+        return copy.deepcopy(self.array, memo)
+
+
+def _wrapped(leaf: Any) -> Any:
+    is_wide = isinstance(leaf, jax.Array) and leaf.dtype.name in _WIDE_DTYPES
+    return _Whole(leaf) if is_wide else leaf
+
+
+def _unwrapped(tree: Any) -> Any:
+    """`copy.copy` goes through `_reduce` too, but hands back what it was given."""
+    return jax.tree.map(lambda leaf: leaf.array if isinstance(leaf, _Whole) else leaf, tree)
 
 
 def _reduce(value: Any) -> Any:
     name = _NAMES[type(value)]
     if isinstance(value, Status):
         return restore, (name, int(value))
+    contents = tuple(value) if isinstance(value, tuple) else vars(value)
+    if isinstance(value, _RESULTS):
+        contents = jax.tree.map(_wrapped, contents)
     return (
-        (restore, (name, *value)) if isinstance(value, tuple) else (restore, (name,), vars(value))
+        (restore, (name, *contents)) if isinstance(value, tuple) else (restore, (name,), contents)
     )
 
 
 def _set_state(self: Any, state: dict[str, Any]) -> None:
     (added,) = (fields for kind, fields in _ADDED_FIELDS.items() if isinstance(self, kind))
-    vars(self).update(added | state)
+    vars(self).update(added | (_unwrapped(state) if isinstance(self, _RESULTS) else state))
 
 
 def _module(path: str) -> types.ModuleType:

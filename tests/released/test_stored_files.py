@@ -1,5 +1,6 @@
 """What users stored with a release opens, whole, and can be used."""
 
+import copy
 import dataclasses
 import pickle
 from pathlib import Path
@@ -166,3 +167,16 @@ def test_a_new_process_opens_a_pickle_whose_module_is_gone():
     code = f"import pickle; print(pickle.loads({old!r}), pickle.loads({pickle.dumps(solver)!r}))"
     code += f"; print(pickle.load(open({str(path)!r}, 'rb'))['SparseCholesky']['linear_solver'])"
     assert run_python(code).split() == [repr(solver)] * 3
+
+
+def test_a_result_keeps_its_digits_where_x64_is_off():
+    sol = jaxlm.least_squares(lambda x: x - (4e6 + 0.01), 0.0, history=True)
+    state = jaxlm.training.levenberg_marquardt().init(np.ones(2))
+    for value in (sol, sol.history, state, record.layer()(np.zeros(2), np.ones((2, 1)))):
+        written = pickle.dumps(value)
+        with jax.enable_x64(False):
+            reopened = pickle.loads(written)
+        for found in (reopened, copy.copy(value), copy.deepcopy(value)):
+            for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(value), strict=True):
+                assert jax.typeof(a) == jax.typeof(b) and a.tobytes() == b.tobytes()
+    assert jax.jit(lambda sol: copy.deepcopy(sol).x)(sol) == sol.x
