@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._solve.choices.error_bars import errors_solver
+from .._solve.choices.error_bars import errors_solver, has_dense_errors
 from .._sparse.multifrontal import Multifrontal
 from .._sparse.pattern_factors import PatternFactorisation
 from .._sparse.residual import SparseResidual, take, vector_of
@@ -14,10 +14,14 @@ from .._tracing.record import Recording
 from .._tracing.walk import primitives
 from .._transforms.autodiff import find_modes, jacobian
 from .._util.arrays import Vector, sqrt
-from .dense_covariance import DenseCovariance, confirmed_by_svd, dense_covariance
+from .dense_covariance import OUT_OF_REACH, DenseCovariance, confirmed_by_svd, dense_covariance
 from .fit import Linearised
 from .large_covariance import CovarianceBySolves, marginal_covariances
 from .table import Quality
+
+_NO_BLOCKS = OUT_OF_REACH.format("the blocks of so large a function") + (
+    " If its Jacobian is sparse, `std()` works as it is, and `blocks` once it is a `SparseProblem`."
+)
 
 
 def _by_products(linearised: Linearised) -> DenseCovariance | CovarianceBySolves:
@@ -50,6 +54,8 @@ def standard_errors(
 
 def blocks_of(linearised: Linearised, solver: Multifrontal | None, name: str) -> Array:
     if solver is None:
+        if not has_dense_errors(linearised.problem.residual, linearised.x.size):
+            raise ValueError(_NO_BLOCKS)
         index = linearised.coordinates.unravel(
             jnp.arange(len(linearised.x), dtype=linearised.x.dtype)
         )

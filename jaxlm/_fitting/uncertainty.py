@@ -75,8 +75,8 @@ def uncertainty(
         manifolds: As in the fit. `std` and `blocks` then refer to each point's tangent space.
         has_aux: As in the fit.
         linear_solver: `Cholesky()` or `QR()` for a dense Jacobian, or `SparseCholesky()` for a
-            sparse one. Any other lends its preconditioner to the solves of `of` and `sample`. None
-            chooses from size and structure.
+            sparse one, within the limits below. Any other lends its preconditioner to the solves of
+            `of` and `sample`. None chooses from size and structure.
 
     Examples:
         >>> import jax.numpy as jnp, jaxlm
@@ -102,8 +102,9 @@ def uncertainty(
 
     **Size.** For a function, `std` and `blocks` take an SVD, up to 4,096 unknowns and 2²⁶ entries
     of J. For a `SparseProblem` they take the selected inverse of a Cholesky factor of up to 2²⁸
-    entries, or about 6 GB. So does `std` for a function of over 512 unknowns whose Jacobian is
-    sparse, which needs the SVD only if that factor is singular. Beyond those limits they raise.
+    entries, or about 6 GB. So does `std`, but not `blocks`, for a function of over 512 unknowns
+    whose Jacobian is sparse. It then needs the SVD only if that factor is singular. Beyond those
+    limits they raise.
 
     **Solves.** In a large problem, `of` and `sample` take one solve for each output or draw. It
     runs to high accuracy, whatever the solver's `rtol` and `max_steps` say. If it has not converged
@@ -238,7 +239,7 @@ class Uncertainty:
     ) -> Scalar | tuple[Scalar, Scalar]:
         """log ∫ exp(−cost) dx by Laplace's method: −cost + (n/2) log 2π − ½ log det JᵀJ.
 
-        It needs `absolute_sigma=True`. For a marginal likelihood, subtract log(σ√2π) for each
+        It needs `absolute_sigma=True`. For a marginal likelihood, subtract ½ log(2πσ²) for each
         residual that you have divided by a σ. Here n counts the directions that `fixed` and the
         active constraints leave free. The result is infinite if the data leave one undetermined.
 
@@ -279,7 +280,7 @@ class Uncertainty:
     def __repr__(self) -> str:
         n = self._size
         if n > MOST_ROWS or is_traced(self._fit):
-            return f"Uncertainty of {n:,} unknowns: ask for std(), blocks(), of() or sample()"
+            return f"Uncertainty of {n:,} unknowns: ask for a part, such as std() or of(g)"
         with jax.ensure_compile_time_eval():
             whole = self._flattened(self._start.without_rest)
             covariance, quality = measured(measures.report, self._with_solver(), whole)

@@ -112,3 +112,10 @@ def test_other_targets_get_cg_with_no_callback():
 def test_a_solver_that_is_named_says_what_spoils_the_pattern():
     with pytest.raises(ValueError, match="no sparse pattern in `fn`, since `cumsum`"):
         jaxlm.least_squares(lambda x: jnp.cumsum(x) - x, np.ones(2000), linear_solver=SPARSE)
+
+
+def test_blocks_that_are_out_of_reach_name_what_works():
+    x = {"p": np.zeros((3000, 2))}
+    u = jaxlm.uncertainty(lambda x: (jnp.diff(x["p"], axis=0), x["p"] - 1), x)
+    with pytest.raises(ValueError, match="`std\\(\\)` works as it is.*SparseProblem"):
+        u.blocks("p")
