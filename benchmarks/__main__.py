@@ -51,6 +51,8 @@ if len(arguments.names) == 1:
         # With no device, the CUDA plugin must not look for one, nor a peer's checks call back.
         jax.config.update("jax_platforms", "cpu")
         os.environ["EQX_ON_ERROR"] = "nan"
+    # A first call must include the driver's compilation of a kernel.
+    os.environ["CUDA_CACHE_DISABLE"] = "1"
     matplotlib.use("Agg")
     report = Report(arguments.out, arguments.names[0])
     try:

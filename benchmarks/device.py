@@ -1,6 +1,11 @@
-"""For the owner of a GPU: check its answers against the CPU's, and time it beside Optimistix."""
+"""For the owner of a GPU: its answers and times beside the CPU's, and its rates beside Optimistix.
+
+With no GPU, the CPU stands in for one on a few fits, which serves to try this script.
+"""
 
 import contextlib
+import itertools
+import subprocess
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,9 +17,17 @@ import numpy as np
 import jaxlm
 
 from . import gpu
-from .harness import Report, as_on_accelerator, timed
-from .problems import batches, lorenz96, network, pinn
+from .harness import Report, Timing, as_on_accelerator, processor, timed
+from .problems import batches, lorenz96, network, pinn, vorticity
 from .problems.fields import BoundedFits
+
+# Longer batches repeat these fits, since making the data would take longer than fitting them.
+_DISTINCT = 256
+# These take a CPU over a second for 65,536 fits.
+_HEAVY = {"spectra", "xrr", "pk_diffrax", "retrieval", "voigt", "saxs"}
+# Optimistix holds every fit's Jacobian, so it takes a large batch in chunks.
+_PEER_CHUNK, _LONGEST_RUN = 2**18, 15
+_IN_BOTH_PRECISIONS = {"spots with bounds", "spectra", "eis"}
 
 
 class Workload(NamedTuple):
@@ -22,31 +35,54 @@ class Workload(NamedTuple):
     function: Callable[..., jax.Array]  # It gives NaN for a failure.
     inputs: tuple[Any, ...]
     tolerance: float
+    is_batch: bool = True
 
 
 def _cost(sol: jaxlm.Solution) -> jax.Array:
     return jnp.where(sol.success, sol.cost, jnp.nan)
 
 
-def _batches(count: int) -> Iterator[Workload]:
-    for name in ("spots", "spots with bounds", "spectra", "psf_erf", "eis"):
-        for dtype, tolerance in ((np.float32, 1e-3), (np.float64, 1e-9)):
-            fits = gpu.BATCHES[name](count, dtype)
+def _repeated(fits: BoundedFits, count: int) -> tuple[Any, Any]:
+    """The starts and the data, on the default device."""
+    return jax.tree.map(
+        lambda a: jnp.repeat(a[None], count // len(a), 0).reshape(-1, *a.shape[1:]), fits[1:3]
+    )
 
-            def cost(x: jax.Array, y: jax.Array, fits: BoundedFits = fits) -> jax.Array:
-                return _cost(jaxlm.least_squares(fits.residual, x, (y,), bounds=fits.bounds))
 
-            yield Workload(f"{name}, {dtype.__name__}", jax.vmap(cost), fits[1:3], tolerance)
-    fits = gpu.BATCHES["spots"](count, np.float64)
-    slopes = jax.grad(lambda x, y: jax.vmap(partial(gpu.by_jaxlm, fits))(x, y).sum(), 1)
-    yield Workload("The gradient of the spots", slopes, fits[1:3], 1e-5)
+def _batches(size: Callable[[str], int]) -> Iterator[Workload]:
+    def workload(name: str, dtype: type, title: str, function: Any, tolerance: float) -> Workload:
+        with jax.default_device("cpu"):
+            fits = gpu.BATCHES[name](min(_DISTINCT, size(name)), dtype)
+        title = f"{size(name):,} × {title}, {dtype.__name__}"
+        return Workload(title, partial(function, fits), _repeated(fits, size(name)), tolerance)
+
+    def costs(fits: BoundedFits, *inputs: Any) -> jax.Array:
+        def cost(x: jax.Array, y: jax.Array) -> jax.Array:
+            return _cost(jaxlm.least_squares(fits.residual, x, (y,), bounds=fits.bounds))
+
+        return jax.vmap(cost)(*inputs)
+
+    def slopes(fits: BoundedFits, x: jax.Array, y: jax.Array) -> jax.Array:
+        return jax.grad(lambda y: jax.vmap(partial(gpu.by_jaxlm, fits))(x, y).sum())(y)
+
+    for name in gpu.BATCHES:
+        yield workload(name, np.float32, name, costs, 1e-3)
+        if name in _IN_BOTH_PRECISIONS:
+            yield workload(name, np.float64, name, costs, 1e-9)
+    yield workload("spots", np.float64, "the gradient of spots", slopes, 1e-5)
 
 
 def _large() -> Iterator[Workload]:
-    experiment, survey = lorenz96.experiment(10_000), network.network(2000)
+    with jax.default_device("cpu"):
+        experiment, survey = lorenz96.experiment(10_000), network.network(2000)
+        windows = vorticity.windows(3)
 
     def analyse(background: jax.Array, observations: jax.Array) -> jax.Array:
         return _cost(jaxlm.least_squares(lorenz96.residual, background, (background, observations)))
+
+    def spread(settings: jax.Array) -> jax.Array:
+        ends = jax.lax.map(lambda one: vorticity.analyse(settings, one).trajectory[-1], windows)
+        return ends.var()
 
     def adjust(start: jax.Array) -> jax.Array:
         return _cost(jaxlm.least_squares(survey.problem(), {"points": start}))
@@ -55,10 +91,12 @@ def _large() -> Iterator[Workload]:
         parts, optimiser = pinn.POISSON.residuals(0), jaxlm.training.levenberg_marquardt()
         return optimiser.update(None, optimiser.init(params), params, residual_fn=parts)[0][0][0]
 
+    single = partial(Workload, is_batch=False)
     inputs = experiment.background, experiment.observations[0]
-    yield Workload("Lorenz-96, 10,000 unknowns", analyse, inputs, 1e-9)
-    yield Workload("Survey network, 2,000 unknowns", adjust, (survey.start,), 1e-6)
-    yield Workload("An Optax step", train, (pinn.weights(0),), 1e-6)
+    yield single("Lorenz-96, 10,000 unknowns", analyse, inputs, 1e-9)
+    yield single("The gradient of three 4D-Var windows", jax.grad(spread), (vorticity.TRUTH,), 1e-5)
+    yield single("Survey network, 2,000 unknowns", adjust, (survey.start,), 1e-6)
+    yield single("An Optax step, 2,241 weights", train, (pinn.weights(0),), 1e-6)
 
 
 def _difference(found: np.ndarray, wanted: np.ndarray) -> float:
@@ -67,59 +105,89 @@ def _difference(found: np.ndarray, wanted: np.ndarray) -> float:
     return float(np.max(np.abs(found - wanted).max(axis=1) / np.abs(wanted).max(axis=1)))
 
 
-def _answers(report: Report, is_rehearsal: bool) -> None:
+def _on(device: Any, work: Workload, jit: Callable[..., Any] = jax.jit) -> Timing:
+    inputs = jax.block_until_ready(jax.device_put(work.inputs, device))
+    return timed(partial(jit(partial(work.function)), *inputs), 1)
+
+
+def _on_stand_in(work: Workload) -> Timing:
+    from tests.accelerator.emulator import emulated
+
+    with emulated() if work.is_batch else contextlib.nullcontext():
+        return _on(None, work, jax.jit if work.is_batch else as_on_accelerator)
+
+
+def _beside_the_cpu(report: Report, is_rehearsal: bool) -> None:
     report.table(
-        "Answers",
-        "The difference is the largest in any problem's cost, gradient or update, over its size.",
-        *("Workload", "Difference from the CPU", "Agrees"),
+        "Beside the CPU",
+        "The same program on both, with default options. The single problems are in float64. The "
+        "difference is the largest in any problem's cost, gradient or update, over its size.",
+        *("Workload", "Difference", "Agrees", "GPU, ms", "CPU, ms", "Ratio"),
+        "First call on the GPU, s",
     )
-    pairs = [(work, jax.jit) for work in _batches(4 if is_rehearsal else 4096)]
-    pairs += [(work, as_on_accelerator if is_rehearsal else jax.jit) for work in _large()]
+    sizes = (lambda _: 2) if is_rehearsal else (lambda name: 2**13 if name in _HEAVY else 2**16)
     disagreeing = []
-    for work, compile_for_device in pairs:
-        usual = jax.jit(work.function)(*jax.device_put(work.inputs, jax.devices("cpu")[0]))
-        with _stand_in() if is_rehearsal else contextlib.nullcontext():
-            found = compile_for_device(partial(work.function))(*work.inputs)
-        agrees = (difference := _difference(found, usual)) <= work.tolerance
-        report.row(work.name, difference, "yes" if agrees else "NO")
-        disagreeing += [] if agrees else [work.name]
+    for workloads in (_large(), _batches(sizes)):
+        for work in workloads:
+            own = _on_stand_in(work) if is_rehearsal else _on(jax.devices()[0], work)
+            cpu = _on(jax.devices("cpu")[0], work)
+            agrees = (difference := _difference(own.result, cpu.result)) <= work.tolerance
+            times = (f"{1e3 * run.seconds:,.1f}" for run in (own, cpu))
+            figures = *times, cpu.seconds / own.seconds, own.first
+            report.row(work.name, difference, "yes" if agrees else "NO", *figures)
+            disagreeing += [] if agrees else [work.name]
     if disagreeing:
+        report.save()
         raise SystemExit(f"The answers differ from the CPU's in: {'; '.join(disagreeing)}.")
 
 
-def _stand_in() -> Any:
-    from tests.accelerator.emulator import emulated
-
-    return emulated()
-
-
-def _rates(report: Report, counts: tuple[int, ...]) -> None:
+def _beside_optimistix(report: Report, counts: tuple[int, int]) -> None:
     report.table(
         "Spots beside Optimistix",
-        "Under `jit(vmap(...))`. Optimistix's tolerances are √ε. The last column is the median of "
-        "its cost over ours, less one.",
-        *("Fits", "Type", "Pure noise", "Fits a second", "Optimistix's"),
+        f"Under `jit(vmap(...))`. The larger batch repeats the {counts[0]:,} fits of the smaller. "
+        f"Optimistix takes {_PEER_CHUNK:,} at a time, with tolerances of √ε, and is not run "
+        f"where it would need over {_LONGEST_RUN} s. The last column is the median of its cost "
+        "over ours, less one. The two rows of a size and type share one program.",
+        *("Fits", "Type", "Pure noise", "Fits a second", "Optimistix's", "Ratio"),
         *("First call, s", "Optimistix's", "Its excess cost"),
     )
-    cases = [(n, t, hard) for n in counts for t in (np.float32, np.float64) for hard in (0, 0.01)]
-    for count, dtype, hard in cases:
+    for dtype in (np.float32, np.float64):
         with jax.enable_x64(dtype is np.float64):  # Optimistix's damping has the default dtype.
-            fits = BoundedFits(*batches.spots(count, dtype, hard))
-            starts, data = jax.device_put(fits[1:3])
-            peer = partial(gpu.by_optimistix, tolerance=float(np.finfo(dtype).eps) ** 0.5)
-            solvers = (jax.jit(jax.vmap(partial(solve, fits))) for solve in (gpu.by_jaxlm, peer))
-            ours, theirs = runs = [timed(partial(solve, starts, data), 1) for solve in solvers]
-            costs = [(jax.vmap(fits.residual)(run.result, data) ** 2).sum(1) for run in runs]
-        figures = count / ours.seconds, count / theirs.seconds, ours.first, theirs.first
-        excess = float(jnp.nanmedian(costs[1] / costs[0]) - 1)
-        report.row(f"{count:,}", dtype.__name__, f"{hard:.0%}", *figures, excess)
+            _spots(report, counts, dtype)
+
+
+def _spots(report: Report, counts: tuple[int, int], dtype: type) -> None:
+    cases = {part: BoundedFits(*batches.spots(counts[0], dtype, part)) for part in (0, 0.01)}
+    fits, peer_rates = cases[0], dict.fromkeys(cases, np.inf)
+    peer = partial(gpu.by_optimistix, fits, tolerance=float(np.finfo(dtype).eps) ** 0.5)
+    by_jaxlm = jax.jit(jax.vmap(partial(gpu.by_jaxlm, fits)))
+    by_peer = jax.jit(lambda *a: jax.lax.map(lambda one: peer(*one), a, batch_size=_PEER_CHUNK))
+    costs = jax.jit(jax.vmap(lambda x, y: (fits.residual(x, y) ** 2).sum()))
+    for count, part in itertools.product(counts, cases):
+        starts, data = jax.block_until_ready(_repeated(cases[part], count))
+        ours = timed(partial(by_jaxlm, starts, data))
+        own = f"{count:,}", dtype.__name__, f"{part:.0%}", _rounded(count / ours.seconds)
+        if count / peer_rates[part] > _LONGEST_RUN:
+            report.row(*own, "not run", "", "" if part else ours.first, "", "")
+            continue
+        theirs = timed(partial(by_peer, starts, data), 1)
+        peer_rates[part] = count / theirs.seconds
+        firsts = ("", "") if part else (ours.first, theirs.first)
+        excess = float(jnp.nanmedian(costs(theirs.result, data) / costs(ours.result, data)) - 1)
+        ratio = _rounded(theirs.seconds / ours.seconds)
+        report.row(*own, _rounded(peer_rates[part]), ratio, *firsts, excess)
+
+
+def _rounded(number: float) -> str:
+    return f"{float(f'{number:.3g}'):,.10g}"
 
 
 def main(report: Report) -> None:
     if is_rehearsal := jax.default_backend() == "cpu":
-        report.text(
-            "JAX found no accelerator. So the CPU ran a GPU's programs to check their answers, and "
-            "the rates are those of the CPU's own programs."
-        )
-    _answers(report, is_rehearsal)
-    _rates(report, (64,) if is_rehearsal else (2**16, 2**22))
+        report.text("JAX found no GPU. The CPU ran a GPU's programs, so only the answers count.")
+    else:
+        query = ["nvidia-smi", "--query-gpu=driver_version", "--format=csv,noheader"]
+        driver = subprocess.check_output(query, text=True).split()[0]
+        report.text(f"The driver is {driver}, with its cache off. The host has {processor()}.")
+    _beside_optimistix(report, (64, 128) if is_rehearsal else (2**16, 2**22))
+    _beside_the_cpu(report, is_rehearsal)

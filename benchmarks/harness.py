@@ -65,14 +65,16 @@ def in_own_process(function: Callable[..., None], *args: object) -> list[float]:
     return list(map(float, subprocess.check_output([sys.executable, "-c", code]).split()))
 
 
-def _hardware() -> str:
-    device = jax.devices()[0]
-    if device.platform != "cpu":
-        return device.device_kind
+def processor() -> str:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
     return f"{os.cpu_count()} cores of {names[0] if names else platform.machine()}"
+
+
+def _hardware() -> str:
+    device = jax.devices()[0]
+    return processor() if device.platform == "cpu" else device.device_kind
 
 
 class Report:
