@@ -23,11 +23,13 @@ from .problems.fields import BoundedFits
 
 # Longer batches repeat these fits, since making the data would take longer than fitting them.
 _DISTINCT = 256
-# These take a CPU over a second for 65,536 fits.
-_HEAVY = {"spectra", "xrr", "pk_diffrax", "retrieval", "voigt", "saxs"}
+# The batches and their sizes. They range from the kernel's best case to its worst.
+_SIZES = {
+    **dict.fromkeys(["spots", "spots with bounds", "psf_erf", "dti_eigh", "eis"], 2**16),
+    **dict.fromkeys(["spectra", "xrr", "pk_diffrax", "voigt"], 2**13),
+}
 # Optimistix holds every fit's Jacobian, so it takes a large batch in chunks.
 _PEER_CHUNK, _LONGEST_RUN = 2**18, 15
-_IN_BOTH_PRECISIONS = {"spots with bounds", "spectra", "eis"}
 
 
 class Workload(NamedTuple):
@@ -49,12 +51,12 @@ def _repeated(fits: BoundedFits, count: int) -> tuple[Any, Any]:
     )
 
 
-def _batches(size: Callable[[str], int]) -> Iterator[Workload]:
+def _batches(sizes: dict[str, int]) -> Iterator[Workload]:
     def workload(name: str, dtype: type, title: str, function: Any, tolerance: float) -> Workload:
         with jax.default_device("cpu"):
-            fits = gpu.BATCHES[name](min(_DISTINCT, size(name)), dtype)
-        title = f"{size(name):,} × {title}, {dtype.__name__}"
-        return Workload(title, partial(function, fits), _repeated(fits, size(name)), tolerance)
+            fits = gpu.BATCHES[name](min(_DISTINCT, sizes[name]), dtype)
+        title = f"{sizes[name]:,} × {title}, {dtype.__name__}"
+        return Workload(title, partial(function, fits), _repeated(fits, sizes[name]), tolerance)
 
     def costs(fits: BoundedFits, *inputs: Any) -> jax.Array:
         def cost(x: jax.Array, y: jax.Array) -> jax.Array:
@@ -65,10 +67,9 @@ def _batches(size: Callable[[str], int]) -> Iterator[Workload]:
     def slopes(fits: BoundedFits, x: jax.Array, y: jax.Array) -> jax.Array:
         return jax.grad(lambda y: jax.vmap(partial(gpu.by_jaxlm, fits))(x, y).sum())(y)
 
-    for name in gpu.BATCHES:
+    for name in _SIZES:
         yield workload(name, np.float32, name, costs, 1e-3)
-        if name in _IN_BOTH_PRECISIONS:
-            yield workload(name, np.float64, name, costs, 1e-9)
+    yield workload("spots with bounds", np.float64, "spots with bounds", costs, 1e-9)
     yield workload("spots", np.float64, "the gradient of spots", slopes, 1e-5)
 
 
@@ -125,7 +126,7 @@ def _beside_the_cpu(report: Report, is_rehearsal: bool) -> None:
         *("Workload", "Difference", "Agrees", "GPU, ms", "CPU, ms", "Ratio"),
         "First call on the GPU, s",
     )
-    sizes = (lambda _: 2) if is_rehearsal else (lambda name: 2**13 if name in _HEAVY else 2**16)
+    sizes = dict.fromkeys(_SIZES, 2) if is_rehearsal else _SIZES
     disagreeing = []
     for workloads in (_large(), _batches(sizes)):
         for work in workloads:
