@@ -41,6 +41,7 @@ class LanePolicy(NamedTuple):
     chunk_size: int | None = None
     is_heavy: bool = False  # whether XLA on a CPU is quicker with one problem at a time
     is_long: bool = False  # whether one problem's residuals fill XLA's vectors as well
+    shows_progress: bool = False  # which only the loop `many` can count
 
     def width(self, on_cpu: bool) -> int:
         """How many step together through XLA."""
@@ -93,9 +94,9 @@ class Dispatcher(NamedTuple):
         on_cpu = target in (Target.THIS_CPU, Target.ANY_CPU)
         if not batch.shape:
             return self.alone(batch.inputs)
-        if on_cpu and self.lanes.is_heavy:
+        if on_cpu and self.lanes.is_heavy and not self.lanes.shows_progress:
             return batch.map_one_by_one(self.alone)
-        if on_cpu or not self._has_state:
+        if on_cpu or self.lanes.shows_progress or not self._has_state:
             return self.many(batch, self.lanes.width(on_cpu))
         return run_in_lockstep(resting_when_finished(self.loop), batch, self._widths(batch))
 

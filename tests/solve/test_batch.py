@@ -101,7 +101,9 @@ def test_a_mask_is_not_lost_in_the_pieces(monkeypatch):
         jaxlm.least_squares_batch(jnp.subtract, np.ones(20), (ys,))
 
 
-def test_progress_under_vmap(capsys):
+@pytest.mark.parametrize("path", ["auto", "lockstep"])
+def test_progress_under_vmap(capsys, monkeypatch, path):
+    monkeypatch.setenv("JAXLM_COMPILER", path)
     jax.block_until_ready(jax.vmap(lambda y: fit(y, progress=True))(noisy(9)))
     jax.effects_barrier()
     assert "9/9" in capsys.readouterr().err

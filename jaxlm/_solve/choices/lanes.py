@@ -32,6 +32,7 @@ def lanes_for_problem(problem: Problem, options: Options) -> LanePolicy:
     is_heavy = problem.lineariser.is_dense and _is_heavy(problem.residual, n)
     return lanes_for_size(n, m, obstacles)._replace(
         is_heavy=is_heavy and options.chunk_size is None,
+        shows_progress=bool(options.progress),
         chunk_size=options.chunk_size,
         bytes_each=numbers * problem.start.dtype.itemsize,
     )
