@@ -1,7 +1,7 @@
 """Everything that depends on the platform or on XLA's version, each with its reason.
 
 None of it changes what is computed. The thresholds were measured on x86 CPUs with JAX 0.10 and
-0.12. Those for accelerators are estimates, since nothing has been run on one.
+0.12. Those for accelerators are estimates, since none was measured on one.
 """
 
 import contextlib
