@@ -67,23 +67,20 @@ def _batches(sizes: dict[str, int]) -> Iterator[Workload]:
     def slopes(fits: BoundedFits, x: jax.Array, y: jax.Array) -> jax.Array:
         return jax.grad(lambda y: jax.vmap(partial(gpu.by_jaxlm, fits))(x, y).sum())(y)
 
-    for name in _SIZES:
+    for name in sizes:
         yield workload(name, np.float32, name, costs, 1e-3)
-    yield workload("spots with bounds", np.float64, "spots with bounds", costs, 1e-9)
+    for name in ("spots", "spots with bounds", "spectra", "psf_erf", "eis"):
+        yield workload(name, np.float64, name, costs, 1e-9)
     yield workload("spots", np.float64, "the gradient of spots", slopes, 1e-5)
 
 
 def _large() -> Iterator[Workload]:
     with jax.default_device("cpu"):
         experiment, survey = lorenz96.experiment(10_000), network.network(2000)
-        windows = vorticity.windows(3)
+        spread = partial(vorticity.spread, data=vorticity.windows(3))
 
     def analyse(background: jax.Array, observations: jax.Array) -> jax.Array:
         return _cost(jaxlm.least_squares(lorenz96.residual, background, (background, observations)))
-
-    def spread(settings: jax.Array) -> jax.Array:
-        ends = jax.lax.map(lambda one: vorticity.analyse(settings, one).trajectory[-1], windows)
-        return ends.var()
 
     def adjust(start: jax.Array) -> jax.Array:
         return _cost(jaxlm.least_squares(survey.problem(), {"points": start}))
@@ -128,15 +125,14 @@ def _beside_the_cpu(report: Report, is_rehearsal: bool) -> None:
     )
     sizes = dict.fromkeys(_SIZES, 2) if is_rehearsal else _SIZES
     disagreeing = []
-    for workloads in (_large(), _batches(sizes)):
-        for work in workloads:
-            own = _on_stand_in(work) if is_rehearsal else _on(jax.devices()[0], work)
-            cpu = _on(jax.devices("cpu")[0], work)
-            agrees = (difference := _difference(own.result, cpu.result)) <= work.tolerance
-            times = (f"{1e3 * run.seconds:,.1f}" for run in (own, cpu))
-            figures = *times, cpu.seconds / own.seconds, own.first
-            report.row(work.name, difference, "yes" if agrees else "NO", *figures)
-            disagreeing += [] if agrees else [work.name]
+    for work in itertools.chain(_large(), _batches(sizes)):
+        own = _on_stand_in(work) if is_rehearsal else _on(jax.devices()[0], work)
+        cpu = _on(jax.devices("cpu")[0], work)
+        agrees = (difference := _difference(own.result, cpu.result)) <= work.tolerance
+        times = (f"{1e3 * run.seconds:,.1f}" for run in (own, cpu))
+        figures = *times, cpu.seconds / own.seconds, own.first
+        report.row(work.name, difference, "yes" if agrees else "NO", *figures)
+        disagreeing += [] if agrees else [work.name]
     if disagreeing:
         report.save()
         raise SystemExit(f"The answers differ from the CPU's in: {'; '.join(disagreeing)}.")

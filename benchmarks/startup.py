@@ -42,11 +42,7 @@ def print_seconds(program: str, is_peer: bool, cache: str | None) -> None:
 
 
 def _cycled_gradient() -> Callable[[], Any]:
-    data = vorticity.windows(3)
-
-    def spread(settings: jax.Array) -> jax.Array:
-        return jax.lax.map(lambda one: vorticity.analyse(settings, one).trajectory[-1], data).var()
-
+    spread = partial(vorticity.spread, data=vorticity.windows(3))
     return partial(jax.jit(jax.grad(spread)), vorticity.TRUTH)
 
 

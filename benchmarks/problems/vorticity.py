@@ -68,3 +68,8 @@ def analyse(settings: Array, window: Window, **options: Any) -> Analysis:
         steps_between=_STEPS_BETWEEN,
     )
     return layer(window.background, window.observations, context=window.places, **options)
+
+
+def spread(settings: Array, data: Window) -> Array:
+    """The variance of the windows' last states, as something to differentiate."""
+    return lax.map(lambda one: analyse(settings, one).trajectory[-1], data).var()
