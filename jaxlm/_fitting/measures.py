@@ -59,7 +59,7 @@ def blocks_of(linearised: Linearised, solver: Multifrontal | None, name: str) ->
         index = linearised.coordinates.unravel(
             jnp.arange(len(linearised.x), dtype=linearised.x.dtype)
         )
-        return dense_covariance(linearised).blocks(
+        return DenseCovariance(linearised).blocks(
             index[name].reshape(len(index[name]), -1).astype(int)
         )
     assert isinstance(linearised.problem.residual, SparseResidual)

@@ -94,7 +94,7 @@ class Dispatcher(NamedTuple):
         on_cpu = target in (Target.THIS_CPU, Target.ANY_CPU)
         if not batch.shape:
             return self.alone(batch.inputs)
-        if on_cpu and self.lanes.is_heavy and not self.lanes.shows_progress:
+        if on_cpu and self.lanes.is_heavy:
             return batch.map_one_by_one(self.alone)
         if on_cpu or self.lanes.shows_progress or not self._has_state:
             return self.many(batch, self.lanes.width(on_cpu))

@@ -31,7 +31,7 @@ def lanes_for_problem(problem: Problem, options: Options) -> LanePolicy:
     }
     is_heavy = problem.lineariser.is_dense and _is_heavy(problem.residual, n)
     return lanes_for_size(n, m, obstacles)._replace(
-        is_heavy=is_heavy and options.chunk_size is None,
+        is_heavy=is_heavy and options.chunk_size is None and not options.progress,
         shows_progress=bool(options.progress),
         chunk_size=options.chunk_size,
         bytes_each=numbers * problem.start.dtype.itemsize,
